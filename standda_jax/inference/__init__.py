@@ -1,0 +1,1 @@
+"""Selection, the test's line, the line search, tails and `infer`."""

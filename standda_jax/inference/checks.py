@@ -1,0 +1,109 @@
+"""Checks on the arguments of `infer`: errors where values are known, flags where traced."""
+
+from typing import Any, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from standda_jax.network.model import Model, check_widths
+from standda_jax.precision import is_traced
+
+SYMMETRY_ATOL = 1e-6  # on correlations; admits a matrix that was computed in float32
+# A column that the earlier ones explain to within this share of its variance is dependent.
+SINGULAR_BELOW = 1e-13
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    """Raise unless `value` is one of the strings of the Literal type `choices`."""
+    if not isinstance(value, str) or value not in get_args(choices):
+        listed = ", ".join(map(repr, get_args(choices)))
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}.")
+
+
+def is_share(value: Any) -> Any:
+    """Whether `value` lies in [0, 1]."""
+    return (value >= 0) & (value <= 1)
+
+
+def check_share(name: str, value: Any) -> None:
+    """Raise unless `value` is a single number in [0, 1], as far as that is known."""
+    is_number = np.ndim(value) == 0 and (is_traced(value) or np.asarray(value).dtype.kind in "fiu")
+    if not is_number or not (is_traced(value) or is_share(value)):
+        raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}.")
+
+
+def check_finite(name: str, values: Any) -> None:
+    """Raise, naming the first bad entry, if known values are NaN or infinite."""
+    if is_traced(values) or np.isfinite(np.asarray(values)).all():
+        return
+    bad = np.argwhere(~np.isfinite(np.asarray(values)))
+    raise ValueError(
+        f"{name} has NaN or infinite values ({len(bad)} in all), the first at {bad[0].tolist()}."
+    )
+
+
+def _covariance_tests(matrix: Any, xp: Any) -> tuple[Any, Any]:
+    """Whether `matrix` is symmetric, and positive definite, whatever its columns' units."""
+    variance = xp.diagonal(matrix)
+    scale = xp.sqrt(xp.where(variance > 0, variance, 1.0))
+    correlation = matrix / scale / scale[:, None]
+    symmetric = (xp.abs(correlation - correlation.T) <= SYMMETRY_ATOL).all()
+    try:
+        pivots = xp.diagonal(xp.linalg.cholesky(correlation))
+    except np.linalg.LinAlgError:  # JAX returns NaN instead
+        return symmetric, False
+    return symmetric, (pivots**2 > SINGULAR_BELOW).all()
+
+
+def is_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """The compiled form of `check_covariance`."""
+    symmetric, definite = _covariance_tests(matrix, jnp)
+    return symmetric & definite
+
+
+def check_covariance(name: str, matrix: Any, size: int, between: str) -> None:
+    """Raise unless `matrix` is a size x size covariance, as far as that is known."""
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"{name} is the covariance between the target's {size} {between}, so its shape must "
+            f"be {(size, size)}, not {matrix.shape}."
+        )
+    if is_traced(matrix):
+        return
+    check_finite(name, matrix)
+    symmetric, definite = _covariance_tests(np.asarray(matrix), np)
+    if not symmetric:
+        raise ValueError(f"{name} is not symmetric, so it is no covariance matrix.")
+    if not definite:
+        raise ValueError(
+            f"{name} is not positive definite. If it is an estimate, look for {between} that are "
+            "constant or follow from others, or estimate it from more data."
+        )
+
+
+def check_data(model: Model, source: Any, target: Any, cov: Any, row_cov: Any) -> None:
+    """Raise on shapes that do not fit together, and on known values that are unusable."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an sd.Model, not a {type(model).__name__}.")
+    for name, rows in (("source", source), ("target", target)):
+        if rows.ndim != 2:
+            raise ValueError(
+                f"{name} must be a matrix, rows x columns, but has shape {rows.shape}. "
+                "For many data sets at once, use jax.vmap."
+            )
+        check_finite(name, rows)
+    n_target, columns = target.shape
+    if target.size == 0:
+        raise ValueError(f"target is empty: its shape is {target.shape}.")
+    if source.shape[1] != columns:
+        raise ValueError(f"source has {source.shape[1]} columns, but target has {columns}.")
+    check_widths(model, columns)
+    for part in ("extractor", "autoencoder"):
+        for index, layer in enumerate(getattr(model, part)):
+            for leaf in jax.tree.leaves(layer):
+                check_finite(f"{part}[{index}]", leaf)
+    check_covariance("cov", cov, columns, "columns")
+    if row_cov is not None:
+        check_covariance("row_cov", row_cov, n_target, "rows")

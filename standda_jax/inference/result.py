@@ -1,0 +1,56 @@
+"""What `infer` returns."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Status(IntEnum):
+    """Whether a target row has a p-value and, if not, why.
+
+    >>> Status(0)
+    <Status.OK: 0>
+    """
+
+    OK = 0
+    """Flagged, and tested."""
+    NOT_FLAGGED = 1
+    """Its score is below the cut."""
+    TIED_AT_CUT = 2
+    """Not flagged, because it ties with other rows that do not all fit above the cut."""
+    TOO_FEW_ROWS = 3
+    """Not flagged, because contamination times the number of rows is below one."""
+    NO_REFERENCE_ROWS = 4
+    """Flagged, but so is every target row: none is left to compare it with."""
+    NO_DIFFERENCE = 5
+    """Flagged, but equal to the mean of the unflagged rows in every column."""
+    NOT_FINITE = 6
+    """The data, the weights or a score is NaN or infinite."""
+    INVALID_COVARIANCE = 7
+    """`cov` or `row_cov` is not symmetric and positive definite."""
+    INVALID_OPTION = 8
+    """A traced `contamination` or `rtol` is out of range."""
+    SEARCH_LIMIT = 9
+    """The search gave up: the network has too many linear pieces along the line."""
+    UNSTABLE = 10
+    """Rounding decides whether the row is flagged, so its region cannot be resolved."""
+
+
+class Result(NamedTuple):
+    """One entry per target row. The statistic and p-values are NaN unless `status` is OK."""
+
+    flagged: Bool[Array, " n_t"]
+    """Whether the row is among the highest scores of both domains."""
+    score: Float[Array, " n_t"]
+    """The L1 reconstruction error."""
+    statistic: Float[Array, " n_t"]
+    """The L1 distance from the mean of the unflagged target rows."""
+    p_value: Float[Array, " n_t"]
+    """The selective p-value."""
+    log_p_value: Float[Array, " n_t"]
+    """Its natural logarithm, exact also where the p-value underflows to 0."""
+    naive_p_value: Float[Array, " n_t"]
+    """The p-value that ignores the selection. Too small, and only there for comparison."""
+    status: Int[Array, " n_t"]
+    """A `Status` code."""

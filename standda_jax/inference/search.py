@@ -1,0 +1,152 @@
+"""The line search: the probability of the selection along one line, on each side of t = 0.
+
+Every target row's score is its own piecewise-linear function of t. A step sends one row
+whose piece has ended through the network, then moves as far as the known lines allow.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from standda_jax.inference.line import Line
+from standda_jax.inference.result import Status
+from standda_jax.inference.selection import Selection
+from standda_jax.inference.standing import Scores, compare
+from standda_jax.inference.tails import log_difference
+from standda_jax.kernels.si_relu import Backend
+from standda_jax.network.forward import score_piece
+from standda_jax.network.model import Model
+
+# A deep network can have exponentially many pieces; past this many steps the search gives up.
+BASE_STEP_LIMIT = 1_000_000
+STEP_LIMIT_PER_ROW = 1_000
+# Pieces are looked up this far past a knot, relatively, so that knots which differ only by
+# rounding are crossed together. They are still credited from the knot itself.
+LOOK_AHEAD = 1e-13
+
+
+class Batch(NamedTuple):
+    """What the searches for all flagged rows of one data set share."""
+
+    model: Model
+    target: Float[Array, "n_t d"]
+    score: Float[Array, " n_t"]
+    selection: Selection
+    rtol: Scalar
+
+
+class Walk(NamedTuple):
+    """The state of one search."""
+
+    t: Scalar  # everything below t is accounted for
+    log_tail: Scalar  # the null's mass above t
+    scores: Scores  # each target row's latest line; stale once its end is at or below t
+    log_below: Scalar  # the region's mass so far below the observed statistic
+    log_above: Scalar  # and above it
+    steps: Int[Array, ""]
+    status: Int[Array, ""]  # OK until something stops the search
+
+
+class _Search(NamedTuple):
+    """The constants of one search, with its start, step and stop rules."""
+
+    batch: Batch
+    line: Line
+    movers: Int[Array, " movers"]  # the flagged rows that move along the line
+    traced: Bool[Array, " n_t"]  # those, and the unflagged rows
+    lowest_fixed: Scalar  # the lowest score among flagged rows of both domains that stay put
+    backend: Backend
+
+    def start(self, wanted: Bool[Array, ""]) -> Walk:
+        score = self.batch.score
+        t = jnp.where(wanted, self.line.lower, jnp.inf)
+        nothing = jnp.array(-jnp.inf)
+        return Walk(
+            t=t,
+            log_tail=self.line.log_tail(t),
+            scores=Scores(score, jnp.zeros_like(score), jnp.full_like(score, -jnp.inf)),
+            log_below=nothing,
+            log_above=nothing,
+            steps=jnp.array(0),
+            status=jnp.array(Status.OK, dtype=jnp.int32),
+        )
+
+    def has_mass_left(self, walk: Walk) -> Bool[Array, ""]:
+        matters = walk.log_tail > jnp.log(self.batch.rtol) + walk.log_above
+        return (walk.t < self.line.upper) & matters & (walk.status == Status.OK)
+
+    def step(self, walk: Walk) -> Walk:
+        """Renew one stale line, then move on. Either t grows or fewer lines are stale."""
+        scores, finite = self.renew_one_line(walk.scores, walk.t)
+        inside, t = self.next_stretch(scores, walk.t)
+        # Beside the mass found so far, the rest of the way to the observed statistic may not count.
+        negligible = walk.log_tail < jnp.log(self.batch.rtol) + walk.log_below
+        below = walk.t < 0
+        skips = below & negligible
+        t = jnp.where(skips, 0.0, jnp.minimum(t, jnp.where(below, 0.0, self.line.upper)))
+
+        log_tail = self.line.log_tail(t)
+        counts = inside & ~skips & (t > walk.t)
+        log_mass = jnp.where(counts, log_difference(walk.log_tail, log_tail), -jnp.inf)
+        total = jnp.logaddexp(jnp.where(below, walk.log_below, walk.log_above), log_mass)
+        limit = BASE_STEP_LIMIT + STEP_LIMIT_PER_ROW * len(self.traced)
+        status = jnp.select(
+            [~finite, (walk.t == 0) & ~inside, walk.steps >= limit],
+            [Status.NOT_FINITE, Status.UNSTABLE, Status.SEARCH_LIMIT],
+            Status.OK,
+        )
+        return Walk(
+            t=t,
+            log_tail=log_tail,
+            scores=scores,
+            log_below=jnp.where(below, total, walk.log_below),
+            log_above=jnp.where(below, walk.log_above, total),
+            steps=walk.steps + 1,
+            status=status.astype(jnp.int32),
+        )
+
+    def renew_one_line(self, scores: Scores, t: Scalar) -> tuple[Scores, Bool[Array, ""]]:
+        # Flagged rows first, then the highest scores: they are the likeliest to be out of
+        # order, and while two rows are, no other needs a pass.
+        urgency = jnp.where(self.batch.selection.flagged, jnp.inf, scores.value + t * scores.slope)
+        stale = self.traced & (scores.end <= t)
+        row = jnp.argmax(jnp.where(stale, urgency, -jnp.inf))
+        moving_row = jnp.stack([self.batch.target[row], self.line.pace[row] * self.line.direction])
+        at = t + LOOK_AHEAD * jnp.abs(t)
+        piece = score_piece(self.batch.model, moving_row, at, self.backend)
+        renewed = (piece.lines[0, 0], piece.lines[1, 0], piece.upper)
+        is_row = stale & (jnp.arange(len(stale)) == row)
+        scores = Scores(*(jnp.where(is_row, *pair) for pair in zip(renewed, scores, strict=True)))
+        return scores, jnp.isfinite(piece.lines).all()
+
+    def next_stretch(self, scores: Scores, t: Scalar) -> tuple[Bool[Array, ""], Scalar]:
+        """Whether the stretch that starts at t is in the region, and its end; t if unknown."""
+        selection = self.batch.selection
+        high = Scores(*(part[self.movers] for part in scores)).with_constant(self.lowest_fixed)
+        low = scores._replace(end=jnp.where(selection.flagged, -jnp.inf, scores.end))
+        inside, until = compare(high, low.with_constant(selection.source_below), t)
+        any_stale = (self.traced & (scores.end <= t)).any()
+        return inside, jnp.where(inside & any_stale, t, until)
+
+
+def search(
+    batch: Batch,
+    line: Line,
+    movers: Int[Array, " movers"],
+    wanted: Bool[Array, ""],
+    backend: Backend,
+) -> Walk:
+    """Walk `line` from its lower end until the rest of the tail is below `rtol` of the answer.
+
+    `movers` lists the flagged rows whose pace may be non-zero, with repeats allowed. A lane
+    that is not `wanted` takes no step.
+    """
+    flagged = batch.selection.flagged
+    moves = jnp.zeros_like(flagged).at[movers].set(True)
+    lowest_fixed = jnp.minimum(
+        batch.selection.source_above, batch.score.min(where=flagged & ~moves, initial=jnp.inf)
+    )
+    rules = _Search(batch, line, movers, moves | ~flagged, lowest_fixed, backend)
+    return jax.lax.while_loop(rules.has_mass_left, rules.step, rules.start(wanted))

@@ -1,0 +1,1 @@
+"""siReLU: one function, with a plain XLA and a Pallas Triton implementation."""

@@ -1,0 +1,1 @@
+"""Layers, the model, the parametric forward pass and the Flax importer."""

@@ -1,0 +1,119 @@
+"""Layers. Each maps rows, and carries a value and a slope along a line."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+from numpy.typing import ArrayLike
+
+from standda_jax.kernels.si_relu import Backend, si_relu
+from standda_jax.kernels.xla import Lines
+from standda_jax.precision import as_float64
+
+
+class Piece(NamedTuple):
+    """One row's activations as linear functions of t, valid for lower <= t < upper."""
+
+    lines: Lines
+    lower: Scalar
+    upper: Scalar
+
+
+def carry_kink(piece: Piece, at: Scalar, backend: Backend, leak: float) -> Piece:
+    """Send a piece through a kink at zero, shrinking its interval."""
+    lines, lower, upper = si_relu(piece.lines, at, backend=backend, leak=leak)
+    return Piece(lines, jnp.maximum(piece.lower, lower), jnp.minimum(piece.upper, upper))
+
+
+class Layer(ABC):
+    """A piecewise-linear map. Every subclass is a pytree of the attributes in `_arrays`."""
+
+    _arrays: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], None]:
+        key = jax.tree_util.GetAttrKey
+        return [(key(name), getattr(self, name)) for name in self._arrays], None
+
+    @classmethod
+    def _unflatten(cls, _: None, leaves: Any) -> Self:
+        # JAX rebuilds pytrees from placeholders and stacked arrays, which __init__ would refuse.
+        layer = object.__new__(cls)
+        vars(layer).update(zip(cls._arrays, leaves, strict=True))
+        return layer
+
+    @abstractmethod
+    def __call__(self, rows: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
+        """The plain forward pass."""
+
+    @abstractmethod
+    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+        """The parametric forward pass: the output's piece around t = `at`."""
+
+    def output_width(self, width: int) -> int:
+        """How many units come out when `width` go in."""
+        return width
+
+
+class Dense(Layer):
+    """The affine layer `rows @ weight + bias`, with `weight` shaped inputs x outputs.
+
+    The arrays are kept in float64, whatever JAX's global setting. No `bias` means zeros.
+
+    >>> Dense([[1.0, 0.0, 2.0], [0.0, 1.0, 2.0]], [0.0, 0.0, 0.1])
+    Dense(2 -> 3)
+    """
+
+    _arrays = ("weight", "bias")
+
+    def __init__(self, weight: ArrayLike, bias: ArrayLike | None = None) -> None:
+        self.weight = as_float64(weight, "weight")
+        if self.weight.ndim != 2 or 0 in self.weight.shape:
+            raise ValueError(
+                f"weight must be a matrix, inputs x outputs, but has shape {self.weight.shape}."
+            )
+        outputs = self.weight.shape[1]
+        self.bias = as_float64(np.zeros(outputs) if bias is None else bias, "bias")
+        if self.bias.shape != (outputs,):
+            raise ValueError(
+                f"bias has shape {self.bias.shape}, but a weight of shape {self.weight.shape} "
+                f"has {outputs} outputs. Weights are inputs x outputs: transpose PyTorch's."
+            )
+
+    def __repr__(self) -> str:
+        return f"Dense({' -> '.join(map(str, np.shape(self.weight)[-2:]))})"
+
+    def __call__(self, rows: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
+        return rows @ self.weight + self.bias
+
+    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+        is_value = jnp.arange(2)[:, None] == 0
+        return piece._replace(lines=piece.lines @ self.weight + jnp.where(is_value, self.bias, 0.0))
+
+    def output_width(self, width: int) -> int:
+        inputs, outputs = self.weight.shape
+        if inputs != width:
+            raise ValueError(f"takes {inputs} columns but is given {width}")
+        return outputs
+
+
+class ReLU(Layer):
+    """The activation `max(rows, 0)`.
+
+    >>> ReLU()
+    ReLU()
+    """
+
+    def __repr__(self) -> str:
+        return "ReLU()"
+
+    def __call__(self, rows: Float[Array, "... width"]) -> Float[Array, "... width"]:
+        return jnp.maximum(rows, 0.0)
+
+    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+        return carry_kink(piece, at, backend, leak=0.0)

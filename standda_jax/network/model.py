@@ -1,0 +1,69 @@
+"""The detector as a pytree: a feature extractor followed by an autoencoder."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+from standda_jax.network.layers import Layer
+
+
+@jax.tree_util.register_pytree_node_class
+class Model:
+    """A detector that scores a row x by sum|f - autoencoder(f)|, where f = extractor(x).
+
+    Args:
+        extractor: Layers from a row to its features.
+        autoencoder: Layers from the features to their reconstruction.
+
+    >>> import numpy as np, standda_jax as sd
+    >>> sd.Model([sd.Dense(np.ones((3, 2))), sd.ReLU()], [sd.Dense(np.eye(2) / 2)])
+    Model(extractor=[Dense(3 -> 2), ReLU()], autoencoder=[Dense(2 -> 2)])
+    """
+
+    def __init__(self, extractor: Iterable[Layer], autoencoder: Iterable[Layer]) -> None:
+        self.extractor = _as_layers(extractor, "extractor")
+        self.autoencoder = _as_layers(autoencoder, "autoencoder")
+
+    def __repr__(self) -> str:
+        return f"Model(extractor={list(self.extractor)}, autoencoder={list(self.autoencoder)})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
+        return (self.extractor, self.autoencoder), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: tuple[Any, Any]) -> "Model":
+        model = object.__new__(cls)
+        model.extractor, model.autoencoder = parts
+        return model
+
+
+def _as_layers(layers: Iterable[Layer], part: str) -> tuple[Layer, ...]:
+    cure = "Pass a list of sd.Dense and sd.ReLU, or sd.parse_network(module) for a Flax module."
+    if not isinstance(layers, Iterable):
+        raise TypeError(f"{part} is a {type(layers).__name__}, not a list of layers. {cure}")
+    layers = tuple(layers)
+    for index, layer in enumerate(layers):
+        if not isinstance(layer, Layer):
+            raise TypeError(f"{part}[{index}] is a {type(layer).__name__}, not a layer. {cure}")
+    return layers
+
+
+def check_widths(model: Model, columns: int) -> None:
+    """Raise unless the layers fit one another and data with this many columns."""
+    features = _output_width(model.extractor, columns, "extractor")
+    reconstructed = _output_width(model.autoencoder, features, "autoencoder")
+    if reconstructed != features:
+        raise ValueError(
+            f"The autoencoder returns {reconstructed} columns, but must reconstruct the "
+            f"extractor's {features}."
+        )
+
+
+def _output_width(layers: tuple[Layer, ...], width: int, part: str) -> int:
+    for index, layer in enumerate(layers):
+        try:
+            width = layer.output_width(width)
+        except ValueError as error:
+            raise ValueError(f"{part}[{index}], {layer!r}, {error}.") from None
+    return width

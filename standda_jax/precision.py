@@ -1,0 +1,40 @@
+"""Keeping numbers in float64 without touching JAX's global setting."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` is a placeholder of `jit`, `vmap` or the like."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_float64(values: Any, name: str) -> Any:
+    """`values` as a float64 array: NumPy's, unless JAX holds it in full precision already."""
+    if isinstance(values, jax.core.Tracer):
+        # With x64 off there is no float64 to cast to; `require_float64` refuses that case.
+        return values.astype(float)
+    if isinstance(values, jax.Array) and values.dtype == np.float64:
+        return values
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it has complex entries")
+        # A copy, so that later changes to the caller's array do not reach a built layer.
+        return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+
+
+def require_float64(arguments: Any) -> None:
+    """Refuse to run inside a caller's trace that has rounded, or would round, to float32."""
+    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        return
+    # Under jit even a constant is traced, which reveals a call that closes over all its data.
+    if is_traced(arguments) or is_traced(jax.lax.iota(np.int32, 1)):
+        raise RuntimeError(
+            "Selective p-values need float64, but this call is inside jax.jit or jax.vmap with "
+            "64-bit types off. Call jax.config.update('jax_enable_x64', True) first, or put the "
+            "outermost call under `with jax.enable_x64(True):`."
+        )

@@ -1,0 +1,1 @@
+"""Flax modules and the Optax loops that train them."""
