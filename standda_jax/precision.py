@@ -11,6 +11,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def x64_is_on() -> bool:
+    """Whether JAX keeps 64-bit types at this point of the program."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
 def as_float64(values: Any, name: str) -> Any:
     """`values` as a float64 array: NumPy's, unless JAX holds it in full precision already."""
     if isinstance(values, jax.core.Tracer):
@@ -29,7 +34,7 @@ def as_float64(values: Any, name: str) -> Any:
 
 def require_float64(arguments: Any) -> None:
     """Refuse to run inside a caller's trace that has rounded, or would round, to float32."""
-    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if x64_is_on():
         return
     # Under jit even a constant is traced, which reveals a call that closes over all its data.
     if is_traced(arguments) or is_traced(jax.lax.iota(np.int32, 1)):

@@ -11,10 +11,11 @@ from standda_jax.inference.pipeline import Alternative, Plan, run_pipeline
 from standda_jax.inference.result import Result, Status
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
-from standda_jax.precision import as_float64, is_traced, require_float64
+from standda_jax.precision import as_float64, is_traced, require_float64, x64_is_on
 
-import os
-LANES = int(os.environ.get("LANES", 4))
+# Flagged rows searched side by side. An idle lane costs as much as a busy one.
+LANES = 4
+MIN_ROOM = 64
 
 
 def infer(
@@ -69,26 +70,36 @@ def infer(
     check_share("contamination", contamination)
     check_share("rtol", rtol)
     require_float64((model, source, target, cov, row_cov, contamination, rtol))
-    source_rows, target_rows = as_float64(source, "source"), as_float64(target, "target")
-    data = (
-        source_rows,
-        target_rows,
+    tables = as_float64(source, "source"), as_float64(target, "target")
+    covariances = (
         as_float64(cov, "cov"),
         None if row_cov is None else as_float64(row_cov, "row_cov"),
     )
-    check_data(model, *data)
+    check_data(model, *tables, *covariances)
 
-    max_flagged = len(target_rows)
-    if not is_traced(contamination):
-        quota = math.ceil(float(contamination) * (len(source_rows) + len(target_rows)))
-        max_flagged = max(1, min(max_flagged, quota))
-    plan = Plan(alternative, backend, LANES, max_movers=1 if row_cov is None else max_flagged)
+    sizes = len(tables[0]), len(tables[1])
+    n_target = sizes[1]
+    max_movers = 1
+    if row_cov is not None:
+        quota = n_target if is_traced(contamination) else float(contamination) * sum(sizes)
+        max_movers = max(1, min(n_target, math.ceil(quota)))
+    elif not is_traced(tables):
+        tables = _pad(tables[0], tables[1][0]), _pad(tables[1], tables[1][0])
     shares = as_float64(contamination, "contamination"), as_float64(rtol, "rtol")
+    plan = Plan(alternative, backend, LANES, max_movers)
     with jax.enable_x64(True):
-        result = run_pipeline(model, *data, *shares, plan)
+        result = run_pipeline(model, *tables, *covariances, np.array(sizes), *shares, plan)
 
     if is_traced(result):
-        return result
-    if (np.asarray(result.status) == Status.NOT_FINITE).all():
+        return jax.tree.map(lambda values: values[:n_target], result)
+    result = jax.tree.map(lambda values: np.array(values)[:n_target], result)
+    if (result.status == Status.NOT_FINITE).all():
         raise ValueError("The model's scores overflow on these rows. Rescale the data.")
-    return result if jax.config.jax_enable_x64 else jax.tree.map(np.array, result)  # type: ignore[attr-defined]
+    return jax.device_put(result) if x64_is_on() else result
+
+
+def _pad(rows: ArrayLike, filler: ArrayLike) -> np.ndarray:
+    """`rows`, filled up to a power of two, so that tables of similar size share a compilation."""
+    rows = np.asarray(rows)
+    room = max(MIN_ROOM, 1 << (len(rows) - 1).bit_length())
+    return np.vstack([rows, np.tile(np.asarray(filler), (room - len(rows), 1))])

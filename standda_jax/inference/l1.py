@@ -16,16 +16,16 @@ ZERO_RTOL = 1e-14
 def l1_line(
     row: Int[Array, ""],
     target: Float[Array, "n_t d"],
-    flagged: Bool[Array, " n_t"],
+    unflagged: Bool[Array, " n_t"],
     cov: Float[Array, "d d"],
     row_cov: Float[Array, "n_t n_t"] | None,
 ) -> Line:
     """The line for `row`, conditioned on the signs s of its differences.
 
     With contrast c, delta = c'X: z = s'delta, sd^2 = (c'Uc)(s'Vs), and X moves along
-    (Uc)(Vs)' / sd^2. Equations 4, 5 and 10 of arXiv 2508.07049.
+    (Uc)(Vs)' / sd^2. The test of arXiv 2508.07049.
     """
-    weights = jnp.where(flagged, 0.0, 1.0) / jnp.maximum((~flagged).sum(), 1)
+    weights = unflagged / jnp.maximum(unflagged.sum(), 1.0)
     contrast = (-weights).at[row].set(1.0)
     # Subtracting first makes a constant column's difference exactly zero.
     delta = weights @ (target[row] - target)
@@ -46,6 +46,7 @@ def l1_line(
     statistic = distance.sum()
     standardised = statistic / (row_sd * column_sd)
     return Line(
+        row=row,
         pace=row_pull / row_sd,
         direction=direction,
         lower=sign_flips.max(where=growth > 0, initial=-jnp.inf),

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 
 class Line(NamedTuple):
@@ -13,6 +13,7 @@ class Line(NamedTuple):
     never sees the data's units, and the observed data sit at t = 0.
     """
 
+    row: Int[Array, ""]  # the tested one
     pace: Float[Array, " n_t"]
     direction: Float[Array, " d"]
     lower: Scalar  # the test's own conditions hold for lower < t < upper

@@ -11,9 +11,12 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from standda_jax.inference.checks import is_covariance, is_share
 from standda_jax.inference.l1 import l1_line
+from standda_jax.inference.line import Line
 from standda_jax.inference.result import Result, Status
+from standda_jax.inference.screening import screen
 from standda_jax.inference.search import Batch, Walk, search
 from standda_jax.inference.selection import select
+from standda_jax.inference.survey import Survey, survey
 from standda_jax.inference.tails import log_share
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.forward import score_rows
@@ -47,16 +50,18 @@ def run_pipeline(
     target: Float[Array, "n_t d"],
     cov: Float[Array, "d d"],
     row_cov: Float[Array, "n_t n_t"] | None,
+    sizes: Int[Array, " 2"],
     contamination: Scalar,
     rtol: Scalar,
     plan: Plan,
 ) -> Result:
-    """`infer` on float64 arrays whose shapes fit."""
+    """`infer` on float64 arrays whose shapes fit. Rows past the two `sizes` are padding."""
     chex.assert_rank([source, target, cov], 2)
     chex.assert_type([source, target, cov], jnp.float64)
     rows = jnp.concatenate([source, target])
     pooled_score, rounding = score_rows(model, rows)
-    selection = select(pooled_score, rounding, len(source), contamination)
+    present = jnp.append(jnp.arange(len(source)) < sizes[0], jnp.arange(len(target)) < sizes[1])
+    selection = select(pooled_score, rounding, present, len(source), contamination)
     score = pooled_score[len(source) :]
 
     covariances_valid = is_covariance(cov) & (row_cov is None or is_covariance(row_cov))
@@ -70,10 +75,10 @@ def run_pipeline(
         (selection.quota == 0, Status.TOO_FEW_ROWS),
         (selection.tied, Status.TIED_AT_CUT),
         (~flagged, Status.NOT_FLAGGED),
-        (flagged.all(), Status.NO_REFERENCE_ROWS),
+        (~selection.unflagged.any(), Status.NO_REFERENCE_ROWS),
     )
 
-    batch = Batch(model, target, score, selection, rtol)
+    batch = Batch(model, target, sizes[1], score, selection, rtol)
     answers = _test_rows(batch, cov, row_cov, status, plan)
     statistic, log_p, log_naive_p = (
         jnp.where(answers.status == Status.OK, values, jnp.nan) for values in answers[:3]
@@ -106,14 +111,16 @@ def _test_rows(
     # Padded with an index past the end, which the scatter below drops.
     (queue,) = jnp.nonzero(wanted, size=n_target + plan.lanes, fill_value=n_target)
 
-    def test_row(entry: Int[Array, ""]) -> Answer:
-        is_row = entry < n_target
-        row = jnp.where(is_row, entry, 0)
-        line = l1_line(row, batch.target, batch.selection.flagged, cov, row_cov)
+    def line_of(row: Int[Array, ""]) -> Line:
+        return l1_line(row, batch.target, batch.selection.unflagged, cov, row_cov)
+
+    def test_row(line: Line, bounds: Survey, is_row: Array) -> Answer:
+        row = line.row
         # Among independent rows the tested one is the only flagged row that moves.
         others = queue[: plan.max_movers]
         movers = row[None] if row_cov is None else jnp.where(others < n_target, others, row)
-        walk = search(batch, line, movers, is_row & line.defined, plan.backend)
+        stand_ins = screen(bounds, batch.selection)
+        walk = search(batch, line, stand_ins, movers, is_row & line.defined, plan.backend)
         log_p = _log_p_value(walk, plan.alternative)
         outcome = _first_that_applies(
             (~line.defined, Status.NO_DIFFERENCE),
@@ -124,7 +131,12 @@ def _test_rows(
 
     def test_round(index: Int[Array, ""], answers: Answer) -> Answer:
         entries = jax.lax.dynamic_slice(queue, (index * plan.lanes,), (plan.lanes,))
-        new = jax.vmap(test_row)(entries)
+        is_row = entries < n_target
+        lines = jax.vmap(line_of)(jnp.where(is_row, entries, 0))
+        bounds = survey(
+            batch.model, batch.target, batch.size, lines, is_row.sum(), batch.rtol, plan.backend
+        )
+        new = jax.vmap(test_row)(lines, bounds, is_row)
         return jax.tree.map(lambda old, part: old.at[entries].set(part, mode="drop"), answers, new)
 
     blank = jnp.full(n_target, jnp.nan, dtype=jnp.float64)

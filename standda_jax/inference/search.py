@@ -12,19 +12,17 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from standda_jax.inference.line import Line
 from standda_jax.inference.result import Status
+from standda_jax.inference.screening import StandIns
 from standda_jax.inference.selection import Selection
 from standda_jax.inference.standing import Scores, compare
 from standda_jax.inference.tails import log_difference
 from standda_jax.kernels.si_relu import Backend
-from standda_jax.network.forward import score_piece
+from standda_jax.network.forward import just_past, score_piece
 from standda_jax.network.model import Model
 
 # A deep network can have exponentially many pieces; past this many steps the search gives up.
 BASE_STEP_LIMIT = 1_000_000
 STEP_LIMIT_PER_ROW = 1_000
-# Pieces are looked up this far past a knot, relatively, so that knots which differ only by
-# rounding are crossed together. They are still credited from the knot itself.
-LOOK_AHEAD = 1e-13
 
 
 class Batch(NamedTuple):
@@ -32,6 +30,7 @@ class Batch(NamedTuple):
 
     model: Model
     target: Float[Array, "n_t d"]
+    size: Int[Array, ""]  # later target rows are padding
     score: Float[Array, " n_t"]
     selection: Selection
     rtol: Scalar
@@ -54,19 +53,20 @@ class _Search(NamedTuple):
 
     batch: Batch
     line: Line
+    stand_ins: StandIns
     movers: Int[Array, " movers"]  # the flagged rows that move along the line
     traced: Bool[Array, " n_t"]  # those, and the unflagged rows
     lowest_fixed: Scalar  # the lowest score among flagged rows of both domains that stay put
     backend: Backend
 
     def start(self, wanted: Bool[Array, ""]) -> Walk:
-        score = self.batch.score
+        rows = self.stand_ins.rows
         t = jnp.where(wanted, self.line.lower, jnp.inf)
         nothing = jnp.array(-jnp.inf)
         return Walk(
             t=t,
             log_tail=self.line.log_tail(t),
-            scores=Scores(score, jnp.zeros_like(score), jnp.full_like(score, -jnp.inf)),
+            scores=rows._replace(value=jnp.where(rows.end > t, rows.value, self.batch.score)),
             log_below=nothing,
             log_above=nothing,
             steps=jnp.array(0),
@@ -79,7 +79,9 @@ class _Search(NamedTuple):
 
     def step(self, walk: Walk) -> Walk:
         """Renew one stale line, then move on. Either t grows or fewer lines are stale."""
-        scores, finite = self.renew_one_line(walk.scores, walk.t)
+        stand_in = self.stand_ins.for_tested_row(walk.t)
+        scores = walk.scores.with_row(self.line.row, stand_in, stand_in.end > walk.t)
+        scores, finite = self.renew_one_line(scores, walk.t)
         inside, t = self.next_stretch(scores, walk.t)
         # Beside the mass found so far, the rest of the way to the observed statistic may not count.
         negligible = walk.log_tail < jnp.log(self.batch.rtol) + walk.log_below
@@ -114,18 +116,15 @@ class _Search(NamedTuple):
         stale = self.traced & (scores.end <= t)
         row = jnp.argmax(jnp.where(stale, urgency, -jnp.inf))
         moving_row = jnp.stack([self.batch.target[row], self.line.pace[row] * self.line.direction])
-        at = t + LOOK_AHEAD * jnp.abs(t)
-        piece = score_piece(self.batch.model, moving_row, at, self.backend)
-        renewed = (piece.lines[0, 0], piece.lines[1, 0], piece.upper)
-        is_row = stale & (jnp.arange(len(stale)) == row)
-        scores = Scores(*(jnp.where(is_row, *pair) for pair in zip(renewed, scores, strict=True)))
-        return scores, jnp.isfinite(piece.lines).all()
+        piece = score_piece(self.batch.model, moving_row, just_past(t), self.backend)
+        renewed = Scores(piece.lines[0, 0], piece.lines[1, 0], piece.upper)
+        return scores.with_row(row, renewed, stale[row]), jnp.isfinite(piece.lines).all()
 
     def next_stretch(self, scores: Scores, t: Scalar) -> tuple[Bool[Array, ""], Scalar]:
         """Whether the stretch that starts at t is in the region, and its end; t if unknown."""
         selection = self.batch.selection
         high = Scores(*(part[self.movers] for part in scores)).with_constant(self.lowest_fixed)
-        low = scores._replace(end=jnp.where(selection.flagged, -jnp.inf, scores.end))
+        low = scores._replace(end=jnp.where(selection.unflagged, scores.end, -jnp.inf))
         inside, until = compare(high, low.with_constant(selection.source_below), t)
         any_stale = (self.traced & (scores.end <= t)).any()
         return inside, jnp.where(inside & any_stale, t, until)
@@ -134,6 +133,7 @@ class _Search(NamedTuple):
 def search(
     batch: Batch,
     line: Line,
+    stand_ins: StandIns,
     movers: Int[Array, " movers"],
     wanted: Bool[Array, ""],
     backend: Backend,
@@ -148,5 +148,6 @@ def search(
     lowest_fixed = jnp.minimum(
         batch.selection.source_above, batch.score.min(where=flagged & ~moves, initial=jnp.inf)
     )
-    rules = _Search(batch, line, movers, moves | ~flagged, lowest_fixed, backend)
+    traced = moves | batch.selection.unflagged
+    rules = _Search(batch, line, stand_ins, movers, traced, lowest_fixed, backend)
     return jax.lax.while_loop(rules.has_mass_left, rules.step, rules.start(wanted))

@@ -19,6 +19,7 @@ class Selection(NamedTuple):
     """
 
     flagged: Bool[Array, " n_t"]
+    unflagged: Bool[Array, " n_t"]  # the others, but for padding
     source_above: Scalar  # the r-th highest source score; inf if r = 0
     source_below: Scalar  # the (r + 1)-th highest; -inf if every source row is flagged
     tied: Bool[Array, " n_t"]  # unflagged only because a tie straddled the cut
@@ -26,15 +27,21 @@ class Selection(NamedTuple):
 
 
 def select(
-    score: Float[Array, " n"], rounding: Float[Array, " n"], n_source: int, contamination: Scalar
+    score: Float[Array, " n"],
+    rounding: Float[Array, " n"],
+    present: Bool[Array, " n"],
+    n_source: int,
+    contamination: Scalar,
 ) -> Selection:
     """Flag the k = floor(contamination * n) highest scores, lowering k while a tie is cut.
 
     The first `n_source` scores are the source's. `rounding` is each score's own noise: rows
-    that differ by less are tied too, so that no row is flagged by rounding alone.
+    that differ by less are tied too, so that no row is flagged by rounding alone. Rows that are
+    not `present` are padding.
     """
     n = len(score)
-    quota = jnp.floor(contamination * n * ROUND_UP).astype(int)
+    score = jnp.where(present, score, -jnp.inf)
+    quota = jnp.floor(contamination * present.sum() * ROUND_UP).astype(int)
     order = jnp.argsort(-score)
     ranked, noise = score[order], rounding[order]
     tolerance = jnp.maximum(TIE_RTOL * ranked[:-1], noise[:-1] + noise[1:])
@@ -50,6 +57,7 @@ def select(
     source = score[:n_source]
     return Selection(
         flagged=flagged[n_source:],
+        unflagged=(present & ~flagged)[n_source:],
         source_above=source.min(where=flagged[:n_source], initial=jnp.inf),
         source_below=source.max(where=~flagged[:n_source], initial=-jnp.inf),
         tied=tied[n_source:],

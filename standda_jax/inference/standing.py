@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from standda_jax.inference.selection import TIE_RTOL
 
@@ -18,6 +18,11 @@ class Scores(NamedTuple):
     value: Float[Array, " rows"]
     slope: Float[Array, " rows"]
     end: Float[Array, " rows"]
+
+    def with_row(self, row: Int[Array, ""], line: "Scores", condition: Array) -> "Scores":
+        """Replace one row's line, if `condition` holds."""
+        chosen = condition & (jnp.arange(len(self.value)) == row)
+        return Scores(*(jnp.where(chosen, *pair) for pair in zip(line, self, strict=True)))
 
     def with_constant(self, score: Scalar) -> "Scores":
         """Append a score that never moves. An infinite one stands for no row, and never holds."""

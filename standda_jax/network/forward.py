@@ -15,6 +15,7 @@ from standda_jax.network.model import Model
 ROWS_PER_BATCH = 4096
 # A score is a difference of features, so its rounding error scales with them, not with it.
 ROUNDING = 16 * 2.0**-52
+LOOK_AHEAD = 1e-13
 
 
 def apply_layers(layers: Sequence[Layer], rows: Float[Array, "... d"]) -> Float[Array, "... out"]:
@@ -39,14 +40,26 @@ def score_rows(
     return jax.lax.map(score, rows, batch_size=ROWS_PER_BATCH)
 
 
-def score_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece:
-    """The linear piece, around t = `at`, of the score of the moving row `row[0] + t * row[1]`."""
+def just_past(knot: Scalar) -> Scalar:
+    """Where to look up the piece after `knot`, so that knots equal but for rounding go as one."""
+    return knot + LOOK_AHEAD * jnp.abs(knot)
+
+
+def residual_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece:
+    """The linear piece, around t = `at`, of features minus reconstruction for a moving row.
+
+    The row is `row[0] + t * row[1]`.
+    """
     features = Piece(row, jnp.array(-jnp.inf), jnp.array(jnp.inf))
     for layer in model.extractor:
         features = layer.carry(features, at, backend)
     rebuilt = features
     for layer in model.autoencoder:
         rebuilt = layer.carry(rebuilt, at, backend)
-    residual = rebuilt._replace(lines=features.lines - rebuilt.lines)
-    error = carry_kink(residual, at, backend, leak=-1.0)
+    return rebuilt._replace(lines=features.lines - rebuilt.lines)
+
+
+def score_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece:
+    """The linear piece, around t = `at`, of a moving row's score."""
+    error = carry_kink(residual_piece(model, row, at, backend), at, backend, leak=-1.0)
     return error._replace(lines=error.lines.sum(axis=1, keepdims=True))
