@@ -1,0 +1,70 @@
+"""Running a training step many times: compiled in chunks, with a report after each."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array, Int
+
+from standda_jax.training.recipe import Recipe
+
+State = TypeVar("State")
+Step = Callable[[State, Any, Recipe], State]
+
+STEPS_PER_CHUNK = 50
+
+
+def run_steps(
+    step: Step[State],
+    state: State,
+    draw_batches: Callable[[int], Any],
+    steps: int,
+    recipe: Recipe,
+    advance: Callable[[int], object],
+) -> State:
+    """Apply `step` to `state`, once for each of `steps` minibatches.
+
+    The minibatches are drawn on the host, so the compiled loop never sees the size of a table
+    and serves every fold.
+    """
+    for done in range(0, steps, STEPS_PER_CHUNK):
+        count = min(STEPS_PER_CHUNK, steps - done)
+        batches = draw_batches(STEPS_PER_CHUNK)
+        state = jax.block_until_ready(_run_chunk(step, state, batches, np.int32(count), recipe))
+        advance(count)
+    return state
+
+
+@partial(jax.jit, static_argnames=("step", "recipe"))
+def _run_chunk(
+    step: Step[State], state: State, batches: Any, count: Int[Array, ""], recipe: Recipe
+) -> State:
+    def body(index: Int[Array, ""], state: State) -> State:
+        return step(state, jax.tree.map(lambda part: part[index], batches), recipe)
+
+    return jax.lax.fori_loop(0, count, body, state)
+
+
+def draw_rows(rows: np.ndarray, steps: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """`steps` minibatches, with replacement, so that a table of any length can fill them."""
+    return rows[rng.integers(len(rows), size=(steps, size))].astype(np.float32, copy=False)
+
+
+def start_optimiser(optimiser: optax.GradientTransformation, network: Any) -> optax.OptState:
+    """Adam's first state. It is all zeros, which `init` would compile for each layer's shape."""
+    shapes = jax.eval_shape(optimiser.init, network)
+    return jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
+
+
+def descend(
+    loss: Callable[[State], Array],
+    network: State,
+    optimiser: optax.GradientTransformation,
+    optimiser_state: optax.OptState,
+) -> tuple[State, optax.OptState]:
+    """One update of `network` against `loss`."""
+    updates, optimiser_state = optimiser.update(jax.grad(loss)(network), optimiser_state)
+    return optax.apply_updates(network, updates), optimiser_state  # type: ignore[arg-type, return-value]

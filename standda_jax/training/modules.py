@@ -1,0 +1,59 @@
+"""The networks, as Flax nnx modules."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from standda_jax.network.layers import Dense, Layer, ReLU
+from standda_jax.training.initial import Weights
+
+
+class Perceptron(nnx.Module):
+    """Dense layers with a ReLU between each two, in float32."""
+
+    def __init__(self, weights: Weights) -> None:
+        self.linears = nnx.List([_linear(weight, bias) for weight, bias in weights])
+
+    def __call__(self, rows: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
+        for index, linear in enumerate(self.linears):
+            rows = linear(nnx.relu(rows) if index else rows)
+        return rows
+
+    def to_layers(self) -> list[Layer]:
+        """The same function, as layers for inference."""
+        layers: list[Layer] = []
+        for linear in self.linears:
+            layers += [ReLU(), Dense(np.asarray(linear.kernel), np.asarray(linear.bias))]
+        return layers[1:]
+
+
+class Extractor(Perceptron):
+    """Maps rows of either domain to features that should not reveal the domain."""
+
+
+class Critic(Perceptron):
+    """Rates features; its gap between the domains estimates their Wasserstein distance."""
+
+    def __call__(self, rows: Float[Array, "... features"]) -> Float[Array, "..."]:
+        return super().__call__(rows)[..., 0]
+
+
+class Autoencoder(Perceptron):
+    """Reconstructs features through a bottleneck."""
+
+    def error(self, features: Float[Array, "... features"]) -> Float[Array, "..."]:
+        """Each row's L1 reconstruction error."""
+        return jnp.abs(features - self(features)).sum(axis=-1)
+
+
+def _linear(weight: np.ndarray, bias: np.ndarray) -> nnx.Linear:
+    linear = nnx.Linear(*weight.shape, kernel_init=_blank, bias_init=_blank, rngs=nnx.Rngs(0))
+    linear.kernel = nnx.Param(jax.device_put(weight.astype(np.float32)))
+    linear.bias = nnx.Param(jax.device_put(bias.astype(np.float32)))
+    return linear
+
+
+def _blank(key: Array, shape: tuple[int, ...], dtype: type = np.float32) -> Array:
+    return jax.device_put(np.zeros(shape, dtype))

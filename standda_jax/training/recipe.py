@@ -1,0 +1,77 @@
+"""The settings of training, checked once."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import optax
+
+from standda_jax.inference.checks import check_choice
+
+Init = Literal["data", "random"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """See `StandDA` for each field. Hashable, so that equal recipes share compiled loops."""
+
+    extractor_widths: tuple[int, ...]
+    critic_widths: tuple[int, ...]
+    autoencoder_widths: tuple[int, ...]
+    extractor_steps: int
+    critic_steps: int
+    autoencoder_steps: int
+    warmup_steps: int
+    batch_size: int
+    extractor_rate: float
+    critic_rate: float
+    autoencoder_rate: float
+    gradient_penalty: float
+    decoder_weight: float
+    trim: float
+    init: Init
+
+    @classmethod
+    def from_params(cls, params: dict[str, Any]) -> "Recipe":
+        """The recipe among an estimator's parameters, or an error that names the bad one."""
+        check_choice("init", params["init"], Init)
+        values = {"init": params["init"]}
+        for field in fields(cls):
+            name, value = field.name, params[field.name]
+            if field.type is int:
+                values[name] = whole_number(name, value, least=1 if name == "batch_size" else 0)
+            elif field.type is float:
+                values[name] = _non_negative(name, value)
+            elif name != "init":
+                values[name] = _widths(name, value)
+        if not values["extractor_widths"]:
+            raise ValueError("extractor_widths needs at least one entry: the number of features.")
+        if values["trim"] > 0.5:
+            raise ValueError(f"trim must be a share from 0 to 0.5, not {values['trim']!r}.")
+        return cls(**values)
+
+    def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation:
+        """Adam, with a linear warm-up to `rate` and a cosine decay over `steps`."""
+        warmup = min(self.warmup_steps, steps // 2)
+        start = 0.0 if warmup else rate
+        return optax.adam(optax.warmup_cosine_decay_schedule(start, rate, warmup, max(steps, 1)))
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as an int, or an error."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _non_negative(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)
+
+
+def _widths(name: str, value: Any) -> tuple[int, ...]:
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        raise ValueError(f"{name} must be a sequence of widths such as (64, 32), not {value!r}.")
+    return tuple(whole_number(f"Each of {name}", width, least=1) for width in value)

@@ -1,0 +1,108 @@
+"""Domain adaptation by WDGRL (arXiv 1707.01217), with a decoder that keeps the features alive."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Scalar
+
+from standda_jax.training.initial import initial_weights
+from standda_jax.training.loop import descend, draw_rows, run_steps, start_optimiser
+from standda_jax.training.modules import Critic, Extractor, Perceptron
+from standda_jax.training.recipe import Recipe
+
+# The square root has no derivative at 0, where the gradient of a flat critic lies.
+NORM_EPSILON = 1e-12
+
+Domains = Float[Array, "2 batch width"]  # the source's rows, then the target's
+
+
+class Minibatch(NamedTuple):
+    rows: Domains
+    centred: Domains  # each domain on its own mean: what the decoder must recover
+    mixes: Float[Array, "critic_steps batch 1"]  # where between two rows the penalty applies
+
+
+class Players(NamedTuple):
+    networks: tuple[Extractor, Perceptron]  # with the decoder, which is trained beside it
+    networks_optimiser: optax.OptState
+    critic: Critic
+    critic_optimiser: optax.OptState
+
+
+def wasserstein_gap(critic: Critic, features: Domains) -> Scalar:
+    """The critic's mean on the source minus that on the target."""
+    source, target = critic(features).mean(axis=1)
+    return source - target
+
+
+def gradient_penalty(critic: Critic, features: Domains, mix: Float[Array, "batch 1"]) -> Scalar:
+    """The mean of (|gradient| - 1)^2 at points between source and target features."""
+    between = mix * features[0] + (1 - mix) * features[1]
+    gradient = jax.grad(lambda points: critic(points).sum())(between)
+    return ((jnp.sqrt((gradient**2).sum(axis=1) + NORM_EPSILON) - 1) ** 2).mean()
+
+
+def _optimisers(recipe: Recipe) -> tuple[optax.GradientTransformation, ...]:
+    # The critic chases a moving target, so its rate does not decay.
+    networks = recipe.optimiser(recipe.extractor_rate, recipe.extractor_steps)
+    return networks, optax.adam(recipe.critic_rate)
+
+
+def _step(players: Players, batch: Minibatch, recipe: Recipe) -> Players:
+    networks_optimiser, critic_optimiser = _optimisers(recipe)
+    features = players.networks[0](batch.rows)
+
+    def critic_step(state: tuple, mix: Float[Array, "batch 1"]) -> tuple[tuple, None]:
+        def loss(critic: Critic) -> Scalar:
+            penalty = recipe.gradient_penalty * gradient_penalty(critic, features, mix)
+            return penalty - wasserstein_gap(critic, features)
+
+        return descend(loss, state[0], critic_optimiser, state[1]), None
+
+    critic_state, _ = jax.lax.scan(critic_step, players[2:], batch.mixes)
+
+    def loss(networks: tuple[Extractor, Perceptron]) -> Scalar:
+        extractor, decoder = networks
+        features = extractor(batch.rows)
+        # Alone, the gap is lowest for a constant extractor.
+        lost = ((decoder(features) - batch.centred) ** 2).mean()
+        return wasserstein_gap(critic_state[0], features) + recipe.decoder_weight * lost
+
+    networks_state = descend(loss, players.networks, networks_optimiser, players.networks_optimiser)
+    return Players(*networks_state, *critic_state)
+
+
+def train_extractor(
+    source: np.ndarray,
+    target: np.ndarray,
+    recipe: Recipe,
+    rng: np.random.Generator,
+    advance: Callable[[int], object],
+) -> Extractor:
+    """An extractor under which the two domains' features look alike."""
+    pooled = np.vstack([source, target])
+    extractor = Extractor(initial_weights(pooled, recipe.extractor_widths, recipe.init, rng))
+    features = np.empty((0, recipe.extractor_widths[-1]))
+    critic = Critic(initial_weights(features, (*recipe.critic_widths, 1), "random", rng))
+    decoder = Perceptron(initial_weights(features, pooled.shape[1:], "random", rng))
+    networks_optimiser, critic_optimiser = _optimisers(recipe)
+    players = Players(
+        (extractor, decoder),
+        start_optimiser(networks_optimiser, (extractor, decoder)),
+        critic,
+        start_optimiser(critic_optimiser, critic),
+    )
+    centres = np.stack([source.mean(axis=0), target.mean(axis=0)])[:, None].astype(np.float32)
+
+    def draw_batches(steps: int) -> tuple:
+        size = recipe.batch_size
+        rows = np.stack([draw_rows(part, steps, size, rng) for part in (source, target)], axis=1)
+        mixes = rng.random((steps, recipe.critic_steps, size, 1), dtype=np.float32)
+        return Minibatch(rows, rows - centres, mixes)  # type: ignore[arg-type]
+
+    players = run_steps(_step, players, draw_batches, recipe.extractor_steps, recipe, advance)
+    return players.networks[0]
