@@ -38,7 +38,9 @@ def _through(layers: tuple, stack: Array) -> tuple[Array, float]:
     reach = np.inf
     for layer in layers:
         if isinstance(layer, sd.Dense):
-            stack = (stack.reshape(-1, stack.shape[-1]) @ layer.weight).reshape(3, stack.shape[1], -1)
+            stack = (stack.reshape(-1, stack.shape[-1]) @ layer.weight).reshape(
+                3, stack.shape[1], -1
+            )
             stack[:2] += layer.bias
         else:
             reach = min(reach, _distance_to_root(stack[0], stack[2]))

@@ -24,10 +24,11 @@ def as_float64(values: Any, name: str) -> Any:
     if isinstance(values, jax.Array) and values.dtype == np.float64:
         return values
     try:
-        if np.iscomplexobj(values):
-            raise TypeError("it has complex entries")
+        # NumPy would quietly drop imaginary parts, and read text and dates as numbers.
+        if (dtype := np.asarray(values).dtype).kind in "cSUmM":
+            raise TypeError(f"its entries are of type {dtype}")
         # A copy, so that later changes to the caller's array do not reach a built layer.
-        return np.array(values, dtype=np.float64)
+        return np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
 

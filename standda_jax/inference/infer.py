@@ -65,10 +65,7 @@ def infer(
     >>> print(result.flagged[-1], result.p_value[-1] < 1e-6)
     True True
     """
-    check_choice("alternative", alternative, Alternative)
-    check_choice("backend", backend, Backend)
-    check_share("contamination", contamination)
-    check_share("rtol", rtol)
+    check_options(contamination, alternative, backend, rtol)
     require_float64((model, source, target, cov, row_cov, contamination, rtol))
     tables = as_float64(source, "source"), as_float64(target, "target")
     covariances = (
@@ -96,6 +93,14 @@ def infer(
     if (result.status == Status.NOT_FINITE).all():
         raise ValueError("The model's scores overflow on these rows. Rescale the data.")
     return jax.device_put(result) if x64_is_on() else result
+
+
+def check_options(contamination: float, alternative: str, backend: str, rtol: float) -> None:
+    """Raise on an option of `infer` that is known to be out of range."""
+    check_choice("alternative", alternative, Alternative)
+    check_choice("backend", backend, Backend)
+    check_share("contamination", contamination)
+    check_share("rtol", rtol)
 
 
 def _pad(rows: ArrayLike, filler: ArrayLike) -> np.ndarray:

@@ -44,7 +44,9 @@ def screen(survey: Survey, selection: Selection) -> StandIns:
 
     above, below = sides(survey.rows)
     value = jnp.where(above, survey.rows.lowest, jnp.where(below, survey.rows.highest, 0.0))
-    rows = Scores(value, jnp.zeros_like(value), jnp.where(above | below, survey.edges[-1], -jnp.inf))
+    rows = Scores(
+        value, jnp.zeros_like(value), jnp.where(above | below, survey.edges[-1], -jnp.inf)
+    )
 
     # Neighbouring cells on the same side share one stand-in, so the search crosses them at once.
     above, below = sides(survey.cells)

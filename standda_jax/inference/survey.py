@@ -146,6 +146,10 @@ def _work_off(
     slots = jnp.arange(SLOTS)
     nothing = jnp.full_like(tasks.start, jnp.inf)
     start = _Progress(
-        slots, tasks.start[slots], jnp.zeros_like(slots), jnp.array(SLOTS), Bounds(nothing, -nothing)
+        slots,
+        tasks.start[slots],
+        jnp.zeros_like(slots),
+        jnp.array(SLOTS),
+        Bounds(nothing, -nothing),
     )
     return jax.lax.while_loop(lambda state: (state.task < count).any(), step, start).bounds

@@ -41,7 +41,9 @@ def train_autoencoder(
 ) -> Autoencoder:
     """An autoencoder for both domains' features, which weigh equally, under an L1 loss."""
     widths = (*recipe.autoencoder_widths, source.shape[1])
-    autoencoder = Autoencoder(initial_weights(np.vstack([source, target]), widths, recipe.init, rng))
+    autoencoder = Autoencoder(
+        initial_weights(np.vstack([source, target]), widths, recipe.init, rng)
+    )
 
     def draw_batches(steps: int) -> np.ndarray:
         size = recipe.batch_size

@@ -42,7 +42,7 @@ def measure_health(centred: np.ndarray, features: np.ndarray, rebuilt: np.ndarra
     spread = features - features.mean(axis=0)
     directions, sizes, _ = np.linalg.svd(spread, full_matrices=False)
     noise = FAINT**2 * (features**2).sum() + np.finfo(float).tiny
-    recovered = sizes**2 / (sizes**2 + noise / features.shape[1]) @ (directions.T @ centred) ** 2
+    recovered = sizes**2 / (sizes**2 + noise) @ (directions.T @ centred) ** 2
     capacity = (np.linalg.svd(centred, compute_uv=False)[: features.shape[1]] ** 2).sum()
     return Health(
         extractor=_ratio(recovered.sum(), capacity),

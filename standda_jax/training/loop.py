@@ -67,4 +67,4 @@ def descend(
 ) -> tuple[State, optax.OptState]:
     """One update of `network` against `loss`."""
     updates, optimiser_state = optimiser.update(jax.grad(loss)(network), optimiser_state)
-    return optax.apply_updates(network, updates), optimiser_state  # type: ignore[arg-type, return-value]
+    return optax.apply_updates(network, updates), optimiser_state

@@ -51,6 +51,11 @@ class Recipe:
             raise ValueError(f"trim must be a share from 0 to 0.5, not {values['trim']!r}.")
         return cls(**values)
 
+    @property
+    def steps(self) -> int:
+        """All steps that a progress bar is told of."""
+        return self.extractor_steps + self.autoencoder_steps
+
     def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation:
         """Adam, with a linear warm-up to `rate` and a cosine decay over `steps`."""
         warmup = min(self.warmup_steps, steps // 2)

@@ -29,10 +29,14 @@ def train(
         network = train_extractor(source, target, recipe, rng, advance)
         extractor = _finite_layers(network, "extractor")
         features = _apply(extractor, source), _apply(extractor, target)
-        autoencoder = _finite_layers(train_autoencoder(*features, recipe, rng, advance), "autoencoder")
+        autoencoder = _finite_layers(
+            train_autoencoder(*features, recipe, rng, advance), "autoencoder"
+        )
 
     samples = [rng.permutation(len(rows))[:HEALTH_ROWS_PER_DOMAIN] for rows in features]
-    centred = [rows[i] - rows.mean(axis=0) for rows, i in zip((source, target), samples, strict=True)]
+    centred = [
+        rows[i] - rows.mean(axis=0) for rows, i in zip((source, target), samples, strict=True)
+    ]
     sampled = np.vstack([rows[i] for rows, i in zip(features, samples, strict=True)])
     health = measure_health(np.vstack(centred), sampled, _apply(autoencoder, sampled))
     return Model(extractor, autoencoder), health
@@ -54,6 +58,8 @@ def _apply(layers: list[Layer], rows: np.ndarray) -> np.ndarray:
     for start in range(0, len(rows), ROWS_PER_BATCH):
         part = rows[start : start + ROWS_PER_BATCH]
         for layer in layers:
-            part = part @ layer.weight + layer.bias if isinstance(layer, Dense) else part.clip(min=0)
+            part = (
+                part @ layer.weight + layer.bias if isinstance(layer, Dense) else part.clip(min=0)
+            )
         outputs.append(part)
     return np.vstack(outputs)

@@ -1,0 +1,269 @@
+"""`StandDA`: tables in, a report out."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+from tqdm import tqdm
+
+from standda_jax.columns import Columns, row_labels
+from standda_jax.fitting import Fitted, fit_networks, prepare
+from standda_jax.folds import assign_folds, overlap_complaints
+from standda_jax.inference.checks import check_choice
+from standda_jax.inference.infer import check_options, infer
+from standda_jax.inference.pipeline import Alternative
+from standda_jax.inference.result import Result
+from standda_jax.kernels.si_relu import Backend
+from standda_jax.network.model import Model
+from standda_jax.report import Report
+from standda_jax.scaling import Domain, Scaling
+from standda_jax.training.collapse import Health
+from standda_jax.training.recipe import Init, Recipe, whole_number
+
+PAPER_AUTOENCODER = (100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100)
+BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+
+
+class StandDA(BaseEstimator):
+    """Adapt an anomaly detector from a source to a target, and test the target rows it flags.
+
+    Follows scikit-learn's conventions, and takes arrays or DataFrames of numbers. The p-values
+    are exact for Gaussian target rows with a known covariance; see `infer`.
+
+    Args:
+        contamination: The share of all tested rows, source and target together, to flag.
+        cov: The covariance between the target's columns, in the data's units. Default: the
+            sample covariance of the target's training rows.
+        alternative: As for `infer`.
+        backend: As for `infer`.
+        rtol: As for `infer`.
+        folds: The number of parts that `fit_test` cuts the tables into.
+        scaling: "domain" standardises each domain by its own training rows, "shared" both by
+            their pooled rows, and "none" leaves them as they are.
+        extractor_widths: The extractor's layers. The last is the number of features.
+        critic_widths: The critic's hidden layers.
+        autoencoder_widths: The autoencoder's hidden layers, the bottleneck among them.
+        extractor_steps: Updates of the extractor.
+        critic_steps: Updates of the critic before each of those.
+        autoencoder_steps: Updates of the autoencoder.
+        warmup_steps: Steps over which the extractor's and the autoencoder's rates rise, at most
+            half of their steps. After that they decay.
+        batch_size: Rows of each domain in one update.
+        extractor_rate: Adam's peak learning rate for the extractor.
+        critic_rate: Adam's learning rate for the critic.
+        autoencoder_rate: Adam's peak learning rate for the autoencoder.
+        gradient_penalty: The weight of the critic's gradient penalty.
+        decoder_weight: The weight of a loss that makes the features keep the input. 0 is plain
+            WDGRL, whose extractor may collapse.
+        trim: The share of each minibatch, those with the highest errors, that the autoencoder
+            does not learn from. It should exceed the share of anomalies in the training rows.
+        init: "data" scales orthogonal weights on the training rows and starts narrow layers
+            active. "random" is LeCun's normal distribution with zero biases.
+        random_state: A seed. On one machine, one seed gives one result.
+        progress: Whether to show a progress bar on standard error.
+
+    Attributes:
+        model_: The trained `Model`. It takes scaled rows; see `infer_inputs`.
+        cov_: The covariance in use, in the data's units.
+        health_: How much the `extractor` and the `autoencoder` respond to their input, as shares
+            that are near 0 after a collapse.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if training had a DataFrame.
+
+    >>> import numpy as np, standda_jax as sd
+    >>> rng = np.random.default_rng(0)
+    >>> source, target = rng.normal(size=(600, 10)), rng.normal(2.0, size=(150, 10))
+    >>> target[-1] += 4.0
+    >>> detector = sd.StandDA(random_state=0, progress=False).fit(source[:450], target[:100])
+    >>> last = detector.test(source[450:], target[100:]).to_frame().iloc[-1]
+    >>> print(last.flagged, last.p_value < 0.05)
+    True True
+    """
+
+    def __init__(
+        self,
+        *,
+        contamination: float = 0.05,
+        cov: ArrayLike | None = None,
+        alternative: Alternative = "greater",
+        backend: Backend = "auto",
+        rtol: float = 1e-8,
+        folds: int = 3,
+        scaling: Scaling = "domain",
+        extractor_widths: Sequence[int] = (500, 100),
+        critic_widths: Sequence[int] = (100,),
+        autoencoder_widths: Sequence[int] = PAPER_AUTOENCODER,
+        extractor_steps: int = 300,
+        critic_steps: int = 5,
+        autoencoder_steps: int = 1000,
+        warmup_steps: int = 100,
+        batch_size: int = 64,
+        extractor_rate: float = 1e-3,
+        critic_rate: float = 1e-3,
+        autoencoder_rate: float = 1e-3,
+        gradient_penalty: float = 10.0,
+        decoder_weight: float = 10.0,
+        trim: float = 0.1,
+        init: Init = "data",
+        random_state: int | np.random.RandomState | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.contamination = contamination
+        self.cov = cov
+        self.alternative = alternative
+        self.backend = backend
+        self.rtol = rtol
+        self.folds = folds
+        self.scaling = scaling
+        self.extractor_widths = extractor_widths
+        self.critic_widths = critic_widths
+        self.autoencoder_widths = autoencoder_widths
+        self.extractor_steps = extractor_steps
+        self.critic_steps = critic_steps
+        self.autoencoder_steps = autoencoder_steps
+        self.warmup_steps = warmup_steps
+        self.batch_size = batch_size
+        self.extractor_rate = extractor_rate
+        self.critic_rate = critic_rate
+        self.autoencoder_rate = autoencoder_rate
+        self.gradient_penalty = gradient_penalty
+        self.decoder_weight = decoder_weight
+        self.trim = trim
+        self.init = init
+        self.random_state = random_state
+        self.progress = progress
+
+    def fit(self, source: ArrayLike, target: ArrayLike) -> Self:
+        """Learn the scaling, the networks and the covariance, from rows that are never tested."""
+        recipe, rng = self._start()
+        columns = Columns.of(source, target)
+        rows = columns.rows(source, "source"), columns.rows(target, "target")
+        prepared = prepare(*rows, columns, self.scaling, self.cov)
+        with self._progress_bar(recipe.steps) as bar:
+            self._fitted = fitted = fit_networks(prepared, recipe, rng, bar.update)
+
+        unit = fitted.scalers["target"].unit
+        self.model_: Model = fitted.model
+        self.cov_: np.ndarray = fitted.cov * unit * unit[:, None]
+        self.health_: Health = fitted.health
+        self.n_features_in_ = len(columns.labels)
+        if columns.named:
+            self.feature_names_in_ = np.fromiter(columns.labels, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        _warn(fitted.complaints)
+        return self
+
+    def test(
+        self, source: ArrayLike, target: ArrayLike, *, row_cov: ArrayLike | None = None
+    ) -> Report:
+        """Flag the highest scores among new rows, and test the flagged target rows.
+
+        `row_cov` is the covariance between these target rows, if they are not independent.
+        """
+        fitted, rows = self._checked(source, target)
+        result = self._infer(fitted, *rows, row_cov)
+        overlap = overlap_complaints(rows[1], fitted.trained_on)
+        _warn(overlap)
+        return Report(result, row_labels(target), [*fitted.complaints, *overlap])
+
+    def fit_test(self, source: ArrayLike, target: ArrayLike) -> Report:
+        """Test every target row with a model that never saw it.
+
+        Both tables are cut into `folds` parts, and each part is flagged and tested with a model
+        trained on the others. Scores from different parts are on slightly different scales.
+        The rows must be independent. No model is kept: use `fit` for that.
+        """
+        recipe, rng = self._start()
+        columns = Columns.of(source, target)
+        rows = columns.rows(source, "source"), columns.rows(target, "target")
+        folds = assign_folds(*rows, whole_number("folds", self.folds, least=2), rng)
+
+        def part(chosen: np.ufunc, fold: int) -> tuple[np.ndarray, np.ndarray]:
+            return rows[0][chosen(folds[0], fold)], rows[1][chosen(folds[1], fold)]
+
+        # Every fold is checked before any is trained, so that bad input fails at once.
+        try:
+            prepared = {
+                fold: prepare(*part(np.not_equal, fold), columns, self.scaling, self.cov)
+                for fold in np.unique(folds[1]).tolist() or [0]
+            }
+        except ValueError as error:
+            share = f"{self.folds - 1}/{self.folds}"
+            raise ValueError(f"{error} (Each model trains on about {share} of the rows.)") from None
+
+        results, complaints = [], []
+        with self._progress_bar(len(prepared) * 2 * recipe.steps) as bar:
+            for number, (fold, training) in enumerate(prepared.items(), start=1):
+                bar.set_description_str(f"Fold {number} of {len(prepared)}, training")
+                fitted = fit_networks(training, recipe, rng, bar.update)
+                bar.set_description_str(f"Fold {number} of {len(prepared)}, testing")
+                results.append(self._infer(fitted, *part(np.equal, fold)))
+                bar.update(recipe.steps)
+                complaints += [text for text in fitted.complaints if text not in complaints]
+
+        place = np.argsort(np.argsort(folds[1], kind="stable"))
+        result = jax.tree.map(lambda *parts: np.concatenate(parts)[place], *results)
+        _warn(complaints)
+        return Report(result, row_labels(target), complaints)
+
+    def score_rows(self, rows: ArrayLike, *, domain: Domain = "target") -> np.ndarray:
+        """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling."""
+        check_is_fitted(self)
+        check_choice("domain", domain, Domain)
+        return self._fitted.score(self._fitted.columns.rows(rows, "rows"), domain)
+
+    def infer_inputs(
+        self, source: ArrayLike, target: ArrayLike
+    ) -> tuple[Model, np.ndarray, np.ndarray, np.ndarray]:
+        """The model, and the scaled source, target and covariance: the arguments of `infer`."""
+        fitted, rows = self._checked(source, target)
+        return fitted.infer_inputs(*rows)
+
+    def _start(self) -> tuple[Recipe, np.random.Generator]:
+        """Check every parameter before any time is spent."""
+        check_options(self.contamination, self.alternative, self.backend, self.rtol)
+        check_choice("scaling", self.scaling, Scaling)
+        seed = check_random_state(self.random_state).randint(2**31, size=4)
+        return Recipe.from_params(self.get_params()), np.random.default_rng(seed)
+
+    def _checked(self, source: Any, target: Any) -> tuple[Fitted, tuple[np.ndarray, np.ndarray]]:
+        check_is_fitted(self)
+        columns = self._fitted.columns
+        return self._fitted, (columns.rows(source, "source"), columns.rows(target, "target"))
+
+    def _infer(
+        self, fitted: Fitted, source: np.ndarray, target: np.ndarray, row_cov: Any = None
+    ) -> Result:
+        result = infer(
+            *fitted.infer_inputs(source, target),
+            row_cov=row_cov,
+            contamination=self.contamination,
+            alternative=self.alternative,
+            backend=self.backend,
+            rtol=self.rtol,
+        )
+        return jax.device_get(result)
+
+    def _progress_bar(self, steps: int) -> tqdm:
+        return tqdm(
+            desc="Training",
+            total=steps,
+            bar_format=BAR_FORMAT,
+            leave=False,
+            disable=not self.progress,
+            # A log keeps every update.
+            mininterval=0.1 if sys.stderr.isatty() else 2.0,
+        )
+
+
+def _warn(complaints: Iterable[str]) -> None:
+    for complaint in complaints:
+        warnings.warn(complaint, UserWarning, stacklevel=3)

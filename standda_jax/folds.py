@@ -1,0 +1,36 @@
+"""Keeping tested rows apart from training rows."""
+
+import numpy as np
+import pandas as pd
+
+
+def fingerprints(rows: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row's values."""
+    # Adding zero turns -0.0 into 0.0.
+    return pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False).to_numpy()
+
+
+def assign_folds(
+    source: np.ndarray, target: np.ndarray, folds: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A random fold for each row of each table. Equal rows share one, so that no copy leaks."""
+    group, distinct = pd.factorize(fingerprints(np.vstack([source, target])))
+    groups = group[: len(source)], group[len(source) :]
+    fold_of_group = np.empty(len(distinct), dtype=int)
+    # The target comes last and so decides for rows that are in both tables.
+    for members in groups:
+        shuffled = rng.permutation(np.unique(members))
+        fold_of_group[shuffled] = np.arange(len(shuffled)) % folds
+    return fold_of_group[groups[0]], fold_of_group[groups[1]]
+
+
+def overlap_complaints(target: np.ndarray, trained_on: np.ndarray) -> list[str]:
+    """A warning if rows of `target` are among the fingerprints `trained_on`."""
+    seen = int(np.isin(fingerprints(target), trained_on).sum())
+    if not seen:
+        return []
+    return [
+        f"{seen} of the {len(target)} tested target rows are also training rows. Unless they are "
+        "equal by chance, that voids the p-values. Test new rows, or use fit_test, which tests "
+        "each row with a model that never saw it."
+    ]
