@@ -23,13 +23,15 @@ Ref = Any
 def _kernel(
     lines: Ref, at: Ref, masked: Ref, lower: Ref, upper: Ref, *, width: int, block: int, leak: float
 ) -> None:
-    inside = pl.program_id(0) * block + jnp.arange(block, dtype=jnp.int32) < width
+    inside = pl.program_id(0) * block + jax.lax.broadcasted_iota(jnp.int32, (1, block), 1) < width
+    # Slices, since the interpreter fails on a masked load with a whole-number index.
+    values, slopes = pl.ds(0, 1), pl.ds(1, 1)
     # Units past the layer's edge get a zero slope, so they have no knot.
-    value = pl_triton.load(lines.at[0], mask=inside, other=0.0)
-    slope = pl_triton.load(lines.at[1], mask=inside, other=0.0)
+    value = pl_triton.load(lines.at[values], mask=inside, other=0.0)
+    slope = pl_triton.load(lines.at[slopes], mask=inside, other=0.0)
     gain, behind, ahead = resolve_units(value, slope, at[0], leak)
-    pl_triton.store(masked.at[0], value * gain, mask=inside)
-    pl_triton.store(masked.at[1], slope * gain, mask=inside)
+    pl_triton.store(masked.at[values], value * gain, mask=inside)
+    pl_triton.store(masked.at[slopes], slope * gain, mask=inside)
     lower[0] = behind.max()
     upper[0] = ahead.min()
 

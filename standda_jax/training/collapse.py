@@ -26,7 +26,7 @@ class Health(NamedTuple):
             found.append(
                 f"The extractor has collapsed: its features keep {self.extractor:.0%} of the "
                 "variation in the rows, so anomalies may go unflagged. Raise decoder_weight, "
-                "lower extractor_rate, or use scaling='domain'."
+                "lower extractor_rate, widen extractor_widths, or use scaling='domain'."
             )
         if self.autoencoder < MIN_REPRODUCED:
             found.append(

@@ -1,0 +1,85 @@
+"""How well the default detector ranks anomalies: the AUC on new target rows, over ten seeds.
+
+python benchmarks/detection.py [--wine FOLDER]
+
+FOLDER holds winequality-white.csv and winequality-red.csv of UCI's Wine Quality data.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import roc_auc_score
+
+import standda_jax as sd
+from standda_jax.datasets import synthetic
+from standda_jax.tables import read_tables
+
+SEEDS = range(10)
+WINE_TRAINING_ROWS = 600
+WINE_FAULTY_ROWS = 100
+RECIPES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "trim=0": {"trim": 0.0},
+    "scaling='shared'": {"scaling": "shared"},
+    "plain WDGRL": {
+        "scaling": "none",
+        "decoder_weight": 0.0,
+        "trim": 0.0,
+        "init": "random",
+        "warmup_steps": 0,
+    },
+}
+
+# The source and the target for training, new target rows, and which of those are anomalous.
+Task = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+def synthetic_task(rng: np.random.Generator) -> Task:
+    """The paper's data at a shift of 2, with anomalies among the training rows too."""
+    source, target = synthetic(1000, 0.0, 2.0, rng)[0], synthetic(100, 2.0, 2.0, rng)[0]
+    return source, target, *synthetic(2000, 2.0, 2.0, rng)
+
+
+def wine_task(folder: Path, rng: np.random.Generator) -> Task:
+    """White to red wines. Some new red ones get one random reading moved by 6 sd, up or down."""
+    paths = [folder / f"winequality-{colour}.csv" for colour in ("white", "red")]
+    white, red = (table.drop_duplicates().to_numpy() for table in read_tables(paths, ["quality"]))
+    training, new = np.split(rng.permutation(red), [WINE_TRAINING_ROWS])
+    columns = rng.integers(red.shape[1], size=WINE_FAULTY_ROWS)
+    shifts = 6 * red.std(axis=0)[columns] * rng.choice([-1, 1], size=WINE_FAULTY_ROWS)
+    new[np.arange(WINE_FAULTY_ROWS), columns] += shifts
+    return white, training, new, np.arange(len(new)) < WINE_FAULTY_ROWS
+
+
+def measure(task: Callable[[np.random.Generator], Task], seed: int, **params: Any) -> tuple:
+    """The AUC, and whether fitting warned of a collapse."""
+    source, target, new, anomalous = task(np.random.default_rng(seed))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        detector = sd.StandDA(random_state=seed, progress=False, **params).fit(source, target)
+    collapsed = any("collapsed" in str(warning.message) for warning in caught)
+    return roc_auc_score(anomalous, detector.score_rows(new)), collapsed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--wine", type=Path, metavar="FOLDER")
+    folder = parser.parse_args().wine
+    tasks = {"synthetic": synthetic_task} | ({"wine": partial(wine_task, folder)} if folder else {})
+    for name, task in tasks.items():
+        for recipe, params in RECIPES.items():
+            auc, collapsed = np.transpose([measure(task, seed, **params) for seed in SEEDS])
+            print(
+                f"{name:10} {recipe:17} AUC {auc.mean():.3f}, lowest {auc.min():.3f}; "
+                f"{collapsed.sum():.0f} of {len(SEEDS)} collapsed",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""Selective p-values from a grid of plain forward passes, with no code of the package.
+
+It follows the paper's definitions, with the full covariance of the stacked target.
+"""
+
+from typing import NamedTuple
+
+import mpmath
+import numpy as np
+
+GRID_POINTS = 6000
+REACH = 9.0
+BISECTIONS = 45
+
+
+class Answer(NamedTuple):
+    statistic: float
+    sd: float
+    intervals: list
+    log_p: float
+
+
+def forward(layers, rows):
+    for layer in layers:
+        rows = rows @ layer.weight + layer.bias if hasattr(layer, "weight") else np.maximum(rows, 0)
+    return rows
+
+
+def scores(model, rows):
+    features = forward(model.extractor, rows)
+    return np.abs(features - forward(model.autoencoder, features)).sum(axis=-1)
+
+
+def flagged(model, source, targets, k):
+    """For one target or a stack of them."""
+    score = scores(model, targets)
+    fixed = np.broadcast_to(scores(model, source), (*score.shape[:-1], len(source)))
+    pooled = np.concatenate([fixed, score], axis=-1)
+    return score >= np.sort(pooled, axis=-1)[..., [-k]]
+
+
+def answer(model, source, target, cov, k, row, row_cov=None):
+    observed = flagged(model, source, target, k)
+    contrast = np.where(observed, 0.0, -1 / (~observed).sum())
+    contrast[row] = 1
+    signs = np.sign(contrast @ target)
+    eta = np.kron(contrast, signs)
+    sigma = np.kron(np.eye(len(target)) if row_cov is None else row_cov, cov)
+    statistic, sd = eta @ target.ravel(), np.sqrt(eta @ sigma @ eta)
+    slope = (sigma @ eta).reshape(target.shape) / sd**2
+
+    def inside(z):
+        targets = target + np.multiply.outer(z - statistic, slope)
+        same_flags = (flagged(model, source, targets, k) == observed).all(axis=-1)
+        return same_flags & (np.sign(contrast @ targets) == signs).all(axis=-1)
+
+    grid = np.sort(np.append(np.linspace(-1e-3, statistic + REACH * sd, GRID_POINTS), statistic))
+    state = inside(grid)
+    changes = np.flatnonzero(state[:-1] != state[1:])
+    low, high = grid[changes], grid[changes + 1]
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        as_low = inside(middle) == state[changes]
+        low, high = np.where(as_low, middle, low), np.where(as_low, high, middle)
+    intervals = np.append(low, [grid[-1]] * int(state[-1])).reshape(-1, 2)
+
+    def mass(ends):
+        with mpmath.workdps(40):
+            return sum(mpmath.ncdf(-a / sd) - mpmath.ncdf(-b / sd) for a, b in ends.tolist())
+
+    log_p = float(mpmath.log(mass(np.maximum(intervals, statistic)) / mass(intervals)))
+    return Answer(statistic, sd, intervals.tolist(), log_p)

@@ -1,0 +1,72 @@
+"""Small models and data for the tests."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import standda_jax as sd
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+COLUMNS = 3
+COV = 0.5 ** np.abs(np.subtract.outer(np.arange(COLUMNS), np.arange(COLUMNS)))
+# Parameters that train in a moment.
+SMALL = {
+    "extractor_widths": (24, 8),
+    "critic_widths": (16,),
+    "autoencoder_widths": (8, 2, 8),
+    "extractor_steps": 60,
+    "autoencoder_steps": 120,
+    "batch_size": 32,
+    "autoencoder_rate": 0.01,
+    "random_state": 0,
+    "progress": False,
+}
+
+
+def needs_shared(name):
+    return pytest.mark.skipif(not (SHARED / name).exists(), reason=f"../shared/{name} is absent")
+
+
+def random_model(seed):
+    """Widths that are no powers of two. One shape, so that the tests share a compilation."""
+    rng = np.random.default_rng(seed)
+
+    def dense(inputs, outputs):
+        return sd.Dense(rng.normal(size=(inputs, outputs)) / inputs**0.5, rng.normal(size=outputs))
+
+    return sd.Model(
+        [dense(COLUMNS, 37), sd.ReLU(), dense(37, 5)], [dense(5, 3), sd.ReLU(), dense(3, 5)]
+    )
+
+
+def zigzag_model(seed):
+    """Of the same shape, with features that go up and down, so that regions have gaps."""
+    rng = np.random.default_rng(seed)
+    knots = np.linspace(-6, 6, 37)
+    direction = rng.normal(size=COLUMNS)
+    heights = rng.uniform(2, 3, size=(38, 5)) * (np.arange(38) % 2)[:, None]
+    slopes = np.diff(heights, axis=0) / 0.33
+    first = sd.Dense(np.outer(direction / np.linalg.norm(direction), np.ones(37)), -knots)
+    second = sd.Dense(np.diff(slopes, axis=0, prepend=0.0))
+    return sd.Model([first, sd.ReLU(), second], random_model(seed).autoencoder)
+
+
+def draw(seed, n_source=30, n_target=20, cov=COV):
+    rng = np.random.default_rng(seed)
+    source = rng.normal(size=(n_source, len(cov)))
+    return source, rng.multivariate_normal(np.full(len(cov), 0.3), cov, size=n_target)
+
+
+def in_other_units(model, unit):
+    """The model that gives the same scores to data multiplied by `unit`."""
+    first, *rest = model.extractor
+    return sd.Model([sd.Dense(first.weight / unit, first.bias), *rest], model.autoencoder)
+
+
+def assert_same_log_p(actual, expected, tolerance=1e-6):
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert np.isfinite(expected).any()
+    np.testing.assert_array_equal(np.isnan(actual), np.isnan(expected))
+    assert np.nanmax(np.abs(actual - expected) / np.maximum(1, np.abs(expected))) <= tolerance

@@ -1,0 +1,99 @@
+"""`parse_network` against the Flax modules themselves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from flax import linen, nnx
+
+import standda_jax as sd
+
+ROWS = np.random.default_rng(0).normal(size=(20, 4))
+
+
+def linear(inputs, outputs, **options):
+    rngs = nnx.Rngs(inputs + outputs)
+    return nnx.Linear(inputs, outputs, bias_init=nnx.initializers.normal(1.0), rngs=rngs, **options)
+
+
+class OutOfOrder(nnx.Module):
+    def __init__(self):
+        self.a_last, self.b_unused, self.c_first = linear(6, 2), linear(9, 9), linear(4, 6)
+        self.d_twice = linear(6, 6, use_bias=False)
+
+    def __call__(self, rows):
+        hidden = self.d_twice(jnp.maximum(0, self.d_twice(nnx.relu(self.c_first(rows)))))
+        return self.a_last(1 - hidden / 3)
+
+
+class Linen(linen.Module):
+    @linen.compact
+    def __call__(self, rows):
+        return linen.Dense(3)(linen.relu(linen.Dense(5, bias_init=linen.initializers.ones)(rows)))
+
+
+def normalised(*, training):
+    norm = nnx.BatchNorm(5, use_running_average=not training, rngs=nnx.Rngs(0))
+    norm.mean[...], norm.var[...] = jnp.arange(5.0), jnp.arange(1.0, 6.0)
+    return nnx.Sequential(linear(4, 5), norm, nnx.relu)
+
+
+def with_dropout(*, training):
+    return nnx.Sequential(
+        linear(4, 5), nnx.Dropout(0.5, deterministic=not training, rngs=nnx.Rngs(0))
+    )
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: nnx.Sequential(linear(4, 7), nnx.relu, linear(7, 2)),
+        OutOfOrder,
+        lambda: Linen().bind(Linen().init(jax.random.key(0), ROWS)),
+        lambda: normalised(training=False),
+        lambda: with_dropout(training=False),
+    ],
+)
+def test_parsed_layers_compute_what_the_module_does(build):
+    module = build()
+    layers = sd.parse_network(module)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(oracle.forward(layers, ROWS), module(ROWS), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("after", "message"),
+    [
+        (jnp.tanh, r"'tanh' after \[Dense\(4 -> 5\)\]"),
+        (lambda x: x + nnx.relu(x), "two branches"),
+        (lambda x: jnp.maximum(x, 1.0), "'max'"),
+        (lambda x: 1 / x, "'div'"),
+        (lambda x: x - x.mean(axis=0), "'reduce_sum'"),
+        (lambda x: x + jnp.arange(len(x))[:, None], "row to row"),
+        (lambda x: x.astype(jnp.bfloat16), "differs"),
+        (lambda x: (x, x), "one array"),
+        (lambda x: x * jnp.nan, "NaN"),
+    ],
+)
+def test_anything_else_is_refused_by_name(after, message):
+    with pytest.raises(ValueError, match=message):
+        sd.parse_network(nnx.Sequential(linear(4, 5), after))
+
+
+@pytest.mark.parametrize("build", [normalised, with_dropout])
+def test_training_mode_is_refused_and_the_module_is_left_unchanged(build):
+    module = build(training=True)
+    before = jax.tree.leaves(nnx.state(module))
+    with pytest.raises(ValueError, match="evaluation mode"):
+        sd.parse_network(module)
+    assert all(
+        (a == b).all() for a, b in zip(before, jax.tree.leaves(nnx.state(module)), strict=True)
+    )
+
+
+def test_what_is_no_trained_flax_module_is_refused():
+    with pytest.raises(ValueError, match="bind"):
+        sd.parse_network(Linen())
+    with pytest.raises(TypeError, match="Flax module"):
+        sd.parse_network(np.tanh)

@@ -1,0 +1,46 @@
+"""Answers of an independent implementation, where its files are at hand."""
+
+import json
+
+import numpy as np
+import pytest
+from support import SHARED, assert_same_log_p, in_other_units, needs_shared
+
+import standda_jax as sd
+
+pytestmark = needs_shared("reference")
+
+FOLDER = SHARED / "reference"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text()) if FOLDER.exists() else {"": None}
+
+
+def load_model(name):
+    arrays = np.load(FOLDER / "networks" / f"{name}.npz")
+
+    def layers(part):
+        for index, has_relu in enumerate(arrays[f"{part}.relu"]):
+            yield sd.Dense(arrays[f"{part}.{index}.weight"], arrays[f"{part}.{index}.bias"])
+            if has_relu:
+                yield sd.ReLU()
+
+    return sd.Model(layers("extractor"), layers("autoencoder"))
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e7, 1e-7])
+@pytest.mark.parametrize("case", EXPECTED)
+def test_reference_answers_are_matched_in_any_units(case, unit):
+    expected, inputs = EXPECTED[case], np.load(FOLDER / "inputs.npz")
+    result = sd.infer(
+        in_other_units(load_model(expected["network"]), unit),
+        inputs[f"{case}.source"] * unit,
+        inputs[f"{case}.target"] * unit,
+        inputs[f"{case}.cov"] * unit**2,
+        row_cov=inputs.get(f"{case}.row_cov"),
+        contamination=expected["contamination"],
+    )
+    assert np.flatnonzero(result.flagged).tolist() == expected["flagged"]
+    answers = expected["l1"]
+    np.testing.assert_allclose(
+        result.statistic[result.flagged], [unit * answer["statistic"] for answer in answers]
+    )
+    assert_same_log_p(result.log_p_value[result.flagged], [answer["log_p"] for answer in answers])

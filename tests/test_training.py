@@ -1,0 +1,128 @@
+"""Training: its losses, what it achieves, and noticing when it fails."""
+
+import re
+from functools import partial
+
+import detection
+import jax
+import numpy as np
+import oracle
+import pytest
+from support import SHARED, SMALL, draw, needs_shared
+
+import standda_jax as sd
+from standda_jax.training.collapse import measure_health
+from standda_jax.training.modules import Critic
+from standda_jax.training.wdgrl import gradient_penalty
+
+PLAIN = detection.RECIPES["plain WDGRL"]
+
+
+def test_the_default_detector_finds_the_papers_anomalies():
+    auc, collapsed = detection.measure(detection.synthetic_task, seed=0)
+    assert auc >= 0.9
+    assert not collapsed
+
+
+@needs_shared("datasets")
+def test_the_default_detector_finds_faulty_wine_readings():
+    task = partial(detection.wine_task, SHARED / "datasets" / "wine-quality")
+    auc, collapsed = detection.measure(task, seed=0)
+    assert auc >= 0.95
+    assert not collapsed
+
+
+def test_the_default_is_the_papers_architecture():
+    detector = sd.StandDA(random_state=0, progress=False).fit(*draw(0, 100, 50))
+    model = detector.model_
+
+    def shape(layers):
+        return [
+            layer.weight.shape[1] if isinstance(layer, sd.Dense) else "relu" for layer in layers
+        ]
+
+    assert shape(model.extractor) == [500, "relu", 100]
+    assert shape(model.autoencoder)[::2] == [100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100, 100]
+    assert set(shape(model.autoencoder)[1::2]) == {"relu"}
+
+
+@pytest.mark.filterwarnings("ignore:.*collapsed")
+def test_plain_wdgrl_brings_the_papers_domains_together():
+    source, target = draw(0, 1000, 1000, np.eye(10))
+    target += 2
+
+    def separation(steps):
+        params = PLAIN | {"extractor_steps": steps, "autoencoder_steps": 0}
+        detector = sd.StandDA(random_state=0, progress=False, **params)
+        extractor = detector.fit(source, target).model_.extractor
+        ours, theirs = oracle.forward(extractor, source), oracle.forward(extractor, target)
+        return np.linalg.norm(ours.mean(axis=0) - theirs.mean(axis=0)) / ours.std(axis=0).mean()
+
+    assert separation(300) < separation(0) / 4
+
+
+@pytest.mark.parametrize(("weight", "expected"), [([3.0, 4.0], 16.0), ([0.0, 0.0], 1.0)])
+def test_the_gradient_penalty_of_a_linear_critic_is_known_and_differentiable(weight, expected):
+    critic = Critic([(np.array(weight)[:, None], np.zeros(1))])
+    features, mix = np.ones((2, 6, 2), np.float32), np.full((6, 1), 0.5, np.float32)
+    value, gradient = jax.value_and_grad(gradient_penalty)(critic, features, mix)
+    assert float(value) == pytest.approx(expected, rel=1e-5)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
+def test_one_seed_gives_one_model_whatever_the_precision_setting():
+    def weights(seed):
+        model = sd.StandDA(**SMALL | {"random_state": seed}).fit(*draw(0, 100, 50)).model_
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model)])
+
+    with jax.enable_x64(True):
+        again = weights(0)
+    np.testing.assert_array_equal(weights(0), again)
+    assert not np.allclose(weights(1), again)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"autoencoder_rate": 30.0}, "autoencoder has collapsed.*lower autoencoder_rate"),
+        ({"extractor_widths": (1, 8)}, "extractor has collapsed.*extractor_widths"),
+    ],
+)
+def test_a_collapse_is_warned_of_with_a_remedy(changes, message):
+    with pytest.warns(UserWarning, match="collapsed") as caught:
+        sd.StandDA(**SMALL | changes).fit(*draw(0, 100, 50, np.eye(6)))
+    assert any(re.search(message, str(warning.message)) for warning in caught)
+
+
+def test_health_is_the_share_that_survives():
+    rows = np.random.default_rng(0).normal(size=(5000, 4))
+    half = rows * [1, 1, 0, 0]
+    assert measure_health(rows, rows, half) == pytest.approx((1.0, 0.5), abs=0.02)
+    assert measure_health(rows, half, 0 * half) == pytest.approx((0.5, 0.0), abs=0.02)
+    assert measure_health(rows, 1 + 1e-4 * rows, rows).extractor < 1e-3
+    assert measure_health(rows, 0 * rows, 0 * rows) == (0.0, 0.0)
+
+
+def test_diverged_training_is_an_error():
+    with pytest.raises(ValueError, match=r"diverged.*extractor_rate"):
+        sd.StandDA(**SMALL | {"extractor_rate": 1e30}).fit(*draw(0, 100, 50))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("extractor_widths", ()),
+        ("extractor_widths", 100),
+        ("critic_widths", (0,)),
+        ("autoencoder_steps", -1),
+        ("batch_size", 2.5),
+        ("critic_rate", float("nan")),
+        ("trim", 0.9),
+        ("init", "xavier"),
+        ("scaling", True),
+        ("contamination", 2),
+    ],
+)
+def test_a_bad_parameter_is_named_before_training(name, value):
+    with pytest.raises(ValueError, match=name):
+        sd.StandDA(**{name: value}).fit(*draw(0))
