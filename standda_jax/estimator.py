@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import jax
@@ -17,9 +17,9 @@ from standda_jax.columns import Columns, row_labels
 from standda_jax.fitting import Fitted, fit_networks, prepare
 from standda_jax.folds import assign_folds, overlap_complaints
 from standda_jax.inference.checks import check_choice
-from standda_jax.inference.infer import check_options, infer
-from standda_jax.inference.pipeline import Alternative
+from standda_jax.inference.infer import Options, run_inference
 from standda_jax.inference.result import Result
+from standda_jax.inference.rounds import Alternative
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 from standda_jax.report import Report
@@ -28,7 +28,8 @@ from standda_jax.training.collapse import Health
 from standda_jax.training.recipe import Init, Recipe, whole_number
 
 PAPER_AUTOENCODER = (100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100)
-BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+QUICK_TEST = 2.0  # seconds within which `test` shows no bar
 
 
 class StandDA(BaseEstimator):
@@ -146,7 +147,7 @@ class StandDA(BaseEstimator):
         columns = Columns.of(source, target)
         rows = columns.rows(source, "source"), columns.rows(target, "target")
         prepared = prepare(*rows, columns, self.scaling, self.cov)
-        with self._progress_bar(recipe.steps) as bar:
+        with self._progress_bar("Training", recipe.steps) as bar:
             self._fitted = fitted = fit_networks(prepared, recipe, rng, bar.update)
 
         unit = fitted.scalers["target"].unit
@@ -169,7 +170,8 @@ class StandDA(BaseEstimator):
         `row_cov` is the covariance between these target rows, if they are not independent.
         """
         fitted, rows = self._checked(source, target)
-        result = self._infer(fitted, *rows, row_cov)
+        with self._progress_bar("Testing", 1.0, delay=QUICK_TEST) as bar:
+            result = self._infer(fitted, *rows, row_cov, bar.update)
         overlap = overlap_complaints(rows[1], fitted.trained_on)
         _warn(overlap)
         return Report(result, row_labels(target), [*fitted.complaints, *overlap])
@@ -200,14 +202,13 @@ class StandDA(BaseEstimator):
             raise ValueError(f"{error} (Each model trains on about {share} of the rows.)") from None
 
         results, complaints = [], []
-        with self._progress_bar(len(prepared) * 2 * recipe.steps) as bar:
-            for number, (fold, training) in enumerate(prepared.items(), start=1):
-                bar.set_description_str(f"Fold {number} of {len(prepared)}, training")
+        for number, (fold, training) in enumerate(prepared.items(), start=1):
+            stage = f"Fold {number} of {len(prepared)}"
+            with self._progress_bar(f"{stage}, training", recipe.steps) as bar:
                 fitted = fit_networks(training, recipe, rng, bar.update)
-                bar.set_description_str(f"Fold {number} of {len(prepared)}, testing")
-                results.append(self._infer(fitted, *part(np.equal, fold)))
-                bar.update(recipe.steps)
-                complaints += [text for text in fitted.complaints if text not in complaints]
+            with self._progress_bar(f"{stage}, testing", 1.0) as bar:
+                results.append(self._infer(fitted, *part(np.equal, fold), None, bar.update))
+            complaints += [text for text in fitted.complaints if text not in complaints]
 
         place = np.argsort(np.argsort(folds[1], kind="stable"))
         result = jax.tree.map(lambda *parts: np.concatenate(parts)[place], *results)
@@ -229,7 +230,7 @@ class StandDA(BaseEstimator):
 
     def _start(self) -> tuple[Recipe, np.random.Generator]:
         """Check every parameter before any time is spent."""
-        check_options(self.contamination, self.alternative, self.backend, self.rtol)
+        self._options().check()
         check_choice("scaling", self.scaling, Scaling)
         seed = check_random_state(self.random_state).randint(2**31, size=4)
         return Recipe.from_params(self.get_params()), np.random.default_rng(seed)
@@ -239,23 +240,26 @@ class StandDA(BaseEstimator):
         columns = self._fitted.columns
         return self._fitted, (columns.rows(source, "source"), columns.rows(target, "target"))
 
-    def _infer(
-        self, fitted: Fitted, source: np.ndarray, target: np.ndarray, row_cov: Any = None
-    ) -> Result:
-        result = infer(
-            *fitted.infer_inputs(source, target),
-            row_cov=row_cov,
-            contamination=self.contamination,
-            alternative=self.alternative,
-            backend=self.backend,
-            rtol=self.rtol,
-        )
-        return jax.device_get(result)
+    def _options(self) -> Options:
+        return Options(self.contamination, self.alternative, self.backend, self.rtol)
 
-    def _progress_bar(self, steps: int) -> tqdm:
+    def _infer(
+        self,
+        fitted: Fitted,
+        source: np.ndarray,
+        target: np.ndarray,
+        row_cov: Any,
+        advance: Callable[[float], object],
+    ) -> Result:
+        inputs = fitted.infer_inputs(source, target)
+        return jax.device_get(run_inference(*inputs, row_cov, self._options(), advance))
+
+    def _progress_bar(self, label: str, total: float, delay: float = 0.0) -> tqdm:
         return tqdm(
-            desc="Training",
-            total=steps,
+            desc=label,
+            # A sum of shares may round to a little over one, which tqdm warns of.
+            total=total * (1 + 1e-9),
+            delay=delay,
             bar_format=BAR_FORMAT,
             leave=False,
             disable=not self.progress,

@@ -33,12 +33,15 @@ def as_float64(values: Any, name: str) -> Any:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
 
 
-def require_float64(arguments: Any) -> None:
-    """Refuse to run inside a caller's trace that has rounded, or would round, to float32."""
-    if x64_is_on():
-        return
+def in_trace(arguments: Any) -> bool:
+    """Whether a call with these arguments is inside a caller's `jit`, `vmap` or the like."""
     # Under jit even a constant is traced, which reveals a call that closes over all its data.
-    if is_traced(arguments) or is_traced(jax.lax.iota(np.int32, 1)):
+    return is_traced(arguments) or is_traced(jax.lax.iota(np.int32, 1))
+
+
+def require_float64() -> None:
+    """Refuse to go on inside a caller's trace that has rounded, or would round, to float32."""
+    if not x64_is_on():
         raise RuntimeError(
             "Selective p-values need float64, but this call is inside jax.jit or jax.vmap with "
             "64-bit types off. Call jax.config.update('jax_enable_x64', True) first, or put the "

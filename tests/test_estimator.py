@@ -105,8 +105,8 @@ def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(monkeyp
         training.append({tuple(row) for row in [*prepared.source, *prepared.target]})
         return fit_networks(prepared, *rest)
 
-    def spy_on_testing(self, fitted, source, target):
-        result = infer(self, fitted, source, target)
+    def spy_on_testing(self, fitted, source, target, *rest):
+        result = infer(self, fitted, source, target, *rest)
         tested.append(list(zip(map(tuple, target), result.score, strict=True)))
         return result
 

@@ -12,7 +12,6 @@ import pytest
 from support import COV, assert_same_log_p, draw, random_model
 
 import standda_jax as sd
-from standda_jax.inference.pipeline import run_pipeline
 
 MODEL = random_model(0)
 infer = partial(sd.infer, contamination=0.2)
@@ -58,11 +57,15 @@ def test_new_values_do_not_retrace_under_jit():
     assert len(counts) > 1
 
 
-def test_eager_calls_share_a_compilation_across_sizes_and_options():
-    infer(MODEL, *draw(0), COV)
-    before = run_pipeline._cache_size()
-    sd.infer(random_model(1), *draw(1, 41, 13), 2 * COV, contamination=0.4, rtol=1e-3)
-    assert run_pipeline._cache_size() == before
+def test_eager_calls_share_a_compilation_across_sizes_options_and_counts(caplog):
+    with jax.log_compiles():
+        own_shape = sd.Model([sd.ReLU()], [sd.Dense(np.zeros((3, 3)))])
+        few = sd.infer(own_shape, *draw(0), COV, contamination=0.1)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        many = sd.infer(own_shape, *draw(1, 11, 63), 2 * COV, contamination=0.7, rtol=1e-3)
+        assert "Compiling" not in caplog.text
+    assert 0 < few.flagged.sum() < 32 < many.flagged.sum()
 
 
 def test_eager_calls_use_float64_with_x64_off():

@@ -1,20 +1,28 @@
 """`infer`: exact selective p-values for the target rows that a model flags."""
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from standda_jax.inference.checks import check_choice, check_data, check_share
-from standda_jax.inference.pipeline import Alternative, Plan, run_pipeline
+from standda_jax.inference.flagging import Problem
+from standda_jax.inference.pipeline import padded_length, run_eagerly, run_traced
 from standda_jax.inference.result import Result, Status
+from standda_jax.inference.rounds import Alternative, Plan
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
-from standda_jax.precision import as_float64, is_traced, require_float64, x64_is_on
+from standda_jax.precision import as_float64, in_trace, is_traced, require_float64, x64_is_on
 
-# Flagged rows searched side by side. An idle lane costs as much as a busy one.
-LANES = 4
+# Flagged rows searched side by side, and rows in each pass of the survey. On a CPU an idle lane
+# costs as much as a busy one. On a GPU, 1,024 slots give a layer of 100 units 128 tiles, about
+# one for each multiprocessor of an A100 or H100.
+CPU_LANES_AND_SLOTS = 4, 16
+GPU_LANES_AND_SLOTS = 32, 1024
 MIN_ROOM = 64
 
 
@@ -29,6 +37,7 @@ def infer(
     alternative: Alternative = "greater",
     backend: Backend = "auto",
     rtol: float = 1e-8,
+    mesh: Mesh | None = None,
 ) -> Result:
     """Flag the highest-scoring rows, and give each flagged target row a selective p-value.
 
@@ -38,7 +47,7 @@ def infer(
     model nor `cov` was learnt from these target rows.
 
     A pure function that computes in float64. Under `jax.jit` and `jax.vmap`, 64-bit types must
-    be on, `alternative` and `backend` are static, and bad values give a `status`, not an error.
+    be on, `alternative`, `backend` and `mesh` are static, and bad values give a `status`.
 
     Args:
         model: The extractor and the autoencoder.
@@ -52,6 +61,8 @@ def infer(
         backend: What runs siReLU. "auto" is the Pallas Triton kernel on NVIDIA GPUs and "xla"
             elsewhere. "pallas" is always the kernel, interpreted where there is no such GPU.
         rtol: The relative error allowed in a p-value for cutting the search short.
+        mesh: Devices to share the flagged rows between. With `jax.distributed`, every process
+            makes the same call and gets the whole result.
 
     Returns:
         A `Result` with one entry per target row. It holds JAX arrays if 64-bit types are on,
@@ -65,46 +76,78 @@ def infer(
     >>> print(result.flagged[-1], result.p_value[-1] < 1e-6)
     True True
     """
-    check_options(contamination, alternative, backend, rtol)
-    require_float64((model, source, target, cov, row_cov, contamination, rtol))
-    tables = as_float64(source, "source"), as_float64(target, "target")
-    covariances = (
+    options = Options(contamination, alternative, backend, rtol, mesh)
+    return run_inference(model, source, target, cov, row_cov, options, advance=lambda share: None)
+
+
+class Options(NamedTuple):
+    """See `infer`."""
+
+    contamination: float
+    alternative: Alternative
+    backend: Backend
+    rtol: float
+    mesh: Mesh | None = None
+
+    def check(self) -> None:
+        """Raise on an option that is known to be out of range."""
+        check_choice("alternative", self.alternative, Alternative)
+        check_choice("backend", self.backend, Backend)
+        check_share("contamination", self.contamination)
+        check_share("rtol", self.rtol)
+        if not isinstance(self.mesh, Mesh | None):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, not a {type(self.mesh).__name__}.")
+
+
+def run_inference(
+    model: Model,
+    source: Any,
+    target: Any,
+    cov: Any,
+    row_cov: Any,
+    options: Options,
+    advance: Callable[[float], object],
+) -> Result:
+    """`infer`. An eager call tells `advance` of each share of the flagged rows that is done."""
+    options.check()
+    traced = in_trace((model, source, target, cov, row_cov, options.contamination, options.rtol))
+    if traced:
+        require_float64()
+    source, target = as_float64(source, "source"), as_float64(target, "target")
+    cov, row_cov = (
         as_float64(cov, "cov"),
         None if row_cov is None else as_float64(row_cov, "row_cov"),
     )
-    check_data(model, *tables, *covariances)
+    check_data(model, source, target, cov, row_cov)
 
-    sizes = len(tables[0]), len(tables[1])
-    n_target = sizes[1]
-    max_movers = 1
-    if row_cov is not None:
-        quota = n_target if is_traced(contamination) else float(contamination) * sum(sizes)
-        max_movers = max(1, min(n_target, math.ceil(quota)))
-    elif not is_traced(tables):
-        tables = _pad(tables[0], tables[1][0]), _pad(tables[1], tables[1][0])
-    shares = as_float64(contamination, "contamination"), as_float64(rtol, "rtol")
-    plan = Plan(alternative, backend, LANES, max_movers)
+    sizes: Any = np.array([len(source), len(target)])
+    shares = as_float64(options.contamination, "contamination"), as_float64(options.rtol, "rtol")
+    problem = Problem(model, source, target, sizes, cov, row_cov, *shares)
+    plan = _plan(problem, options)
+    if traced:
+        return run_traced(problem, plan)
+
+    if row_cov is None:
+        problem = problem._replace(source=_pad(source, target), target=_pad(target, target))
     with jax.enable_x64(True):
-        result = run_pipeline(model, *tables, *covariances, np.array(sizes), *shares, plan)
-
-    if is_traced(result):
-        return jax.tree.map(lambda values: values[:n_target], result)
-    result = jax.tree.map(lambda values: np.array(values)[:n_target], result)
+        padded = run_eagerly(problem, plan, advance)
+    result = Result(*(np.array(values[: len(target)]) for values in padded))  # type: ignore[arg-type]
     if (result.status == Status.NOT_FINITE).all():
         raise ValueError("The model's scores overflow on these rows. Rescale the data.")
     return jax.device_put(result) if x64_is_on() else result
 
 
-def check_options(contamination: float, alternative: str, backend: str, rtol: float) -> None:
-    """Raise on an option of `infer` that is known to be out of range."""
-    check_choice("alternative", alternative, Alternative)
-    check_choice("backend", backend, Backend)
-    check_share("contamination", contamination)
-    check_share("rtol", rtol)
+def _plan(problem: Problem, options: Options) -> Plan:
+    n_source, n_target = len(problem.source), len(problem.target)
+    max_movers = 1
+    if problem.row_cov is not None:
+        share = 1.0 if is_traced(options.contamination) else float(options.contamination)
+        max_movers = max(1, min(n_target, math.ceil(share * (n_source + n_target))))
+    lanes, slots = CPU_LANES_AND_SLOTS if jax.default_backend() == "cpu" else GPU_LANES_AND_SLOTS
+    return Plan(options.alternative, options.backend, lanes, slots, max_movers, options.mesh)
 
 
-def _pad(rows: ArrayLike, filler: ArrayLike) -> np.ndarray:
-    """`rows`, filled up to a power of two, so that tables of similar size share a compilation."""
-    rows = np.asarray(rows)
-    room = max(MIN_ROOM, 1 << (len(rows) - 1).bit_length())
-    return np.vstack([rows, np.tile(np.asarray(filler), (room - len(rows), 1))])
+def _pad(rows: Any, target: Any) -> Any:
+    """`rows`, filled up with copies of a target row, whose score is as finite as any."""
+    padding = padded_length(len(rows), MIN_ROOM) - len(rows)
+    return np.vstack([np.asarray(rows), np.tile(np.asarray(target)[0], (padding, 1))])

@@ -1,9 +1,23 @@
-"""What a test hands to the search."""
+"""What the search is handed: the data set, and one test's line through it."""
 
 from typing import NamedTuple
 
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from standda_jax.inference.selection import Selection
+from standda_jax.network.model import Model
+
+
+class Batch(NamedTuple):
+    """What the searches for all flagged rows of one data set share."""
+
+    model: Model
+    target: Float[Array, "n_t d"]
+    size: Int[Array, ""]  # later target rows are padding, or flagged
+    score: Float[Array, " n_t"]
+    selection: Selection
+    rtol: Scalar
 
 
 class Line(NamedTuple):

@@ -1,152 +1,109 @@
-"""The compiled core of `infer`: score, select, then search a line for every flagged row."""
+"""Joining the two stages of `infer`: inside a caller's trace, or driven from the host."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from types import ModuleType
+from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Scalar
+import numpy as np
+from jax.custom_batching import sequential_vmap
 
-from standda_jax.inference.checks import is_covariance, is_share
-from standda_jax.inference.l1 import l1_line
-from standda_jax.inference.line import Line
+from standda_jax.inference.flagging import Flags, Problem, flag_rows
 from standda_jax.inference.result import Result, Status
-from standda_jax.inference.screening import screen
-from standda_jax.inference.search import Batch, Walk, search
-from standda_jax.inference.selection import select
-from standda_jax.inference.survey import Survey, survey
-from standda_jax.inference.tails import log_share
-from standda_jax.kernels.si_relu import Backend
-from standda_jax.network.forward import score_rows
-from standda_jax.network.model import Model
+from standda_jax.inference.rounds import (
+    OUT_OF_REACH,
+    Answer,
+    Plan,
+    Shortlist,
+    answer_queue,
+    queue_length,
+)
+from standda_jax.inference.screening import find_contenders
+from standda_jax.network.blocks import fold_runs
 
-Alternative = Literal["greater", "two-sided"]
-
-
-class Plan(NamedTuple):
-    """The choices that are fixed at compile time."""
-
-    alternative: Alternative
-    backend: Backend
-    lanes: int  # flagged rows searched side by side
-    max_movers: int  # an upper bound on the flagged target rows; only used with row_cov
-
-
-class Answer(NamedTuple):
-    """The outcome of one row's test, or of every row's."""
-
-    statistic: Array
-    log_p: Array
-    log_naive_p: Array
-    status: Array
+# Flagged rows per call of the compiled code. Between calls, progress shows and Ctrl-C works.
+CHUNK = 32
+# In standard deviations along the line. Nearly all searches stay within the first.
+REACHES = (6.0, 48.0)
+# With fewer pairs of a flagged and a target row, screening saves less than it takes to compile.
+MIN_SCREENED_PAIRS = 200_000
+MIN_SHORTLIST = 1024
 
 
 @partial(jax.jit, static_argnames="plan")
-def run_pipeline(
-    model: Model,
-    source: Float[Array, "n_s d"],
-    target: Float[Array, "n_t d"],
-    cov: Float[Array, "d d"],
-    row_cov: Float[Array, "n_t n_t"] | None,
-    sizes: Int[Array, " 2"],
-    contamination: Scalar,
-    rtol: Scalar,
-    plan: Plan,
-) -> Result:
-    """`infer` on float64 arrays whose shapes fit. Rows past the two `sizes` are padding."""
-    chex.assert_rank([source, target, cov], 2)
-    chex.assert_type([source, target, cov], jnp.float64)
-    rows = jnp.concatenate([source, target])
-    pooled_score, rounding = score_rows(model, rows)
-    present = jnp.append(jnp.arange(len(source)) < sizes[0], jnp.arange(len(target)) < sizes[1])
-    selection = select(pooled_score, rounding, present, len(source), contamination)
-    score = pooled_score[len(source) :]
+def run_traced(problem: Problem, plan: Plan) -> Result:
+    """With static shapes throughout, and so without screening."""
 
-    covariances_valid = is_covariance(cov) & (row_cov is None or is_covariance(row_cov))
-    finite = jnp.isfinite(rows).all() & jnp.isfinite(pooled_score).all()
-    options_valid = is_share(contamination) & is_share(rtol)
-    flagged = selection.flagged & finite & options_valid
-    status = _first_that_applies(
-        (~finite, Status.NOT_FINITE),
-        (~options_valid, Status.INVALID_OPTION),
-        (~covariances_valid, Status.INVALID_COVARIANCE),
-        (selection.quota == 0, Status.TOO_FEW_ROWS),
-        (selection.tied, Status.TIED_AT_CUT),
-        (~flagged, Status.NOT_FLAGGED),
-        (~selection.unflagged.any(), Status.NO_REFERENCE_ROWS),
-    )
+    def run(problem: Problem) -> Result:
+        flags = flag_rows(problem)
+        size = len(flags.status)
+        (queue,) = jnp.nonzero(
+            flags.status == Status.OK, size=queue_length(size, plan), fill_value=-1
+        )
+        answers = answer_queue(problem, flags, None, queue, plan)
+        place = jnp.cumsum(flags.status == Status.OK) - 1
+        return _result(flags, jax.tree.map(lambda part: part[place], answers), jnp)
 
-    batch = Batch(model, target, sizes[1], score, selection, rtol)
-    answers = _test_rows(batch, cov, row_cov, status, plan)
-    statistic, log_p, log_naive_p = (
-        jnp.where(answers.status == Status.OK, values, jnp.nan) for values in answers[:3]
-    )
+    # One data set fills a CPU's matrix products. Side by side, all would wait for the slowest.
+    on_cpu = jax.default_backend() == "cpu"
+    problem = problem._replace(model=fold_runs(problem.model))
+    return sequential_vmap(run)(problem) if on_cpu else run(problem)
+
+
+def run_eagerly(problem: Problem, plan: Plan, advance: Callable[[float], object]) -> Result:
+    """In chunks, and with screening where it pays. `advance` is told each share that is done."""
+    problem = problem._replace(model=fold_runs(problem.model))
+    flags = jax.device_get(flag_rows(problem))
+    # Arrays on the host can go to any mesh, also one that spans processes.
+    shared = problem if plan.mesh is None else jax.device_get(problem)
+    pending = np.flatnonzero(flags.status == Status.OK)
+    total, chunk = len(pending), queue_length(CHUNK, plan)
+    answers: Any = Answer._make([*np.full((3, len(flags.status)), np.nan), flags.status.copy()])
+
+    for reach in (*REACHES, math.inf):
+        shortlist = _shortlist(problem, flags, len(pending), reach)
+        places: Any = pending
+        if shortlist is not None:
+            flagged = np.flatnonzero(flags.selection.flagged)
+            places = shortlist.contenders + np.searchsorted(flagged, pending)
+        for start in range(0, len(pending), chunk):
+            rows, queue = pending[start : start + chunk], np.full(chunk, -1)
+            queue[: len(rows)] = places[start : start + chunk]
+            new = jax.device_get(answer_queue(shared, flags, shortlist, queue, plan))
+            for old, part in zip(answers, new, strict=True):
+                old[rows] = part[: len(rows)]
+            advance((answers.status[rows] != OUT_OF_REACH).sum() / total)
+        pending = pending[answers.status[pending] == OUT_OF_REACH]
+    return _result(flags, answers, np)
+
+
+def _shortlist(problem: Problem, flags: Flags, pending: int, reach: float) -> Shortlist | None:
+    """The rows to keep for this many tests, or None for all of them."""
+    room, columns = problem.target.shape
+    # Screening a row costs about one pass for every two columns; keeping it, one for each test.
+    pays = pending * problem.sizes[1] >= MIN_SCREENED_PAIRS and pending >= columns
+    if not pays or math.isinf(reach) or problem.row_cov is not None:
+        return None
+    arguments = problem.model, problem.target, problem.sizes[1], problem.cov, flags.selection
+    contenders = np.flatnonzero(find_contenders(*arguments, np.float64(reach)))
+    kept = np.concatenate([contenders, np.flatnonzero(flags.selection.flagged)])
+    padding = padded_length(len(kept), MIN_SHORTLIST) - len(kept)
+    rows = np.append(kept, np.full(padding, room))
+    return jax.tree.map(np.asarray, Shortlist._make([rows, len(contenders), reach]))
+
+
+def padded_length(length: int, least: int) -> int:
+    """A power of two, so that inputs of similar size share a compilation."""
+    return max(least, 1 << (length - 1).bit_length())
+
+
+def _result(flags: Flags, answers: Answer, xp: ModuleType) -> Result:
+    status = xp.where(flags.status == Status.OK, answers.status, flags.status)
+    statistic, log_p, log_naive_p = (xp.where(status == Status.OK, x, xp.nan) for x in answers[:3])
+    flagged = flags.selection.flagged
     return Result(
-        flagged, score, statistic, jnp.exp(log_p), log_p, jnp.exp(log_naive_p), answers.status
+        flagged, flags.score, statistic, xp.exp(log_p), log_p, xp.exp(log_naive_p), status
     )
-
-
-def _first_that_applies(*cases: tuple[Array, Status | Array]) -> Int[Array, "..."]:
-    status = jnp.array(Status.OK)
-    for applies, code in reversed(cases):
-        status = jnp.where(applies, code, status)
-    return status.astype(jnp.int32)
-
-
-def _test_rows(
-    batch: Batch,
-    cov: Float[Array, "d d"],
-    row_cov: Float[Array, "n_t n_t"] | None,
-    status: Int[Array, " n_t"],
-    plan: Plan,
-) -> Answer:
-    """Test the rows whose status is OK, `plan.lanes` at a time.
-
-    Their number is only a trip count, so it never causes a new compilation.
-    """
-    n_target = len(status)
-    wanted = status == Status.OK
-    # Padded with an index past the end, which the scatter below drops.
-    (queue,) = jnp.nonzero(wanted, size=n_target + plan.lanes, fill_value=n_target)
-
-    def line_of(row: Int[Array, ""]) -> Line:
-        return l1_line(row, batch.target, batch.selection.unflagged, cov, row_cov)
-
-    def test_row(line: Line, bounds: Survey, is_row: Array) -> Answer:
-        row = line.row
-        # Among independent rows the tested one is the only flagged row that moves.
-        others = queue[: plan.max_movers]
-        movers = row[None] if row_cov is None else jnp.where(others < n_target, others, row)
-        stand_ins = screen(bounds, batch.selection)
-        walk = search(batch, line, stand_ins, movers, is_row & line.defined, plan.backend)
-        log_p = _log_p_value(walk, plan.alternative)
-        outcome = _first_that_applies(
-            (~line.defined, Status.NO_DIFFERENCE),
-            (walk.status != Status.OK, walk.status),
-            (~jnp.isfinite(log_p), Status.UNSTABLE),
-        )
-        return Answer(line.statistic, log_p, line.log_naive_p, outcome)
-
-    def test_round(index: Int[Array, ""], answers: Answer) -> Answer:
-        entries = jax.lax.dynamic_slice(queue, (index * plan.lanes,), (plan.lanes,))
-        is_row = entries < n_target
-        lines = jax.vmap(line_of)(jnp.where(is_row, entries, 0))
-        bounds = survey(
-            batch.model, batch.target, batch.size, lines, is_row.sum(), batch.rtol, plan.backend
-        )
-        new = jax.vmap(test_row)(lines, bounds, is_row)
-        return jax.tree.map(lambda old, part: old.at[entries].set(part, mode="drop"), answers, new)
-
-    blank = jnp.full(n_target, jnp.nan, dtype=jnp.float64)
-    rounds = -(-wanted.sum() // plan.lanes)
-    return jax.lax.fori_loop(0, rounds, test_round, Answer(blank, blank, blank, status))
-
-
-def _log_p_value(walk: Walk, alternative: Alternative) -> Scalar:
-    upper = log_share(walk.log_above, walk.log_below)
-    if alternative == "greater":
-        return upper
-    lower = log_share(walk.log_below, walk.log_above)
-    return jnp.minimum(math.log(2) + jnp.minimum(upper, lower), 0.0)

@@ -3,6 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 
@@ -35,6 +36,14 @@ class Status(IntEnum):
     """The search gave up: the network has too many linear pieces along the line."""
     UNSTABLE = 10
     """Rounding decides whether the row is flagged, so its region cannot be resolved."""
+
+
+def first_that_applies(*cases: tuple[Array, int | Array]) -> Int[Array, "..."]:
+    """The status of the first case whose condition holds, or else OK."""
+    status = jnp.array(Status.OK)
+    for applies, code in reversed(cases):
+        status = jnp.where(applies, code, status)
+    return status.astype(jnp.int32)
 
 
 class Result(NamedTuple):

@@ -1,58 +1,47 @@
-"""Constant stand-ins for scores whose surveyed bounds already settle their part in the selection.
+"""Dropping, for all flagged rows at once, the unflagged rows that cannot come near the cut.
 
-Along the surveyed stretch, the highest unflagged score stays between a floor and a ceiling.
-A row below the floor, or a flagged row above the ceiling, gives the same verdict wherever
-exactly it is. The search takes a constant for it, and no pass through the network.
+Among independent rows, each of the N unflagged ones moves by at most |t| / N standard
+deviations, whichever row is tested. One bound over that ellipsoid so serves every line.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from standda_jax.inference.selection import Selection
-from standda_jax.inference.standing import Scores
-from standda_jax.inference.survey import Bounds, Survey
+from standda_jax.inference.stand_ins import MARGIN
+from standda_jax.network.forward import score_bounds
+from standda_jax.network.model import Model
 
-# Far above ties and rounding. A row that is closer to a bound than this is traced exactly.
-MARGIN = 1e-6
-
-
-class StandIns(NamedTuple):
-    """Constant scores, each with an `end` of -inf where it may not be used."""
-
-    rows: Scores  # for every target row, from the line's lower end on
-    cells: Scores  # for the tested row, from anywhere in each cell on
-    cell_ends: Float[Array, " cells"]
-
-    def for_tested_row(self, t: Scalar) -> Scores:
-        """The stand-in that starts at t. Past the survey it is the last one, which has ended."""
-        cell = (self.cell_ends[:-1] <= t).sum()
-        return Scores(*(part[cell] for part in self.cells))
+# A row carries one vector per column. This many at a time stay in a CPU's cache.
+VECTORS_PER_BATCH = 512
 
 
-def screen(survey: Survey, selection: Selection) -> StandIns:
-    """The stand-ins that `survey` justifies."""
-    floor, ceiling = (
-        bound.max(where=selection.unflagged, initial=0.0).clip(min=selection.source_below)
-        for bound in survey.rows
+@jax.jit
+def find_contenders(
+    model: Model,
+    target: Float[Array, "n_t d"],
+    size: Scalar,
+    cov: Float[Array, "d d"],
+    selection: Selection,
+    reach: Scalar,
+) -> Bool[Array, " n_t"]:
+    """The rows that may be the highest unflagged one somewhere on a line, for |t| <= `reach`.
+
+    The length of `target` is a power of two, and rows past `size` are padding.
+    """
+    axes = jnp.linalg.cholesky(cov).T * reach / selection.unflagged.sum()
+    batch = min(len(target), 1 << max(VECTORS_PER_BATCH // len(cov), 1).bit_length() - 1)
+
+    def bound_batch(index: Scalar, bounds: Float[Array, "2 n_t"]) -> Float[Array, "2 n_t"]:
+        rows = jax.lax.dynamic_slice_in_dim(target, index * batch, batch)
+        new = jnp.stack(jax.vmap(score_bounds, (None, 0, None))(model, rows, axes))
+        return jax.lax.dynamic_update_slice_in_dim(bounds, new, index * batch, axis=1)
+
+    blank = jnp.full((2, len(target)), jnp.nan, dtype=jnp.float64)
+    lowest, highest = jax.lax.fori_loop(0, -(-size // batch), bound_batch, blank)
+    floor = lowest.max(where=selection.unflagged & jnp.isfinite(lowest), initial=0.0)
+    # Written so that a bound that is NaN keeps its row.
+    return selection.unflagged & ~(
+        highest < jnp.maximum(floor, selection.source_below) * (1 - MARGIN)
     )
-
-    def sides(bounds: Bounds) -> tuple[Array, Array]:
-        return bounds.lowest > ceiling * (1 + MARGIN), bounds.highest < floor * (1 - MARGIN)
-
-    above, below = sides(survey.rows)
-    value = jnp.where(above, survey.rows.lowest, jnp.where(below, survey.rows.highest, 0.0))
-    rows = Scores(
-        value, jnp.zeros_like(value), jnp.where(above | below, survey.edges[-1], -jnp.inf)
-    )
-
-    # Neighbouring cells on the same side share one stand-in, so the search crosses them at once.
-    above, below = sides(survey.cells)
-    value = jnp.where(above, survey.cells.lowest.min(where=above, initial=jnp.inf), 0.0)
-    side = above.astype(int) - below
-    ends_run = jnp.append(side[:-1] != side[1:], True)
-    run_end = jax.lax.cummin(jnp.where(ends_run, survey.edges[1:], jnp.inf), reverse=True)
-    cells = Scores(value, jnp.zeros_like(value), jnp.where(above | below, run_end, -jnp.inf))
-    return StandIns(rows, cells, survey.edges[1:])

@@ -8,32 +8,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Int, Scalar
 
-from standda_jax.inference.line import Line
+from standda_jax.inference.line import Batch, Line
 from standda_jax.inference.result import Status
-from standda_jax.inference.screening import StandIns
-from standda_jax.inference.selection import Selection
+from standda_jax.inference.stand_ins import StandIns
 from standda_jax.inference.standing import Scores, compare
 from standda_jax.inference.tails import log_difference
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.forward import just_past, score_piece
-from standda_jax.network.model import Model
 
 # A deep network can have exponentially many pieces; past this many steps the search gives up.
 BASE_STEP_LIMIT = 1_000_000
 STEP_LIMIT_PER_ROW = 1_000
-
-
-class Batch(NamedTuple):
-    """What the searches for all flagged rows of one data set share."""
-
-    model: Model
-    target: Float[Array, "n_t d"]
-    size: Int[Array, ""]  # later target rows are padding
-    score: Float[Array, " n_t"]
-    selection: Selection
-    rtol: Scalar
 
 
 class Walk(NamedTuple):
@@ -46,6 +33,11 @@ class Walk(NamedTuple):
     log_above: Scalar  # and above it
     steps: Int[Array, ""]
     status: Int[Array, ""]  # OK until something stops the search
+
+
+def has_tail_left(walk: Walk, rtol: Scalar) -> Bool[Array, ""]:
+    """Whether the mass that lies ahead could still change the p-value."""
+    return walk.log_tail > jnp.log(rtol) + walk.log_above
 
 
 class _Search(NamedTuple):
@@ -74,7 +66,7 @@ class _Search(NamedTuple):
         )
 
     def has_mass_left(self, walk: Walk) -> Bool[Array, ""]:
-        matters = walk.log_tail > jnp.log(self.batch.rtol) + walk.log_above
+        matters = has_tail_left(walk, self.batch.rtol)
         return (walk.t < self.line.upper) & matters & (walk.status == Status.OK)
 
     def step(self, walk: Walk) -> Walk:

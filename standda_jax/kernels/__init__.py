@@ -1,1 +1,1 @@
-"""siReLU: one function, with a plain XLA and a Pallas Triton implementation."""
+"""siReLU, alone and fused with a dense layer, in plain XLA and in Pallas Triton."""

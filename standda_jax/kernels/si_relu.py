@@ -1,35 +1,83 @@
-"""The one entry point to siReLU, and the choice of its implementation."""
+"""The entry points to siReLU, alone and fused with a dense layer, and the choice of a kernel."""
 
-from functools import partial
-from typing import Literal
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any, Literal
 
 import jax
-from jaxtyping import Scalar
+from jaxtyping import Array, Float, Scalar
 
-from standda_jax.kernels.xla import Lines, si_relu_xla
+from standda_jax.kernels.xla import Lines, Masked, dense_si_relu_xla, dense_xla, si_relu_xla
 
 Backend = Literal["auto", "xla", "pallas"]
 
+# Below these sizes, most of a tile of the fused kernel would be padding.
+MIN_FUSED_INPUTS = 8
+MIN_FUSED_OUTPUTS = 16
 
-def si_relu(
-    lines: Lines, at: Scalar, *, backend: Backend, leak: float = 0.0
-) -> tuple[Lines, Scalar, Scalar]:
+
+def si_relu(lines: Lines, at: Scalar, *, backend: Backend, leak: float = 0.0) -> Masked:
     """Apply x -> x if x > 0 else leak * x to units that are linear in t, around t = `at`.
 
     Returns the masked lines and the interval lower <= at < upper on which the mask holds.
     `leak` is 0 for a ReLU and -1 for the absolute value. Algorithm 4 of arXiv 2508.07049.
     """
-    if backend == "xla" or (backend == "auto" and jax.default_backend() != "gpu"):
-        return si_relu_xla(lines, at, leak)
+    return _dispatch("si_relu_triton", si_relu_xla, backend, leak, lines, at)
 
-    from standda_jax.kernels.triton import si_relu_triton
 
-    kernel = partial(si_relu_triton, leak=leak, interpret=False)
-    elsewhere = (
-        partial(si_relu_triton, leak=leak, interpret=True)
-        if backend == "pallas"
-        else partial(si_relu_xla, leak=leak)
-    )
+def dense_si_relu(
+    lines: Lines,
+    weight: Float[Array, "inputs outputs"],
+    bias: Float[Array, " outputs"],
+    at: Scalar,
+    *,
+    backend: Backend,
+    leak: float = 0.0,
+) -> Masked:
+    """A dense layer, then `si_relu`: the paper's three kernels as one."""
+    if weight.shape[0] < MIN_FUSED_INPUTS or weight.shape[1] < MIN_FUSED_OUTPUTS:
+        return si_relu(dense_xla(lines, weight, bias), at, backend=backend, leak=leak)
+    operands = lines, weight, bias, at
+    return _dispatch("dense_si_relu_triton", dense_si_relu_xla, backend, leak, *operands)
+
+
+def _dispatch(
+    name: str, twin: Callable[..., Masked], backend: Backend, leak: float, *operands: Any
+) -> Masked:
+    kernels = None
+    if backend == "pallas":
+        kernels = _import_kernels()
+    elif backend == "auto" and jax.default_backend() == "gpu":
+        kernels = _kernels_if_present()
+    if kernels is None:
+        return twin(*operands, leak=leak)
+
+    kernel = partial(getattr(kernels, name), leak=leak)
+    elsewhere = partial(kernel, interpret=True) if backend == "pallas" else partial(twin, leak=leak)
     # Settled at lowering: a machine with a GPU may still run this call on its CPU, and
     # "gpu" also names AMD's devices.
-    return jax.lax.platform_dependent(lines, at, cuda=kernel, default=elsewhere)
+    return jax.lax.platform_dependent(
+        *operands, cuda=partial(kernel, interpret=False), default=elsewhere
+    )
+
+
+def _import_kernels() -> ModuleType:
+    try:
+        return import_module("standda_jax.kernels.triton")
+    except ImportError as error:
+        raise ImportError(
+            f"JAX {jax.__version__} has no Triton back end for Pallas ({error}). "
+            "Use backend='xla', which gives the same answers."
+        ) from error
+
+
+@cache  # so that it warns once, not for every layer
+def _kernels_if_present() -> ModuleType | None:
+    try:
+        return _import_kernels()
+    except ImportError as error:
+        warnings.warn(f"Falling back to XLA. {error}", UserWarning, stacklevel=1)
+        return None

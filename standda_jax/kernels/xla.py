@@ -1,4 +1,4 @@
-"""siReLU in plain XLA, and the per-unit arithmetic that the Triton kernel shares."""
+"""The kernels' twins in plain XLA, and the per-unit arithmetic that both share."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
@@ -6,6 +6,8 @@ from jaxtyping import Array, Float, Scalar
 Units = Float[Array, " width"]
 # Row 0 holds each unit's value at t = 0, row 1 its slope in t.
 Lines = Float[Array, "2 width"]
+# Lines after a kink, and the interval on which they hold.
+Masked = tuple[Lines, Scalar, Scalar]
 
 
 def resolve_units(
@@ -23,7 +25,19 @@ def resolve_units(
     return jnp.where(active, 1.0, leak), behind, ahead
 
 
-def si_relu_xla(lines: Lines, at: Scalar, leak: float) -> tuple[Lines, Scalar, Scalar]:
-    """The XLA twin of the kernel; see `si_relu`."""
+def si_relu_xla(lines: Lines, at: Scalar, *, leak: float) -> Masked:
+    """See `si_relu`."""
     gain, behind, ahead = resolve_units(lines[0], lines[1], at, leak)
     return lines * gain, behind.max(), ahead.min()
+
+
+def dense_xla(lines: Lines, weight: Array, bias: Array) -> Lines:
+    """A dense layer. Its bias moves the values and leaves the slopes."""
+    return lines @ weight + jnp.where(jnp.arange(2)[:, None] == 0, bias, 0.0)
+
+
+def dense_si_relu_xla(
+    lines: Lines, weight: Array, bias: Array, at: Scalar, *, leak: float
+) -> Masked:
+    """See `dense_si_relu`."""
+    return si_relu_xla(dense_xla(lines, weight, bias), at, leak=leak)

@@ -1,6 +1,4 @@
-"""A model's score: for plain rows, and as a piecewise-linear function along a line."""
-
-from collections.abc import Sequence
+"""A model's score: for plain rows, piece by piece along a line, and bounded on an ellipsoid."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +6,9 @@ from jaxtyping import Array, Float, Scalar
 
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
-from standda_jax.network.layers import Layer, Piece, carry_kink
+from standda_jax.network.blocks import apply_layers, carry_layers, enclose_layers
+from standda_jax.network.enclosure import Enclosure
+from standda_jax.network.layers import Piece, carry_kink
 from standda_jax.network.model import Model
 
 # Bounds the memory that activations take, whatever the size of the table.
@@ -16,13 +16,6 @@ ROWS_PER_BATCH = 4096
 # A score is a difference of features, so its rounding error scales with them, not with it.
 ROUNDING = 16 * 2.0**-52
 LOOK_AHEAD = 1e-13
-
-
-def apply_layers(layers: Sequence[Layer], rows: Float[Array, "... d"]) -> Float[Array, "... out"]:
-    """The plain forward pass through `layers`."""
-    for layer in layers:
-        rows = layer(rows)
-    return rows
 
 
 def score_rows(
@@ -45,21 +38,44 @@ def just_past(knot: Scalar) -> Scalar:
     return knot + LOOK_AHEAD * jnp.abs(knot)
 
 
-def residual_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece:
-    """The linear piece, around t = `at`, of features minus reconstruction for a moving row.
-
-    The row is `row[0] + t * row[1]`.
-    """
-    features = Piece(row, jnp.array(-jnp.inf), jnp.array(jnp.inf))
-    for layer in model.extractor:
-        features = layer.carry(features, at, backend)
-    rebuilt = features
-    for layer in model.autoencoder:
-        rebuilt = layer.carry(rebuilt, at, backend)
-    return rebuilt._replace(lines=features.lines - rebuilt.lines)
+def carry_model(model: Model, row: Lines, at: Scalar, backend: Backend) -> tuple[Piece, Piece]:
+    """The features and their reconstruction around t = `at`, for the row `row[0] + t * row[1]`."""
+    everywhere = jnp.array([-jnp.inf, jnp.inf])
+    features = carry_layers(model.extractor, Piece(row, *everywhere), at, backend)
+    return features, carry_layers(model.autoencoder, features, at, backend)
 
 
 def score_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece:
     """The linear piece, around t = `at`, of a moving row's score."""
-    error = carry_kink(residual_piece(model, row, at, backend), at, backend, leak=-1.0)
+    features, rebuilt = carry_model(model, row, at, backend)
+    residual = rebuilt._replace(lines=features.lines - rebuilt.lines)
+    error = carry_kink(residual, at, backend, leak=-1.0)
     return error._replace(lines=error.lines.sum(axis=1, keepdims=True))
+
+
+def bound_stretch(
+    model: Model, row: Lines, start: Scalar, limit: Scalar, backend: Backend
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The next knot of a ReLU past `start`, or `limit`; and bounds on the score up to there."""
+    features, rebuilt = carry_model(model, row, just_past(start), backend)
+    end = jnp.minimum(rebuilt.upper, limit)
+    value, slope = features.lines - rebuilt.lines
+    here, there = value + start * slope, value + end * slope
+    # The norm of a linear residual is convex: below its ends and above its tangent. So its own
+    # knots, about a quarter of all, need no pass.
+    scores = jnp.stack([jnp.abs(here), jnp.abs(there), jnp.sign(here) * there]).sum(axis=1)
+    return end, scores.min(), scores.max()
+
+
+def score_bounds(
+    model: Model, row: Float[Array, " d"], axes: Float[Array, "d d"]
+) -> tuple[Scalar, Scalar]:
+    """A lower and an upper bound on the score of `row + u @ axes`, for u of length at most 1."""
+    features = enclose_layers(model.extractor, Enclosure(row, axes, jnp.zeros_like(row)))
+    rebuilt = enclose_layers(model.autoencoder, features)
+    residual = Enclosure(
+        features.centre - rebuilt.centre,
+        features.axes - rebuilt.axes,
+        features.error + rebuilt.error,
+    )
+    return Enclosure(*(part.sum(axis=-1) for part in residual.kinked(leak=-1.0))).bounds()

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Scalar
 from numpy.typing import ArrayLike
 
 from standda_jax.kernels.si_relu import Backend, si_relu
-from standda_jax.kernels.xla import Lines
+from standda_jax.kernels.xla import Lines, dense_xla
+from standda_jax.network.enclosure import Enclosure
 from standda_jax.precision import as_float64
 
 
@@ -21,11 +22,14 @@ class Piece(NamedTuple):
     lower: Scalar
     upper: Scalar
 
+    def narrowed(self, lines: Lines, lower: Scalar, upper: Scalar) -> "Piece":
+        """New lines, which hold where both this piece and the given interval do."""
+        return Piece(lines, jnp.maximum(self.lower, lower), jnp.minimum(self.upper, upper))
+
 
 def carry_kink(piece: Piece, at: Scalar, backend: Backend, leak: float) -> Piece:
     """Send a piece through a kink at zero, shrinking its interval."""
-    lines, lower, upper = si_relu(piece.lines, at, backend=backend, leak=leak)
-    return Piece(lines, jnp.maximum(piece.lower, lower), jnp.minimum(piece.upper, upper))
+    return piece.narrowed(*si_relu(piece.lines, at, backend=backend, leak=leak))
 
 
 class Layer(ABC):
@@ -54,6 +58,10 @@ class Layer(ABC):
     @abstractmethod
     def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
         """The parametric forward pass: the output's piece around t = `at`."""
+
+    @abstractmethod
+    def enclose(self, enclosure: Enclosure) -> Enclosure:
+        """An enclosure of the outputs for all inputs in `enclosure`."""
 
     def output_width(self, width: int) -> int:
         """How many units come out when `width` go in."""
@@ -92,8 +100,11 @@ class Dense(Layer):
         return rows @ self.weight + self.bias
 
     def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
-        is_value = jnp.arange(2)[:, None] == 0
-        return piece._replace(lines=piece.lines @ self.weight + jnp.where(is_value, self.bias, 0.0))
+        return piece._replace(lines=dense_xla(piece.lines, self.weight, self.bias))
+
+    def enclose(self, enclosure: Enclosure) -> Enclosure:
+        centre, axes, error = enclosure
+        return Enclosure(self(centre), axes @ self.weight, error @ jnp.abs(self.weight))
 
     def output_width(self, width: int) -> int:
         inputs, outputs = self.weight.shape
@@ -117,3 +128,6 @@ class ReLU(Layer):
 
     def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
         return carry_kink(piece, at, backend, leak=0.0)
+
+    def enclose(self, enclosure: Enclosure) -> Enclosure:
+        return enclosure.kinked(leak=0.0)

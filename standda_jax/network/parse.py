@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from standda_jax.network.forward import apply_layers
+from standda_jax.network.blocks import apply_layers
 from standda_jax.network.layers import Layer
 from standda_jax.network.tracing import layers_of
 

@@ -1,0 +1,94 @@
+"""Passes through a list of layers, and runs of equal layers as one compiled loop."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from standda_jax.kernels.si_relu import Backend, dense_si_relu
+from standda_jax.network.enclosure import Enclosure
+from standda_jax.network.layers import Dense, Layer, Piece, ReLU
+from standda_jax.network.model import Model
+
+# Shorter runs compile quickly as they are, and run a little faster so.
+MIN_RUN = 4
+
+
+def apply_layers(layers: Sequence[Layer], rows: Float[Array, "... d"]) -> Float[Array, "... out"]:
+    """The plain forward pass."""
+    for layer in layers:
+        rows = layer(rows)
+    return rows
+
+
+def carry_layers(layers: Sequence[Layer], piece: Piece, at: Scalar, backend: Backend) -> Piece:
+    """The parametric forward pass, with each dense layer fused to a ReLU that follows it."""
+    for block in _blocks(layers):
+        match block:
+            case (Dense() as dense, ReLU(), *rest):
+                masked = dense_si_relu(piece.lines, dense.weight, dense.bias, at, backend=backend)
+                piece, block = piece.narrowed(*masked), tuple(rest)
+        for layer in block:
+            piece = layer.carry(piece, at, backend)
+    return piece
+
+
+def enclose_layers(layers: Sequence[Layer], enclosure: Enclosure) -> Enclosure:
+    """The forward pass for a whole set of rows."""
+    for layer in layers:
+        enclosure = layer.enclose(enclosure)
+    return enclosure
+
+
+class Repeat(Layer):
+    """Blocks of one shape, with their arrays stacked. Compile time does not grow with them."""
+
+    _arrays = ("block",)
+
+    def __init__(self, blocks: Sequence[tuple[Layer, ...]]) -> None:
+        self.block = jax.tree.map(lambda *arrays: jnp.stack(arrays), *blocks)
+
+    def _scan(self, through: Callable[[Any, Any], Any], start: Any) -> Any:
+        return jax.lax.scan(lambda state, block: (through(block, state), None), start, self.block)[
+            0
+        ]
+
+    def __call__(self, rows: Float[Array, "... width"]) -> Float[Array, "... width"]:
+        return self._scan(apply_layers, rows)
+
+    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+        return self._scan(lambda block, state: carry_layers(block, state, at, backend), piece)
+
+    def enclose(self, enclosure: Enclosure) -> Enclosure:
+        return self._scan(enclose_layers, enclosure)
+
+
+@jax.jit
+def fold_runs(model: Model) -> Model:
+    """The same model, on the device, with every long run of equal blocks as one `Repeat`."""
+
+    def shape(block: tuple[Layer, ...]) -> Any:
+        arrays, structure = jax.tree.flatten(block)
+        return structure, [array.shape for array in arrays]
+
+    def fold(layers: Sequence[Layer]) -> list[Layer]:
+        folded: list[Layer] = []
+        for _, group in groupby(_blocks(layers), key=shape):
+            run = list(group)
+            folded += [Repeat(run)] if len(run) >= MIN_RUN else [x for block in run for x in block]
+        return folded
+
+    return Model(fold(model.extractor), fold(model.autoencoder))
+
+
+def _blocks(layers: Sequence[Layer]) -> list[tuple[Layer, ...]]:
+    """Cut before every dense layer."""
+    blocks: list[tuple[Layer, ...]] = []
+    for layer in layers:
+        if isinstance(layer, Dense) or not blocks:
+            blocks.append(())
+        blocks[-1] += (layer,)
+    return blocks
