@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint kernels benchmark
 
 demo: .venv/installed
 	$(BIN)/standda demo
@@ -14,14 +14,23 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv/installed-dev
-	$(BIN)/python benchmarks/speed.py
+kernels: .venv/installed-dev .venv/installed-kernel-check
+	$(BIN)/pytest -m machine_code --capture=no tests/test_machine_code.py
+
+benchmark: .venv/installed .venv/rivals/installed
+	$(BIN)/python benchmarks/speed.py --rivals .venv/rivals/bin/python $(if $(CDC),--cdc "$(CDC)")
+
+# si4onnx needs NumPy below 2.
+.venv/rivals/installed: | .venv/installed
+	$(PYTHON) -m venv .venv/rivals
+	.venv/rivals/bin/python -m pip install --quiet torch==2.13.0 si4onnx==0.1.13 scipy
+	touch $@
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: .venv/installed
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+.venv/installed-%: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

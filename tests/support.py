@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import jax
+import networks
 import numpy as np
 import pytest
 
@@ -53,6 +55,12 @@ def zigzag_model(seed):
     return sd.Model([first, sd.ReLU(), second], random_model(seed).autoencoder)
 
 
+def deep_model(seed):
+    """With a run of equal layers, which are wide enough for the fused kernel."""
+    rng = np.random.default_rng(seed)
+    return networks.living_model([19, 17], [17] * 5 + [3], rng.normal(size=(200, COLUMNS)), rng)
+
+
 def draw(seed, n_source=30, n_target=20, cov=COV):
     rng = np.random.default_rng(seed)
     source = rng.normal(size=(n_source, len(cov)))
@@ -63,6 +71,13 @@ def in_other_units(model, unit):
     """The model that gives the same scores to data multiplied by `unit`."""
     first, *rest = model.extractor
     return sd.Model([sd.Dense(first.weight / unit, first.bias), *rest], model.autoencoder)
+
+
+def lowered_for(platform, function, *arguments):
+    # Newer versions of JAX ask the mesh which GPU to compile for.
+    device = jax.sharding.AbstractDevice("NVIDIA H100", None, "cuda")
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=device)):
+        return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,))
 
 
 def assert_same_log_p(actual, expected, tolerance=1e-6):

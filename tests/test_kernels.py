@@ -1,17 +1,17 @@
-"""siReLU: both implementations against its definition, and the kernel's lowering for CUDA."""
+"""The kernels: against siReLU's definition and their XLA twins, and lowered for CUDA."""
 
+import sys
 from functools import partial
 
+import chex
 import jax
 import numpy as np
 import oracle
 import pytest
-from support import COV, assert_same_log_p, draw, zigzag_model
+from support import COV, assert_same_log_p, deep_model, draw, lowered_for
 
 import standda_jax as sd
-from standda_jax.kernels.si_relu import si_relu
-
-TRITON_CALL = "__gpu$xla.gpu.triton"
+from standda_jax.kernels.si_relu import _kernels_if_present, dense_si_relu, si_relu
 
 
 @pytest.fixture(autouse=True)
@@ -20,17 +20,31 @@ def float64():
         yield
 
 
-def lowered_for(platform, function, *arguments):
-    # Newer versions of JAX ask the mesh which GPU to compile for.
-    device = jax.sharding.AbstractDevice("NVIDIA H100", None, "cuda")
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=device)):
-        return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request):
+    """On the CPU the kernels are interpreted, on a GPU compiled."""
+    with jax.default_device(jax.devices(request.param)[0]):
+        yield
+
+
+def uses_kernel(platform, function, *arguments):
+    return "xla.gpu.triton" in lowered_for(platform, function, *arguments).as_text()
+
+
+def fused(backend, leak=0.0, axes=(0, None, None, 0)):
+    return jax.vmap(partial(dense_si_relu, backend=backend, leak=leak), axes)
+
+
+def operands(lanes, inputs, outputs):
+    rng = np.random.default_rng(0)
+    shapes = (*lanes, 2, inputs), (inputs, outputs), outputs, lanes
+    return [rng.normal(size=shape) for shape in shapes]
 
 
 @pytest.mark.parametrize("backend", ["xla", "pallas"])
 @pytest.mark.parametrize("leak", [0.0, -1.0])
 @pytest.mark.parametrize("width", [1, 37, 500, 1500])
-def test_the_masked_lines_hold_exactly_on_the_interval(backend, leak, width):
+def test_the_masked_lines_hold_exactly_on_the_interval(device, backend, leak, width):
     rng = np.random.default_rng(width)
     lines, at = rng.normal(size=(3, 2, width)), rng.normal(size=3)
     lines[:, 1, 1::5] = 0.0
@@ -46,36 +60,58 @@ def test_the_masked_lines_hold_exactly_on_the_interval(backend, leak, width):
 
 
 @pytest.mark.parametrize("backend", ["xla", "pallas"])
-def test_a_unit_on_its_knot_takes_the_side_its_slope_points_to(backend):
+def test_a_unit_on_its_knot_takes_the_side_its_slope_points_to(device, backend):
     lines = np.array([[-2.0, 2.0, 0.0], [1.0, -1.0, 0.0]])
     masked, lower, upper = jax.jit(partial(si_relu, backend=backend))(lines, np.float64(2.0))
     np.testing.assert_array_equal(masked, [[-2, 0, 0], [1, 0, 0]])
     assert (lower, upper) == (2.0, np.inf)
 
 
-def test_the_whole_search_runs_through_the_kernel():
-    model, (source, target) = zigzag_model(0), draw(0)
+@pytest.mark.parametrize("leak", [0.0, -1.0])
+@pytest.mark.parametrize(
+    ("lanes", "inputs", "outputs"), [(1, 8, 16), (5, 10, 500), (33, 500, 100), (16, 37, 65)]
+)
+def test_the_fused_kernel_matches_its_twin(device, leak, lanes, inputs, outputs):
+    arguments = operands((lanes,), inputs, outputs)
+    actual, expected = (jax.jit(fused(backend, leak))(*arguments) for backend in ("pallas", "xla"))
+    chex.assert_trees_all_close(actual, expected, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("axes", [(0, None, None, 0), (0, None, None, None), (None, 0, 0, None)])
+def test_the_fused_kernel_matches_its_twin_under_a_second_vmap(device, axes):
+    arguments = [
+        part if axis is None else np.stack([part, part[::-1]])
+        for part, axis in zip(operands((3,), 9, 20), axes, strict=True)
+    ]
+    actual, expected = (jax.vmap(fused(backend), axes)(*arguments) for backend in ("pallas", "xla"))
+    chex.assert_trees_all_close(actual, expected, rtol=1e-10, atol=1e-12)
+
+
+def test_the_whole_search_runs_through_both_kernels(device):
+    model, (source, target) = deep_model(0), draw(0)
     infer = partial(sd.infer, contamination=0.2, backend="pallas")
-    assert "pallas_call" in str(jax.make_jaxpr(infer)(model, source, target, COV))
+    program = str(jax.make_jaxpr(infer)(model, source, target, COV))
+    assert "name=si_relu" in program
+    assert "name=dense_si_relu" in program
     result = jax.device_get(infer(model, source, target, COV))
     rows = np.flatnonzero(result.flagged)
     expected = [oracle.answer(model, source, target, COV, 10, row).log_p for row in rows]
     assert_same_log_p(result.log_p_value[rows], expected)
 
 
-@pytest.mark.parametrize("width", [2, 100, 500, 1500])
-def test_the_kernel_lowers_for_cuda(width):
-    kernel = jax.vmap(partial(si_relu, backend="pallas"))
-    assert TRITON_CALL in lowered_for("cuda", kernel, np.ones((4, 2, width)), np.ones(4))
+@pytest.mark.parametrize("width", [2, 8, 16, 100, 500, 1500])
+def test_the_kernels_lower_for_cuda(width):
+    lines, *_, at = arguments = operands((4,), width, 2 * width)
+    assert uses_kernel("cuda", jax.vmap(partial(si_relu, backend="pallas")), lines, at)
+    assert uses_kernel("cuda", fused("pallas"), *arguments)
 
 
 def test_the_whole_search_lowers_for_cuda():
-    infer = partial(sd.infer, backend="pallas")
-    assert TRITON_CALL in lowered_for("cuda", infer, zigzag_model(0), *draw(0), COV)
+    assert uses_kernel("cuda", partial(sd.infer, backend="pallas"), deep_model(0), *draw(0), COV)
 
 
 @pytest.mark.parametrize(
-    ("backend", "platform", "uses_kernel"),
+    ("backend", "platform", "expected"),
     [
         ("auto", "cuda", True),
         ("auto", "cpu", False),
@@ -83,9 +119,20 @@ def test_the_whole_search_lowers_for_cuda():
         ("xla", "cuda", False),
     ],
 )
-def test_beside_a_gpu_auto_picks_the_kernel_for_cuda_only(
-    monkeypatch, backend, platform, uses_kernel
-):
+def test_beside_a_gpu_auto_picks_the_kernel_for_cuda_only(monkeypatch, backend, platform, expected):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    text = lowered_for(platform, partial(si_relu, backend=backend), np.ones((2, 5)), np.float64(0))
-    assert (TRITON_CALL in text) == uses_kernel
+    assert uses_kernel(platform, fused(backend), *operands((4,), 8, 16)) == expected
+
+
+def test_without_triton_auto_falls_back_with_one_warning(monkeypatch, request):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.delitem(sys.modules, "standda_jax.kernels.triton", raising=False)
+    monkeypatch.setitem(sys.modules, "jax.experimental.pallas.triton", None)
+    monkeypatch.delattr("jax.experimental.pallas.triton", raising=False)
+    _kernels_if_present.cache_clear()
+    request.addfinalizer(_kernels_if_present.cache_clear)
+    with pytest.warns(UserWarning, match="Falling back to XLA") as caught:
+        assert not uses_kernel("cuda", sd.infer, deep_model(0), *draw(0), COV)
+    assert len([warning for warning in caught if warning.category is UserWarning]) == 1
+    with pytest.raises(ImportError, match="backend='xla'"):
+        fused("pallas")(*operands((4,), 8, 16))

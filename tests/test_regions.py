@@ -5,9 +5,10 @@ import numpy as np
 import oracle
 import pytest
 from scipy.stats import norm
-from support import COV, assert_same_log_p, draw, random_model, zigzag_model
+from support import COV, assert_same_log_p, deep_model, draw, random_model, zigzag_model
 
 import standda_jax as sd
+from standda_jax.network.blocks import fold_runs
 
 
 def compare_with_grid(model, source, target, k, row_cov=None):
@@ -32,6 +33,13 @@ def compare_with_grid(model, source, target, k, row_cov=None):
 @pytest.mark.parametrize("seed", range(6))
 def test_regions_match_the_grid(seed):
     assert compare_with_grid(random_model(seed), *draw(seed), k=10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_regions_match_the_grid_with_a_run_of_equal_layers(seed):
+    model = deep_model(seed)
+    assert len(fold_runs(model).autoencoder) < len(model.autoencoder)
+    assert compare_with_grid(model, *draw(seed), k=10)
 
 
 def test_regions_with_gaps_match_the_grid():
@@ -83,5 +91,6 @@ def test_the_benchmarks_baseline_solves_the_same_problem():
     model, (source, target) = zigzag_model(0), draw(0)
     row = np.flatnonzero(oracle.flagged(model, source, target, 10))[0]
     expected = np.exp(oracle.answer(model, source, target, COV, 10, row).log_p)
-    outcome = algorithm2.p_value(model, source, target, COV, 10, row)
+    line = algorithm2.line_of(model, source, target, COV, 10, row)
+    outcome = algorithm2.search(algorithm2.numpy_engine(model), line)
     assert outcome.p_value == pytest.approx(expected, abs=0.005)  # it steps 0.001 past each piece

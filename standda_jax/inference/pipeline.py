@@ -23,13 +23,14 @@ from standda_jax.inference.rounds import (
 )
 from standda_jax.inference.screening import find_contenders
 from standda_jax.network.blocks import fold_runs
+from standda_jax.network.enclosure import SPIKES
 
 # Flagged rows per call of the compiled code. Between calls, progress shows and Ctrl-C works.
 CHUNK = 32
 # In standard deviations along the line. Nearly all searches stay within the first.
 REACHES = (6.0, 48.0)
 # With fewer pairs of a flagged and a target row, screening saves less than it takes to compile.
-MIN_SCREENED_PAIRS = 200_000
+MIN_SCREENED_PAIRS = 40_000
 MIN_SHORTLIST = 1024
 
 
@@ -83,8 +84,8 @@ def run_eagerly(problem: Problem, plan: Plan, advance: Callable[[float], object]
 def _shortlist(problem: Problem, flags: Flags, pending: int, reach: float) -> Shortlist | None:
     """The rows to keep for this many tests, or None for all of them."""
     room, columns = problem.target.shape
-    # Screening a row costs about one pass for every two columns; keeping it, one for each test.
-    pays = pending * problem.sizes[1] >= MIN_SCREENED_PAIRS and pending >= columns
+    # Screening a row costs one pass for every two of its vectors; keeping it, one for each test.
+    pays = pending * problem.sizes[1] >= MIN_SCREENED_PAIRS and 2 * pending >= columns + SPIKES
     if not pays or math.isinf(reach) or problem.row_cov is not None:
         return None
     arguments = problem.model, problem.target, problem.sizes[1], problem.cov, flags.selection

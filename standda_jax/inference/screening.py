@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from standda_jax.inference.selection import Selection
 from standda_jax.inference.stand_ins import MARGIN
+from standda_jax.network.enclosure import SPIKES
 from standda_jax.network.forward import score_bounds
 from standda_jax.network.model import Model
 
-# A row carries one vector per column. This many at a time stay in a CPU's cache.
+# A row carries one vector per column and spike. This many at a time stay in a CPU's cache.
 VECTORS_PER_BATCH = 512
 
 
@@ -31,7 +32,7 @@ def find_contenders(
     The length of `target` is a power of two, and rows past `size` are padding.
     """
     axes = jnp.linalg.cholesky(cov).T * reach / selection.unflagged.sum()
-    batch = min(len(target), 1 << max(VECTORS_PER_BATCH // len(cov), 1).bit_length() - 1)
+    batch = min(len(target), 1 << max(VECTORS_PER_BATCH // (len(cov) + SPIKES), 1).bit_length() - 1)
 
     def bound_batch(index: Scalar, bounds: Float[Array, "2 n_t"]) -> Float[Array, "2 n_t"]:
         rows = jax.lax.dynamic_slice_in_dim(target, index * batch, batch)

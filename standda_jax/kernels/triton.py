@@ -20,7 +20,8 @@ MIN_BLOCK = 32
 MAX_BLOCK = 1024
 WARP_SIZE = 32
 MAX_WARPS = 4
-# The fused kernel's tile. A float64 product needs at least 16 lanes, 16 outputs and 8 inputs.
+# The fused kernel's tile. A float64 product needs at least 16 lanes, 16 inputs and 8 outputs.
+MIN_TILE = 16
 TILE_LANES = 16
 TILE_INPUTS = 32
 TILE_OUTPUTS = 64
@@ -100,7 +101,7 @@ def _fused_kernel(
             pl_triton.load(lines.at[half, :, chosen], mask=inside, other=0.0) for half in halves
         )
         return tuple(
-            total + jnp.dot(part.reshape(TILE_LANES, tile_inputs), tile)
+            total + jnp.dot(part.reshape(TILE_LANES, tile_inputs), tile, precision="highest")
             for total, part in zip(sums, parts, strict=True)
         )
 
@@ -118,7 +119,7 @@ def _fused_kernel(
 
 
 def _tile(size: int, largest: int) -> int:
-    return min(pl.next_power_of_2(size), largest)
+    return min(max(pl.next_power_of_2(size), MIN_TILE), largest)
 
 
 def _fused_lanes(

@@ -3,20 +3,45 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+
+# An error that is kept as a bare radius grows a thousandfold through the paper's network, as
+# signs no longer cancel. So the first few units that may take either side get a vector each.
+SPIKES = 12
 
 
 class Enclosure(NamedTuple):
-    """Each unit lies within `error` of `centre + u @ axes`, for one u of length at most 1."""
+    """Each unit lies within `error` of `centre + u @ axes + v @ spikes`.
+
+    All units share one u of length at most 1, and one v with entries in [-1, 1].
+    """
 
     centre: Float[Array, " width"]
     axes: Float[Array, "d width"]
+    spikes: Float[Array, "spikes width"]
     error: Float[Array, " width"]
+    used: Int[Array, ""]  # later spikes are zero
+
+    @classmethod
+    def ellipsoid(cls, centre: Float[Array, " d"], axes: Float[Array, "d d"]) -> "Enclosure":
+        """The rows `centre + u @ axes`."""
+        spikes = jnp.zeros((SPIKES, len(centre)), centre.dtype)
+        return cls(centre, axes, spikes, jnp.zeros_like(centre), jnp.array(0))
 
     def bounds(self) -> tuple[Float[Array, " width"], Float[Array, " width"]]:
         """Each unit's least and greatest possible value."""
-        spread = jnp.sqrt((self.axes**2).sum(axis=0)) + self.error
-        return self.centre - spread, self.centre + spread
+        spread = jnp.sqrt((self.axes**2).sum(axis=0)) + jnp.abs(self.spikes).sum(axis=0)
+        return self.centre - spread - self.error, self.centre + spread + self.error
+
+    def affine(self, weight: Float[Array, "width outputs"], bias: Array | float) -> "Enclosure":
+        """After x -> x @ weight + bias."""
+        centre, axes, spikes = (part @ weight for part in (self.centre, self.axes, self.spikes))
+        return Enclosure(centre + bias, axes, spikes, self.error @ jnp.abs(weight), self.used)
+
+    def minus(self, later: "Enclosure") -> "Enclosure":
+        """These units less those of an enclosure that was derived from this one."""
+        centre, axes, spikes = map(jnp.subtract, self[:3], later[:3])
+        return Enclosure(centre, axes, spikes, self.error + later.error, later.used)
 
     def kinked(self, leak: float) -> "Enclosure":
         """After x -> x if x > 0 else leak * x, for a `leak` of at most 1.
@@ -28,6 +53,15 @@ class Enclosure(NamedTuple):
         chord = (high - leak * low) / jnp.where(unsure, high - low, 1.0)
         gain = jnp.where(unsure, chord, jnp.where(low >= 0, 1.0, leak))
         half_gap = jnp.where(unsure, high * (1 - chord) / 2, 0.0)
-        # A bound that has overflowed must spoil the result, not pass for an inactive unit.
-        error = jnp.where(jnp.isfinite(high - low), jnp.abs(gain) * self.error + half_gap, jnp.nan)
-        return Enclosure(gain * self.centre + half_gap, gain * self.axes, error)
+
+        spike = self.used + jnp.cumsum(unsure) - 1
+        new_spikes = jnp.where(spike == jnp.arange(SPIKES)[:, None], half_gap, 0.0)
+        error = jnp.abs(gain) * self.error + jnp.where(spike < SPIKES, 0.0, half_gap)
+        return Enclosure(
+            gain * self.centre + half_gap,
+            gain * self.axes,
+            gain * self.spikes + new_spikes,
+            # A bound that has overflowed must spoil the result, not pass for an inactive unit.
+            jnp.where(jnp.isfinite(high - low), error, jnp.nan),
+            self.used + unsure.sum(),
+        )

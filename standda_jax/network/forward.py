@@ -71,11 +71,7 @@ def score_bounds(
     model: Model, row: Float[Array, " d"], axes: Float[Array, "d d"]
 ) -> tuple[Scalar, Scalar]:
     """A lower and an upper bound on the score of `row + u @ axes`, for u of length at most 1."""
-    features = enclose_layers(model.extractor, Enclosure(row, axes, jnp.zeros_like(row)))
-    rebuilt = enclose_layers(model.autoencoder, features)
-    residual = Enclosure(
-        features.centre - rebuilt.centre,
-        features.axes - rebuilt.axes,
-        features.error + rebuilt.error,
-    )
-    return Enclosure(*(part.sum(axis=-1) for part in residual.kinked(leak=-1.0))).bounds()
+    features = enclose_layers(model.extractor, Enclosure.ellipsoid(row, axes))
+    errors = features.minus(enclose_layers(model.autoencoder, features)).kinked(leak=-1.0)
+    lowest, highest = errors.affine(jnp.ones_like(errors.centre)[:, None], 0.0).bounds()
+    return lowest[0], highest[0]

@@ -103,8 +103,7 @@ class Dense(Layer):
         return piece._replace(lines=dense_xla(piece.lines, self.weight, self.bias))
 
     def enclose(self, enclosure: Enclosure) -> Enclosure:
-        centre, axes, error = enclosure
-        return Enclosure(self(centre), axes @ self.weight, error @ jnp.abs(self.weight))
+        return enclosure.affine(self.weight, self.bias)
 
     def output_width(self, width: int) -> int:
         inputs, outputs = self.weight.shape

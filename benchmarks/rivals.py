@@ -1,0 +1,83 @@
+"""Algorithm 2 with PyTorch, and with si4onnx, running the network.
+
+si4onnx needs NumPy below 2, so `speed.py` runs this file in an environment of its own:
+python rivals.py JOB, where JOB is a pickle that gets replaced by the outcomes.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+from typing import Any
+
+import algorithm2
+import numpy as np
+import si4onnx
+import torch
+from algorithm2 import Array, Engine
+from onnx import TensorProto, helper, numpy_helper
+
+
+def torch_engine(model: Any) -> Engine:
+    """The steps of the NumPy engine, on a GPU if PyTorch has one."""
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    extractor, autoencoder = (
+        [[torch.tensor(array, device=device) for array in vars(layer).values()] for layer in part]
+        for part in (model.extractor, model.autoencoder)
+    )
+
+    def through(layers: list, stack: torch.Tensor, nearness: list) -> torch.Tensor:
+        for arrays in layers:
+            if arrays:
+                stack = stack @ arrays[0]
+                stack[:2] += arrays[1]
+            else:
+                nearness.append((stack[2] / stack[0]).nan_to_num_(0.0).min())
+                stack *= stack[0] > 0
+        return stack
+
+    @torch.inference_mode()
+    def engine(a: Array, b: Array, z: float) -> tuple[Array, Array, float]:
+        nearness: list = []
+        stack = torch.from_numpy(np.stack([a + b * z, a, b])).to(device)
+        features = through(extractor, stack, nearness)
+        value, _, slope = (
+            (features - through(autoencoder, features.clone(), nearness)).cpu().numpy()
+        )
+        nearest = -torch.stack(nearness).min().item()
+        return value, slope, 1 / nearest if nearest > 0 else np.inf
+
+    return engine
+
+
+def si4onnx_engine(model: Any) -> Engine:
+    """si4onnx's parametric forward pass, with its default memoisation, on an ONNX graph."""
+    nodes, arrays = [], []
+    for number, layer in enumerate([*model.extractor, *model.autoencoder]):
+        names = [f"{name}{number}" for name in vars(layer)]
+        arrays += map(numpy_helper.from_array, vars(layer).values(), names)
+        kind = "Gemm" if names else "Relu"
+        nodes.append(helper.make_node(kind, [f"x{number}", *names], [f"x{number + 1}"]))
+    nodes.append(helper.make_node("Sub", [f"x{len(model.extractor)}", f"x{len(nodes)}"], ["out"]))
+    ends = ([helper.make_tensor_value_info(x, TensorProto.DOUBLE, None)] for x in ("x0", "out"))
+    network = si4onnx.NN(helper.make_model(helper.make_graph(nodes, "detector", *ends, arrays)))
+    lowest, highest = torch.tensor([-np.inf, np.inf], dtype=torch.float64)
+
+    def engine(a: Array, b: Array, z: float) -> tuple[Array, Array, float]:
+        tensors = map(torch.from_numpy, (a + b * z, a, b))
+        value, _, slope, _, upper = network.forward_si(*tensors, lowest, highest, z)
+        return value.numpy(), slope.numpy(), float(upper) - z
+
+    return engine
+
+
+def main(job: Path) -> None:
+    model, line, samples = pickle.loads(job.read_bytes())
+    outcomes = {}
+    for name, make_engine in (("PyTorch", torch_engine), ("si4onnx", si4onnx_engine)):
+        make_engine(model)(line.a, line.b, line.observed)  # starts PyTorch's threads
+        outcomes[name] = algorithm2.search(make_engine(model), line, samples)
+    job.write_bytes(pickle.dumps(outcomes))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
