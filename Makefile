@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint kernels benchmark
+.PHONY: demo test lint kernels benchmark experiments notebooks
 
 demo: .venv/installed
 	$(BIN)/standda demo
@@ -19,6 +19,12 @@ kernels: .venv/installed-dev .venv/installed-kernel-check
 
 benchmark: .venv/installed .venv/rivals/installed
 	$(BIN)/python benchmarks/speed.py --rivals .venv/rivals/bin/python $(if $(CDC),--cdc "$(CDC)")
+
+experiments: .venv/installed
+	$(BIN)/python benchmarks/reproduce.py $(if $(DATA),--data "$(DATA)")
+
+notebooks: .venv/installed-dev
+	$(BIN)/python tests/notebook_runner.py
 
 # si4onnx needs NumPy below 2.
 .venv/rivals/installed: | .venv/installed

@@ -16,7 +16,6 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 import standda_jax as sd
-from standda_jax.datasets import synthetic
 from standda_jax.tables import read_tables
 
 SEEDS = range(10)
@@ -41,8 +40,9 @@ Task = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 def synthetic_task(rng: np.random.Generator) -> Task:
     """The paper's data at a shift of 2, with anomalies among the training rows too."""
-    source, target = synthetic(1000, 0.0, 2.0, rng)[0], synthetic(100, 2.0, 2.0, rng)[0]
-    return source, target, *synthetic(2000, 2.0, 2.0, rng)
+    make = partial(sd.datasets.make_synthetic, delta=2.0, random_state=rng)
+    training, new = make(1000, 100), make(0, 2000)
+    return training.source, training.target, new.target, new.target_anomalous
 
 
 def wine_task(folder: Path, rng: np.random.Generator) -> Task:

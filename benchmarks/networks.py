@@ -8,7 +8,7 @@ import standda_jax as sd
 
 FUNNEL = (64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64)
 # Units start this many standard deviations into their active side. With less, the slopes of a
-# deep network grow with every layer, and its pieces with them: 100,000 on one line at a margin of 2.
+# deep network grow with every layer, and its pieces with them: to 100,000 at a margin of 2.
 DEEP_MARGIN = 3.0
 
 

@@ -26,7 +26,6 @@ import pandas as pd
 from jax.sharding import PartitionSpec
 
 import standda_jax as sd
-from standda_jax.datasets import synthetic
 
 DELTA = 2.0
 REPEATS = 5
@@ -35,11 +34,10 @@ BATCH = 64
 SAMPLED_PIECES = 20
 
 
-def draw(seed: int, n_source: int, n_target: int, delta: float, columns: int = 10) -> list:
+def draw(seed: int, n_source: int, n_target: int, delta: float, columns: int = 10) -> tuple:
     """A source and a target of the paper's synthetic data."""
-    rng = np.random.default_rng(seed)
-    domains = (n_source, 0.0), (n_target, 2.0)
-    return [synthetic(rows, mean, delta, rng, columns)[0] for rows, mean in domains]
+    make = partial(sd.datasets.make_synthetic, delta=delta, columns=columns, random_state=seed)
+    return make(n_source, n_target)[:2]
 
 
 @cache

@@ -1,14 +1,16 @@
 """Exact selective p-values for anomalies found after domain adaptation (arXiv 2508.07049).
 
-The names in `__all__` are the public interface. The modules behind them are private.
+The public interface is the names in `__all__`, here and in the three modules that it lists.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from standda_jax import datasets, experiments, plots
     from standda_jax.estimator import StandDA
     from standda_jax.inference.infer import infer
+    from standda_jax.inference.region import Region, truncation_region
     from standda_jax.inference.result import Result, Status
     from standda_jax.network.layers import Dense, ReLU
     from standda_jax.network.model import Model
@@ -20,12 +22,17 @@ __all__ = [
     "Dense",
     "Model",
     "ReLU",
+    "Region",
     "Report",
     "Result",
     "StandDA",
     "Status",
+    "datasets",
+    "experiments",
     "infer",
     "parse_network",
+    "plots",
+    "truncation_region",
 ]
 
 # Loaded on first use: `infer` needs neither Flax nor pandas, and `standda --help` not even JAX.
@@ -33,19 +40,23 @@ _HOMES = {
     "Dense": "network.layers",
     "Model": "network.model",
     "ReLU": "network.layers",
+    "Region": "inference.region",
     "Report": "report",
     "Result": "inference.result",
     "StandDA": "estimator",
     "Status": "inference.result",
     "infer": "inference.infer",
     "parse_network": "network.parse",
+    "truncation_region": "inference.region",
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
+        if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name not in _HOMES:
+            return import_module(f"{__name__}.{name}")
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from standda_jax.datasets import breast_cancer_demo
+from standda_jax.datasets.demo import breast_cancer_demo
 from standda_jax.estimator import StandDA
 from standda_jax.report import Report
 from standda_jax.tables import read_tables

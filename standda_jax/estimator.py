@@ -16,10 +16,11 @@ from tqdm import tqdm
 from standda_jax.columns import Columns, row_labels
 from standda_jax.fitting import Fitted, fit_networks, prepare
 from standda_jax.folds import assign_folds, overlap_complaints
+from standda_jax.inference.arguments import Options
 from standda_jax.inference.checks import check_choice
-from standda_jax.inference.infer import Options, run_inference
+from standda_jax.inference.infer import run_inference
+from standda_jax.inference.plan import Alternative, Method
 from standda_jax.inference.result import Result
-from standda_jax.inference.rounds import Alternative
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 from standda_jax.report import Report
@@ -42,6 +43,7 @@ class StandDA(BaseEstimator):
         contamination: The share of all tested rows, source and target together, to flag.
         cov: The covariance between the target's columns, in the data's units. Default: the
             sample covariance of the target's training rows.
+        method: As for `infer`.
         alternative: As for `infer`.
         backend: As for `infer`.
         rtol: As for `infer`.
@@ -93,6 +95,7 @@ class StandDA(BaseEstimator):
         *,
         contamination: float = 0.05,
         cov: ArrayLike | None = None,
+        method: Method = "stand-da",
         alternative: Alternative = "greater",
         backend: Backend = "auto",
         rtol: float = 1e-8,
@@ -118,6 +121,7 @@ class StandDA(BaseEstimator):
     ) -> None:
         self.contamination = contamination
         self.cov = cov
+        self.method = method
         self.alternative = alternative
         self.backend = backend
         self.rtol = rtol
@@ -241,7 +245,7 @@ class StandDA(BaseEstimator):
         return self._fitted, (columns.rows(source, "source"), columns.rows(target, "target"))
 
     def _options(self) -> Options:
-        return Options(self.contamination, self.alternative, self.backend, self.rtol)
+        return Options(self.contamination, self.method, self.alternative, self.backend, self.rtol)
 
     def _infer(
         self,

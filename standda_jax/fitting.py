@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from standda_jax.columns import Columns
 from standda_jax.covariance import estimate_complaints, estimated_covariance, given_covariance
 from standda_jax.folds import fingerprints
-from standda_jax.network.forward import score_rows
+from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
 from standda_jax.scaling import Domain, Scaler, Scaling, fit_scalers
 from standda_jax.training.collapse import Health
 from standda_jax.training.recipe import Recipe
 from standda_jax.training.train import train
-
-_compiled_scores = jax.jit(score_rows)
 
 
 class Prepared(NamedTuple):
@@ -50,8 +47,7 @@ class Fitted(NamedTuple):
 
     def score(self, rows: np.ndarray, domain: Domain) -> np.ndarray:
         """The reconstruction errors of one domain's rows."""
-        with jax.enable_x64(True):
-            return np.array(_compiled_scores(self.model, self.scalers[domain](rows))[0])
+        return plain_scores(self.model, self.scalers[domain](rows))
 
 
 def prepare(

@@ -1,5 +1,7 @@
 """Keeping tested rows apart from training rows."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -14,14 +16,32 @@ def assign_folds(
     source: np.ndarray, target: np.ndarray, folds: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A random fold for each row of each table. Equal rows share one, so that no copy leaks."""
+    return _deal(source, target, lambda copies: np.arange(len(copies)) % folds, rng)
+
+
+def split_rows(
+    source: np.ndarray, target: np.ndarray, share: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A random mask of about `share` of each table's rows, on which equal rows agree."""
+    sides = _deal(source, target, lambda copies: copies.cumsum() <= share * copies.sum(), rng)
+    return sides[0] == 1, sides[1] == 1
+
+
+def _deal(
+    source: np.ndarray,
+    target: np.ndarray,
+    parts_for: Callable[[np.ndarray], np.ndarray],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`parts_for` gets the number of copies of each of a table's distinct rows, shuffled."""
     group, distinct = pd.factorize(fingerprints(np.vstack([source, target])))
     groups = group[: len(source)], group[len(source) :]
-    fold_of_group = np.empty(len(distinct), dtype=int)
+    part_of_group = np.empty(len(distinct), dtype=int)
     # The target comes last and so decides for rows that are in both tables.
     for members in groups:
         shuffled = rng.permutation(np.unique(members))
-        fold_of_group[shuffled] = np.arange(len(shuffled)) % folds
-    return fold_of_group[groups[0]], fold_of_group[groups[1]]
+        part_of_group[shuffled] = parts_for(np.bincount(members)[shuffled])
+    return part_of_group[groups[0]], part_of_group[groups[1]]
 
 
 def overlap_complaints(target: np.ndarray, trained_on: np.ndarray) -> list[str]:

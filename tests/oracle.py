@@ -18,6 +18,7 @@ class Answer(NamedTuple):
     sd: float
     intervals: list
     log_p: float
+    slope: np.ndarray
 
 
 def forward(layers, rows):
@@ -39,7 +40,18 @@ def flagged(model, source, targets, k):
     return score >= np.sort(pooled, axis=-1)[..., [-k]]
 
 
-def answer(model, source, target, cov, k, row, row_cov=None):
+def pattern(model, source, targets, k):
+    """What oc conditions on: each ReLU's side, residual's sign and row's side of the k-th."""
+    rows = np.concatenate([np.broadcast_to(source, (len(targets), *source.shape)), targets], axis=1)
+    score, features, sides = scores(model, rows), forward(model.extractor, rows), []
+    for layer in [*model.extractor, *model.autoencoder]:
+        sides += [] if hasattr(layer, "weight") else [rows > 0]
+        rows = forward([layer], rows)
+    order = np.sign(score - np.sort(score, axis=-1)[:, [-k]])
+    return np.concatenate([*sides, features > rows, order[..., None]], axis=-1)
+
+
+def answer(model, source, target, cov, k, row, row_cov=None, oc=False):
     observed = flagged(model, source, target, k)
     contrast = np.where(observed, 0.0, -1 / (~observed).sum())
     contrast[row] = 1
@@ -52,9 +64,13 @@ def answer(model, source, target, cov, k, row, row_cov=None):
     def inside(z):
         targets = target + np.multiply.outer(z - statistic, slope)
         same_flags = (flagged(model, source, targets, k) == observed).all(axis=-1)
+        if oc:
+            same = pattern(model, source, targets, k) == pattern(model, source, target[None], k)
+            same_flags &= same.all(axis=(1, 2))
         return same_flags & (np.sign(contrast @ targets) == signs).all(axis=-1)
 
-    grid = np.sort(np.append(np.linspace(-1e-3, statistic + REACH * sd, GRID_POINTS), statistic))
+    points = 2 if oc else GRID_POINTS  # a piece is one interval
+    grid = np.sort(np.append(np.linspace(-1e-3, statistic + REACH * sd, points), statistic))
     state = inside(grid)
     changes = np.flatnonzero(state[:-1] != state[1:])
     low, high = grid[changes], grid[changes + 1]
@@ -69,4 +85,4 @@ def answer(model, source, target, cov, k, row, row_cov=None):
             return sum(mpmath.ncdf(-a / sd) - mpmath.ncdf(-b / sd) for a, b in ends.tolist())
 
     log_p = float(mpmath.log(mass(np.maximum(intervals, statistic)) / mass(intervals)))
-    return Answer(statistic, sd, intervals.tolist(), log_p)
+    return Answer(statistic, sd, intervals.tolist(), log_p, slope)

@@ -1,11 +1,9 @@
-"""The notebooks and the docs' examples run, and imports follow the documented layers."""
+"""The docs' examples run, and imports follow the documented layers."""
 
 import ast
 import re
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -14,13 +12,6 @@ LAYERS = ["precision", "kernels", "network", "inference", "training"]
 
 def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
-def test_the_notebook_runs_and_draws(path):
-    notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=600).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)

@@ -85,6 +85,14 @@ def test_row_cov_and_options_reach_the_inference(detector):
     assert frame["p_value"].iloc[row] == pytest.approx(2 * min(upper, 1 - upper), rel=1e-6)
 
 
+def test_the_method_reaches_the_inference(detector):
+    changed = pickle.loads(pickle.dumps(detector)).set_params(method="oc")
+    frame = changed.test(*tables(1)).to_frame()
+    row = np.flatnonzero(frame["flagged"])[0]
+    expected = oracle.answer(*changed.infer_inputs(*tables(1)), 10, row, oc=True)
+    assert_same_log_p(frame["log_p_value"].iloc[row], expected.log_p)
+
+
 def test_testing_training_rows_is_warned_of(detector):
     source, target = tables(1)
     target.iloc[:7] = tables(0, 200, 100)[1].iloc[:7].to_numpy()

@@ -26,21 +26,34 @@ def load_model(name):
     return sd.Model(layers("extractor"), layers("autoencoder"))
 
 
+def load_case(case, unit=1.0):
+    """The arguments of `infer`, by name."""
+    expected, inputs = EXPECTED[case], np.load(FOLDER / "inputs.npz")
+    return {
+        "model": in_other_units(load_model(expected["network"]), unit),
+        "source": inputs[f"{case}.source"] * unit,
+        "target": inputs[f"{case}.target"] * unit,
+        "cov": inputs[f"{case}.cov"] * unit**2,
+        "row_cov": inputs.get(f"{case}.row_cov"),
+        "contamination": expected["contamination"],
+    }
+
+
+@pytest.mark.parametrize(("key", "method"), [("l1", "stand-da"), ("oc", "oc")])
 @pytest.mark.parametrize("unit", [1.0, 1e7, 1e-7])
 @pytest.mark.parametrize("case", EXPECTED)
-def test_reference_answers_are_matched_in_any_units(case, unit):
-    expected, inputs = EXPECTED[case], np.load(FOLDER / "inputs.npz")
-    result = sd.infer(
-        in_other_units(load_model(expected["network"]), unit),
-        inputs[f"{case}.source"] * unit,
-        inputs[f"{case}.target"] * unit,
-        inputs[f"{case}.cov"] * unit**2,
-        row_cov=inputs.get(f"{case}.row_cov"),
-        contamination=expected["contamination"],
-    )
-    assert np.flatnonzero(result.flagged).tolist() == expected["flagged"]
-    answers = expected["l1"]
+def test_reference_answers_are_matched_in_any_units(case, unit, key, method):
+    result, answers = sd.infer(**load_case(case, unit), method=method), EXPECTED[case][key]
+    assert np.flatnonzero(result.flagged).tolist() == EXPECTED[case]["flagged"]
     np.testing.assert_allclose(
         result.statistic[result.flagged], [unit * answer["statistic"] for answer in answers]
     )
     assert_same_log_p(result.log_p_value[result.flagged], [answer["log_p"] for answer in answers])
+
+
+@pytest.mark.parametrize("case", EXPECTED)
+def test_reference_intervals_are_matched(case):
+    for row, answer in zip(EXPECTED[case]["flagged"], EXPECTED[case]["l1"], strict=True):
+        region = sd.truncation_region(**load_case(case), row=row)
+        np.testing.assert_allclose(region.searched, answer["searched"], rtol=1e-9)
+        np.testing.assert_allclose(region.intervals, answer["intervals"], rtol=1e-8)

@@ -26,6 +26,10 @@ class Problem(NamedTuple):
     contamination: Scalar
     rtol: Scalar
 
+    def without_source(self) -> "Problem":
+        """For the stage after flagging, so that the source's size causes no new compilation."""
+        return self._replace(source=self.source[:0])
+
 
 class Flags(NamedTuple):
     """What is known of the target's rows before any search."""

@@ -1,29 +1,20 @@
 """`infer`: exact selective p-values for the target rows that a model flags."""
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from standda_jax.inference.checks import check_choice, check_data, check_share
-from standda_jax.inference.flagging import Problem
-from standda_jax.inference.pipeline import padded_length, run_eagerly, run_traced
+from standda_jax.inference.arguments import Options, padded, pose
+from standda_jax.inference.pipeline import run_eagerly, run_traced
+from standda_jax.inference.plan import Alternative, Method
 from standda_jax.inference.result import Result, Status
-from standda_jax.inference.rounds import Alternative, Plan
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
-from standda_jax.precision import as_float64, in_trace, is_traced, require_float64, x64_is_on
-
-# Flagged rows searched side by side, and rows in each pass of the survey. On a CPU an idle lane
-# costs as much as a busy one. On a GPU, 1,024 slots give a layer of 100 units 128 tiles, about
-# one for each multiprocessor of an A100 or H100.
-CPU_LANES_AND_SLOTS = 4, 16
-GPU_LANES_AND_SLOTS = 32, 1024
-MIN_ROOM = 64
+from standda_jax.precision import in_trace, require_float64, x64_is_on
 
 
 def infer(
@@ -34,6 +25,7 @@ def infer(
     *,
     row_cov: ArrayLike | None = None,
     contamination: float = 0.05,
+    method: Method = "stand-da",
     alternative: Alternative = "greater",
     backend: Backend = "auto",
     rtol: float = 1e-8,
@@ -47,7 +39,7 @@ def infer(
     model nor `cov` was learnt from these target rows.
 
     A pure function that computes in float64. Under `jax.jit` and `jax.vmap`, 64-bit types must
-    be on, `alternative`, `backend` and `mesh` are static, and bad values give a `status`.
+    be on, the options that are strings and `mesh` are static, and bad values give a `status`.
 
     Args:
         model: The extractor and the autoencoder.
@@ -56,6 +48,10 @@ def infer(
         cov: The covariance between the target's columns, d x d.
         row_cov: The covariance between the target's rows, n_t x n_t. Default: the identity.
         contamination: The share of all n_s + n_t rows to flag, rounded down.
+        method: "stand-da", or one of the paper's baselines. "oc" conditions on the one linear
+            piece that holds the data: valid, but weak. "naive" ignores the selection, and is
+            not valid. "bonferroni" multiplies that by 2^(n_s + n_t). The last two are always
+            two-sided.
         alternative: "greater" is the paper's formula. "two-sided" is 2 * min(p, 1 - p), as in
             the authors' code.
         backend: What runs siReLU. "auto" is the Pallas Triton kernel on NVIDIA GPUs and "xla"
@@ -76,27 +72,8 @@ def infer(
     >>> print(result.flagged[-1], result.p_value[-1] < 1e-6)
     True True
     """
-    options = Options(contamination, alternative, backend, rtol, mesh)
+    options = Options(contamination, method, alternative, backend, rtol, mesh)
     return run_inference(model, source, target, cov, row_cov, options, advance=lambda share: None)
-
-
-class Options(NamedTuple):
-    """See `infer`."""
-
-    contamination: float
-    alternative: Alternative
-    backend: Backend
-    rtol: float
-    mesh: Mesh | None = None
-
-    def check(self) -> None:
-        """Raise on an option that is known to be out of range."""
-        check_choice("alternative", self.alternative, Alternative)
-        check_choice("backend", self.backend, Backend)
-        check_share("contamination", self.contamination)
-        check_share("rtol", self.rtol)
-        if not isinstance(self.mesh, Mesh | None):
-            raise TypeError(f"mesh must be a jax.sharding.Mesh, not a {type(self.mesh).__name__}.")
 
 
 def run_inference(
@@ -109,45 +86,15 @@ def run_inference(
     advance: Callable[[float], object],
 ) -> Result:
     """`infer`. An eager call tells `advance` of each share of the flagged rows that is done."""
-    options.check()
-    traced = in_trace((model, source, target, cov, row_cov, options.contamination, options.rtol))
-    if traced:
+    arguments = model, source, target, cov, row_cov
+    if in_trace((*arguments, options.contamination, options.rtol)):
         require_float64()
-    source, target = as_float64(source, "source"), as_float64(target, "target")
-    cov, row_cov = (
-        as_float64(cov, "cov"),
-        None if row_cov is None else as_float64(row_cov, "row_cov"),
-    )
-    check_data(model, source, target, cov, row_cov)
+        return run_traced(*pose(*arguments, options))
 
-    sizes: Any = np.array([len(source), len(target)])
-    shares = as_float64(options.contamination, "contamination"), as_float64(options.rtol, "rtol")
-    problem = Problem(model, source, target, sizes, cov, row_cov, *shares)
-    plan = _plan(problem, options)
-    if traced:
-        return run_traced(problem, plan)
-
-    if row_cov is None:
-        problem = problem._replace(source=_pad(source, target), target=_pad(target, target))
+    problem, plan = pose(*arguments, options)
     with jax.enable_x64(True):
-        padded = run_eagerly(problem, plan, advance)
-    result = Result(*(np.array(values[: len(target)]) for values in padded))  # type: ignore[arg-type]
+        fields = run_eagerly(padded(problem), plan, advance)
+    result = Result._make(np.array(values[: len(problem.target)]) for values in fields)
     if (result.status == Status.NOT_FINITE).all():
         raise ValueError("The model's scores overflow on these rows. Rescale the data.")
     return jax.device_put(result) if x64_is_on() else result
-
-
-def _plan(problem: Problem, options: Options) -> Plan:
-    n_source, n_target = len(problem.source), len(problem.target)
-    max_movers = 1
-    if problem.row_cov is not None:
-        share = 1.0 if is_traced(options.contamination) else float(options.contamination)
-        max_movers = max(1, min(n_target, math.ceil(share * (n_source + n_target))))
-    lanes, slots = CPU_LANES_AND_SLOTS if jax.default_backend() == "cpu" else GPU_LANES_AND_SLOTS
-    return Plan(options.alternative, options.backend, lanes, slots, max_movers, options.mesh)
-
-
-def _pad(rows: Any, target: Any) -> Any:
-    """`rows`, filled up with copies of a target row, whose score is as finite as any."""
-    padding = padded_length(len(rows), MIN_ROOM) - len(rows)
-    return np.vstack([np.asarray(rows), np.tile(np.asarray(target)[0], (padding, 1))])

@@ -47,12 +47,14 @@ def l1_line(
     standardised = statistic / (row_sd * column_sd)
     return Line(
         row=row,
+        movers=row[None],
         pace=row_pull / row_sd,
         direction=direction,
         lower=sign_flips.max(where=growth > 0, initial=-jnp.inf),
         upper=sign_flips.min(where=growth < 0, initial=jnp.inf),
         log_tail=Partial(log_normal_tail_from, standardised),
         statistic=statistic,
+        sd=row_sd * column_sd,
         log_naive_p=math.log(2) + log_normal_tail(standardised),
         defined=differs.any(),
     )

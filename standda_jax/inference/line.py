@@ -1,5 +1,6 @@
 """What the search is handed: the data set, and one test's line through it."""
 
+import math
 from typing import NamedTuple
 
 from jax.tree_util import Partial
@@ -28,11 +29,18 @@ class Line(NamedTuple):
     """
 
     row: Int[Array, ""]  # the tested one
+    movers: Int[Array, " movers"]  # the flagged rows whose pace may be non-zero; repeats allowed
     pace: Float[Array, " n_t"]
     direction: Float[Array, " d"]
     lower: Scalar  # the test's own conditions hold for lower < t < upper
     upper: Scalar
     log_tail: Partial  # t -> log P(T > t) under the null, up to a constant
     statistic: Scalar  # as observed, in the data's units
+    sd: Scalar  # of the statistic: the unit of t
     log_naive_p: Scalar  # of the same statistic, ignoring the selection
     defined: Bool[Array, ""]  # False where the row equals the unflagged rows' mean
+
+    def lowest_fixed(self, batch: Batch) -> Scalar:
+        """The lowest score among the flagged rows of both domains that stay put."""
+        fixed = batch.selection.flagged.at[self.movers].set(False)
+        return batch.score.min(where=fixed, initial=math.inf).clip(max=batch.selection.source_above)

@@ -11,17 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
+from standda_jax.inference.arguments import padded_length
 from standda_jax.inference.flagging import Flags, Problem, flag_rows
+from standda_jax.inference.methods import OUT_OF_REACH
+from standda_jax.inference.plan import Plan
 from standda_jax.inference.result import Result, Status
-from standda_jax.inference.rounds import (
-    OUT_OF_REACH,
-    Answer,
-    Plan,
-    Shortlist,
-    answer_queue,
-    queue_length,
-)
+from standda_jax.inference.rounds import Answer, answer_queue, queue_length
 from standda_jax.inference.screening import find_contenders
+from standda_jax.inference.setting import Shortlist
 from standda_jax.network.blocks import fold_runs
 from standda_jax.network.enclosure import SPIKES
 
@@ -58,13 +55,14 @@ def run_eagerly(problem: Problem, plan: Plan, advance: Callable[[float], object]
     """In chunks, and with screening where it pays. `advance` is told each share that is done."""
     problem = problem._replace(model=fold_runs(problem.model))
     flags = jax.device_get(flag_rows(problem))
+    problem = problem.without_source()
     # Arrays on the host can go to any mesh, also one that spans processes.
     shared = problem if plan.mesh is None else jax.device_get(problem)
     pending = np.flatnonzero(flags.status == Status.OK)
     total, chunk = len(pending), queue_length(CHUNK, plan)
     answers: Any = Answer._make([*np.full((3, len(flags.status)), np.nan), flags.status.copy()])
 
-    for reach in (*REACHES, math.inf):
+    for reach in (*REACHES, math.inf) if plan.method == "stand-da" else [math.inf]:
         shortlist = _shortlist(problem, flags, len(pending), reach)
         places: Any = pending
         if shortlist is not None:
@@ -94,11 +92,6 @@ def _shortlist(problem: Problem, flags: Flags, pending: int, reach: float) -> Sh
     padding = padded_length(len(kept), MIN_SHORTLIST) - len(kept)
     rows = np.append(kept, np.full(padding, room))
     return jax.tree.map(np.asarray, Shortlist._make([rows, len(contenders), reach]))
-
-
-def padded_length(length: int, least: int) -> int:
-    """A power of two, so that inputs of similar size share a compilation."""
-    return max(least, 1 << (length - 1).bit_length())
 
 
 def _result(flags: Flags, answers: Answer, xp: ModuleType) -> Result:

@@ -1,47 +1,18 @@
 """The second stage of `infer`: test a list of flagged rows, several side by side."""
 
-import math
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Int, Scalar
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Int
 
 from standda_jax.inference.flagging import Flags, Problem
-from standda_jax.inference.l1 import l1_line
-from standda_jax.inference.line import Batch, Line
+from standda_jax.inference.methods import weigh
+from standda_jax.inference.plan import Plan
 from standda_jax.inference.result import Status, first_that_applies
-from standda_jax.inference.search import Walk, has_tail_left, search
-from standda_jax.inference.stand_ins import find_stand_ins
-from standda_jax.inference.survey import Survey, survey
-from standda_jax.inference.tails import log_share
-from standda_jax.kernels.si_relu import Backend
-
-Alternative = Literal["greater", "two-sided"]
-
-# Never reaches a user: the row is tested again, with a longer reach.
-OUT_OF_REACH = -1
-
-
-class Plan(NamedTuple):
-    """The choices that are fixed at compile time."""
-
-    alternative: Alternative
-    backend: Backend
-    lanes: int  # flagged rows searched side by side
-    slots: int  # rows in each pass of the survey
-    max_movers: int  # an upper bound on the flagged target rows; only used with row_cov
-    mesh: Mesh | None
-
-
-class Shortlist(NamedTuple):
-    """The target rows that can matter for |t| <= `reach`: contenders, flagged rows, padding."""
-
-    rows: Int[Array, " kept"]  # padding is past the target's end
-    contenders: Int[Array, ""]
-    reach: Scalar
+from standda_jax.inference.setting import Shortlist, make_batch, make_line
 
 
 class Answer(NamedTuple):
@@ -92,47 +63,18 @@ def answer_queue(
 def _answer_on_device(
     queue: Array, plan: Plan, problem: Problem, flags: Flags, shortlist: Shortlist | None
 ) -> Answer:
-    batch = _batch(problem, flags, shortlist)
-    reach = jnp.inf if shortlist is None else shortlist.reach
-    if problem.row_cov is not None:
-        (flagged_rows,) = jnp.nonzero(batch.selection.flagged, size=plan.max_movers, fill_value=-1)
-
-    def line_of(place: Int[Array, ""]) -> Line:
-        row = place if shortlist is None else shortlist.rows[place]
-        line = l1_line(row, problem.target, flags.selection.unflagged, problem.cov, problem.row_cov)
-        return (
-            line if shortlist is None else line._replace(row=place, pace=line.pace[shortlist.rows])
-        )
-
-    def test_row(line: Line, bounds: Survey, is_row: Bool[Array, ""]) -> Answer:
-        # Among independent rows the tested one is the only flagged row that moves.
-        movers = line.row[None]
-        if problem.row_cov is not None:
-            movers = jnp.where(flagged_rows < 0, line.row, flagged_rows)
-        starts_within = line.lower >= -reach
-        walk = search(
-            batch,
-            line._replace(upper=jnp.minimum(line.upper, reach)),
-            find_stand_ins(bounds, batch.selection),
-            movers,
-            is_row & line.defined & starts_within,
-            plan.backend,
-        )
-        cut_short = (walk.t < line.upper) & has_tail_left(walk, batch.rtol)
-        log_p = _log_p_value(walk, plan.alternative)
-        status = first_that_applies(
-            (~line.defined, Status.NO_DIFFERENCE),
-            (walk.status != Status.OK, walk.status),
-            (jnp.isfinite(reach) & (cut_short | ~starts_within), OUT_OF_REACH),
-            (~jnp.isfinite(log_p), Status.UNSTABLE),
-        )
-        return Answer(line.statistic, log_p, line.log_naive_p, status)
+    batch = make_batch(problem, flags, shortlist)
+    reach = jnp.array(jnp.inf) if shortlist is None else shortlist.reach
 
     def test_round(index: Int[Array, ""], answers: Answer) -> Answer:
-        is_row = rounds[index] >= 0
-        lines = jax.vmap(line_of)(rounds[index].clip(min=0))
-        bounds = survey(batch, lines, is_row.sum(), plan.slots, plan.backend)
-        new = jax.vmap(test_row)(lines, bounds, is_row)
+        lines = jax.vmap(partial(make_line, problem, flags, shortlist, plan))(rounds[index].clip(0))
+        log_p, status = weigh(batch, lines, rounds[index] >= 0, problem.sizes.sum(), reach, plan)
+        status = first_that_applies(
+            (~lines.defined, Status.NO_DIFFERENCE),
+            (status != Status.OK, status),
+            (~jnp.isfinite(log_p), Status.UNSTABLE),
+        )
+        new = Answer(lines.statistic, log_p, lines.log_naive_p, status)
         return jax.tree.map(lambda old, part: old.at[index].set(part), answers, new)
 
     # The number of flagged rows is only a trip count, so it never causes a new compilation.
@@ -141,31 +83,3 @@ def _answer_on_device(
     start = Answer(blank, blank, blank, jnp.zeros(rounds.shape, dtype=jnp.int32))
     answers = jax.lax.fori_loop(0, (rounds[:, 0] >= 0).sum(), test_round, start)
     return jax.tree.map(jnp.ravel, answers)
-
-
-def _batch(problem: Problem, flags: Flags, shortlist: Shortlist | None) -> Batch:
-    selection = flags.selection
-    batch = Batch(
-        problem.model, problem.target, problem.sizes[1], flags.score, selection, problem.rtol
-    )
-    if shortlist is None:
-        return batch
-    rows = shortlist.rows
-    flagged, unflagged = (
-        mask.at[rows].get(mode="fill", fill_value=False)
-        for mask in (selection.flagged, selection.unflagged)
-    )
-    return batch._replace(
-        target=batch.target[rows],
-        size=shortlist.contenders,
-        score=batch.score[rows],
-        selection=selection._replace(flagged=flagged, unflagged=unflagged),
-    )
-
-
-def _log_p_value(walk: Walk, alternative: Alternative) -> Scalar:
-    upper = log_share(walk.log_above, walk.log_below)
-    if alternative == "greater":
-        return upper
-    lower = log_share(walk.log_below, walk.log_above)
-    return jnp.minimum(math.log(2) + jnp.minimum(upper, lower), 0.0)

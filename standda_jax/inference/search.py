@@ -6,14 +6,14 @@ whose piece has ended through the network, then moves as far as the known lines 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
 from standda_jax.inference.line import Batch, Line
 from standda_jax.inference.result import Status
-from standda_jax.inference.stand_ins import StandIns
+from standda_jax.inference.stand_ins import StandIns, find_stand_ins
 from standda_jax.inference.standing import Scores, compare
+from standda_jax.inference.survey import Survey
 from standda_jax.inference.tails import log_difference
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.forward import just_past, score_piece
@@ -31,6 +31,7 @@ class Walk(NamedTuple):
     scores: Scores  # each target row's latest line; stale once its end is at or below t
     log_below: Scalar  # the region's mass so far below the observed statistic
     log_above: Scalar  # and above it
+    was_inside: Bool[Array, ""]  # whether the last step added to the region
     steps: Int[Array, ""]
     status: Int[Array, ""]  # OK until something stops the search
 
@@ -40,18 +41,18 @@ def has_tail_left(walk: Walk, rtol: Scalar) -> Bool[Array, ""]:
     return walk.log_tail > jnp.log(rtol) + walk.log_above
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     """The constants of one search, with its start, step and stop rules."""
 
     batch: Batch
     line: Line
     stand_ins: StandIns
-    movers: Int[Array, " movers"]  # the flagged rows that move along the line
-    traced: Bool[Array, " n_t"]  # those, and the unflagged rows
-    lowest_fixed: Scalar  # the lowest score among flagged rows of both domains that stay put
+    traced: Bool[Array, " n_t"]  # the flagged rows that move, and the unflagged rows
+    lowest_fixed: Scalar
     backend: Backend
 
     def start(self, wanted: Bool[Array, ""]) -> Walk:
+        """A lane that is not `wanted` takes no step."""
         rows = self.stand_ins.rows
         t = jnp.where(wanted, self.line.lower, jnp.inf)
         nothing = jnp.array(-jnp.inf)
@@ -61,6 +62,7 @@ class _Search(NamedTuple):
             scores=rows._replace(value=jnp.where(rows.end > t, rows.value, self.batch.score)),
             log_below=nothing,
             log_above=nothing,
+            was_inside=jnp.array(False),
             steps=jnp.array(0),
             status=jnp.array(Status.OK, dtype=jnp.int32),
         )
@@ -97,6 +99,7 @@ class _Search(NamedTuple):
             scores=scores,
             log_below=jnp.where(below, total, walk.log_below),
             log_above=jnp.where(below, walk.log_above, total),
+            was_inside=counts,
             steps=walk.steps + 1,
             status=status.astype(jnp.int32),
         )
@@ -115,31 +118,18 @@ class _Search(NamedTuple):
     def next_stretch(self, scores: Scores, t: Scalar) -> tuple[Bool[Array, ""], Scalar]:
         """Whether the stretch that starts at t is in the region, and its end; t if unknown."""
         selection = self.batch.selection
-        high = Scores(*(part[self.movers] for part in scores)).with_constant(self.lowest_fixed)
+        high = Scores(*(part[self.line.movers] for part in scores)).with_constant(self.lowest_fixed)
         low = scores._replace(end=jnp.where(selection.unflagged, scores.end, -jnp.inf))
         inside, until = compare(high, low.with_constant(selection.source_below), t)
         any_stale = (self.traced & (scores.end <= t)).any()
         return inside, jnp.where(inside & any_stale, t, until)
 
 
-def search(
-    batch: Batch,
-    line: Line,
-    stand_ins: StandIns,
-    movers: Int[Array, " movers"],
-    wanted: Bool[Array, ""],
-    backend: Backend,
-) -> Walk:
-    """Walk `line` from its lower end until the rest of the tail is below `rtol` of the answer.
+def prepare_search(batch: Batch, line: Line, bounds: Survey, backend: Backend) -> Search:
+    """The rules for `lax.while_loop(search.has_mass_left, search.step, search.start(wanted))`.
 
-    `movers` lists the flagged rows whose pace may be non-zero, with repeats allowed. A lane
-    that is not `wanted` takes no step.
+    It walks `line` from its lower end until the rest of the tail is below `rtol` of the answer.
     """
-    flagged = batch.selection.flagged
-    moves = jnp.zeros_like(flagged).at[movers].set(True)
-    lowest_fixed = jnp.minimum(
-        batch.selection.source_above, batch.score.min(where=flagged & ~moves, initial=jnp.inf)
-    )
-    traced = moves | batch.selection.unflagged
-    rules = _Search(batch, line, stand_ins, movers, traced, lowest_fixed, backend)
-    return jax.lax.while_loop(rules.has_mass_left, rules.step, rules.start(wanted))
+    stand_ins = find_stand_ins(bounds, batch.selection)
+    traced = batch.selection.unflagged.at[line.movers].set(True)
+    return Search(batch, line, stand_ins, traced, line.lowest_fixed(batch), backend)

@@ -23,6 +23,7 @@ class Selection(NamedTuple):
     source_above: Scalar  # the r-th highest source score; inf if r = 0
     source_below: Scalar  # the (r + 1)-th highest; -inf if every source row is flagged
     tied: Bool[Array, " n_t"]  # unflagged only because a tie straddled the cut
+    k: Int[Array, ""]  # the flagged rows of both tables
     quota: Int[Array, ""]  # k, before ties lowered it
 
 
@@ -61,5 +62,6 @@ def select(
         source_above=source.min(where=flagged[:n_source], initial=jnp.inf),
         source_below=source.max(where=~flagged[:n_source], initial=-jnp.inf),
         tied=tied[n_source:],
+        k=k,
         quota=quota,
     )

@@ -2,7 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Scalar
+from numpy.typing import ArrayLike
 
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
@@ -31,6 +33,15 @@ def score_rows(
     if len(rows) <= ROWS_PER_BATCH:
         return jax.vmap(score)(rows)
     return jax.lax.map(score, rows, batch_size=ROWS_PER_BATCH)
+
+
+_compiled_scores = jax.jit(score_rows)
+
+
+def plain_scores(model: Model, rows: ArrayLike) -> np.ndarray:
+    """The scores alone, in float64, for code that runs on the host."""
+    with jax.enable_x64(True):
+        return np.array(_compiled_scores(model, np.asarray(rows, dtype=np.float64))[0])
 
 
 def just_past(knot: Scalar) -> Scalar:

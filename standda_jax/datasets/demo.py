@@ -1,4 +1,4 @@
-"""Data for the demo, the tests and the benchmarks."""
+"""Data for `standda demo`."""
 
 from typing import NamedTuple
 
@@ -16,14 +16,6 @@ class Demo(NamedTuple):
     source: pd.DataFrame
     target: pd.DataFrame
     diagnosis: pd.Series
-
-
-def synthetic(
-    rows: int, mean: float, delta: float, rng: np.random.Generator, columns: int = 10
-) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's data: N(mean, I), with 5% of the rows shifted by `delta`; and which those are."""
-    anomalous = rng.permutation(rows) < round(0.05 * rows)
-    return rng.normal(mean, size=(rows, columns)) + delta * anomalous[:, None], anomalous
 
 
 def breast_cancer_demo() -> Demo:

@@ -1,0 +1,153 @@
+"""`truncation_region`: the set that one row's p-value conditions on, as intervals."""
+
+import math
+import operator
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Scalar
+from numpy.typing import ArrayLike
+
+from standda_jax.inference.arguments import Options, padded, padded_length, pose
+from standda_jax.inference.checks import check_choice
+from standda_jax.inference.flagging import Flags, Problem, flag_rows
+from standda_jax.inference.line import Line
+from standda_jax.inference.overconditioning import observed_piece
+from standda_jax.inference.plan import Plan
+from standda_jax.inference.result import Status
+from standda_jax.inference.search import Walk, prepare_search
+from standda_jax.inference.setting import make_batch, make_line
+from standda_jax.inference.survey import survey
+from standda_jax.kernels.si_relu import Backend
+from standda_jax.network.blocks import fold_runs
+from standda_jax.network.model import Model
+from standda_jax.precision import in_trace
+
+RegionMethod = Literal["stand-da", "oc"]
+FIRST_ROOM = 256  # for the intervals' ends
+
+
+class Region(NamedTuple):
+    """The values z of one row's statistic that its p-value conditions on. Read it by field name."""
+
+    intervals: np.ndarray
+    """The region within `searched`: one line per interval, in rising order."""
+    searched: tuple[float, float]
+    """From the lowest z that the test allows, to `reach` above the statistic or its highest z."""
+    statistic: float
+    """The observed z."""
+    sd: float
+    """The standard deviation of z under the null hypothesis, before any conditioning."""
+    slope: np.ndarray
+    """At z, the target is `target + (z - statistic) * slope`."""
+    row: int
+    """The tested target row."""
+    flagged: np.ndarray
+    """Which target rows are flagged."""
+    k: int
+    """How many rows of both tables are."""
+
+
+def truncation_region(
+    model: Model,
+    source: ArrayLike,
+    target: ArrayLike,
+    cov: ArrayLike,
+    row: int,
+    *,
+    row_cov: ArrayLike | None = None,
+    contamination: float = 0.05,
+    method: RegionMethod = "stand-da",
+    reach: float = 10.0,
+    backend: Backend = "auto",
+) -> Region:
+    """The region of the flagged target row at position `row`. Eager only, since its size varies.
+
+    The search ends `reach` standard deviations above the observed statistic. The other
+    arguments are those of `infer`.
+
+    >>> import numpy as np, standda_jax as sd
+    >>> norm = sd.Model([], [sd.Dense([[0.0]])])
+    >>> region = sd.truncation_region(norm, [[3.0]], [[5.0], [-5.0]], [[2.0]], 0, contamination=0.7)
+    Traceback (most recent call last):
+    ValueError: Target row 0 has no region: its status is NO_REFERENCE_ROWS.
+    >>> region = sd.truncation_region(norm, [[3.0]], [[4.0], [0.0]], [[2.0]], 0, contamination=0.4)
+    >>> print(region.statistic, region.intervals.round(6))
+    4.0 [[ 2. 24.]]
+    """
+    check_choice("method", method, RegionMethod)
+    if in_trace((model, source, target, cov, row, row_cov, contamination)):
+        raise RuntimeError("truncation_region does not work inside jax.jit or jax.vmap.")
+    if not 0 < reach < math.inf:
+        raise ValueError(f"reach must be a positive, finite number, not {reach!r}.")
+    options = Options(contamination, method, "greater", backend, rtol=0.0)
+    problem, plan = pose(model, source, target, cov, row_cov, options)
+    size = len(problem.target)
+    if not 0 <= (row := operator.index(row)) < size:
+        raise ValueError(f"row must be a position in the target, from 0 to {size - 1}, not {row}.")
+
+    with jax.enable_x64(True):
+        problem = padded(problem)._replace(model=fold_runs(model))
+        flags = jax.device_get(flag_rows(problem))
+        _require_ok(row, flags.status[row])
+        trace = partial(_trace, problem.without_source(), flags, row, float(reach), plan)
+        line, ends, count, status = jax.device_get(trace(FIRST_ROOM))
+        if count > len(ends):
+            line, ends, count, status = jax.device_get(trace(padded_length(int(count), 2)))
+    _require_ok(row, status if line.defined else Status.NO_DIFFERENCE)
+
+    def as_z(t: Any) -> Any:
+        return line.statistic + t * line.sd
+
+    return Region(
+        intervals=as_z(ends[:count].reshape(-1, 2)),
+        searched=(float(as_z(line.lower)), float(as_z(line.upper))),
+        statistic=float(line.statistic),
+        sd=float(line.sd),
+        slope=np.outer(line.pace[:size], line.direction) / line.sd,
+        row=row,
+        flagged=np.array(flags.selection.flagged[:size]),
+        k=int(flags.selection.k),
+    )
+
+
+def _require_ok(row: int, status: Any) -> None:
+    if status != Status.OK:
+        raise ValueError(f"Target row {row} has no region: its status is {Status(status).name}.")
+
+
+class _Record(NamedTuple):
+    walk: Walk
+    ends: Float[Array, " room"]  # the t at which the walk entered and left the region
+    written: Int[Array, ""]  # odd while it is inside
+
+
+@partial(jax.jit, static_argnames=("plan", "room"))
+def _trace(
+    problem: Problem, flags: Flags, row: Int[Array, ""], reach: Scalar, plan: Plan, room: int
+) -> tuple[Line, Float[Array, " room"], Int[Array, ""], Int[Array, ""]]:
+    """The line, the ends of the region's intervals on it, their number, and a status."""
+    batch = make_batch(problem, flags, None)
+    line = make_line(problem, flags, None, plan, row)
+    line = line._replace(upper=jnp.minimum(line.upper, reach))
+    if plan.method == "oc":
+        lower, upper = observed_piece(batch, line, plan.backend)
+        return line, jnp.stack([lower, upper]), jnp.array(2), jnp.array(Status.OK)
+
+    bounds = survey(
+        batch, jax.tree.map(lambda x: x[None], line), jnp.array(1), plan.slots, plan.backend
+    )
+    search = prepare_search(batch, line, jax.tree.map(lambda x: x[0], bounds), plan.backend)
+
+    def step(record: _Record) -> _Record:
+        walk = search.step(record.walk)
+        crosses = (walk.t > record.walk.t) & (walk.was_inside != (record.written % 2 == 1))
+        ends = record.ends.at[record.written].set(record.walk.t, mode="drop")
+        return _Record(walk, ends, record.written + crosses)
+
+    start = _Record(search.start(line.defined), jnp.zeros(room), jnp.array(0))
+    walk, ends, count = jax.lax.while_loop(lambda now: search.has_mass_left(now.walk), step, start)
+    return line, ends.at[count].set(walk.t, mode="drop"), count + count % 2, walk.status

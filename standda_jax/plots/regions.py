@@ -1,0 +1,72 @@
+"""How one p-value arises."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp
+from scipy.stats import norm
+
+from standda_jax.inference.region import Region
+from standda_jax.network.forward import plain_scores
+from standda_jax.network.model import Model
+from standda_jax.plots.style import BLUE, GREEN, GUIDE, ORANGE, RED, axes_for
+from standda_jax.terminal import format_p_value
+
+POINTS = 400
+MAX_OTHER_ROWS = 200
+
+
+def scores_along_line(
+    model: Model, source: ArrayLike, target: ArrayLike, region: Region, *, ax: Axes | None = None
+) -> Axes:
+    """The target rows' scores as the statistic z varies, with the region shaded.
+
+    The arguments are those that `truncation_region` was given, and its result. The tested row
+    is flagged while it is above the cut, which is the k-th highest score of all other rows.
+    """
+    ax = axes_for(ax)
+    z = np.linspace(*region.searched, POINTS)
+    moved = (np.asarray(target) + step * region.slope for step in z - region.statistic)
+    scores = np.array([plain_scores(model, rows) for rows in moved])
+    fixed = np.tile(np.sort(plain_scores(model, source))[-region.k :], (POINTS, 1))
+    others = np.delete(scores, region.row, axis=1)
+    cut = np.sort(np.hstack([fixed, others]))[:, -region.k]
+
+    shown = others[:, np.argsort(others.max(axis=0))[-MAX_OTHER_ROWS:]]
+    ax.plot(z, shown, color="0.7", linewidth=0.6)[0].set_label("other target rows")
+    ax.plot(z, cut, color=ORANGE, linewidth=1.5, label="the cut")
+    ax.plot(z, scores[:, region.row], color=BLUE, linewidth=2, label=f"row {region.row}")
+    for number, (start, end) in enumerate(region.intervals):
+        ax.axvspan(start, end, color=GREEN, alpha=0.15, lw=0, label=None if number else "region")
+    return _finish(ax, region, "score")
+
+
+def truncated_density(region: Region, *, ax: Axes | None = None) -> Axes:
+    """The null density of z within the region. The p-value is the area above the observed z."""
+    ax = axes_for(ax)
+    below = np.minimum(region.intervals, region.statistic)
+    above = np.maximum(region.intervals, region.statistic)
+    log_total = _log_mass(region.intervals / region.sd)
+    p_value = format_p_value(_log_mass(above / region.sd) - log_total)
+    for intervals, colour, label in (
+        (below, GREEN, "less extreme"),
+        (above, RED, f"at least as extreme: p = {p_value}"),
+    ):
+        for number, (start, end) in enumerate(intervals[intervals[:, 1] > intervals[:, 0]]):
+            z = np.linspace(start, end, POINTS)
+            density = np.exp(norm.logpdf(z, scale=region.sd) - log_total)
+            ax.fill_between(z, density, color=colour, alpha=0.6, label=None if number else label)
+    ax.set_ylim(bottom=0)
+    return _finish(ax, region, "null density, given the region")
+
+
+def _log_mass(intervals: np.ndarray) -> float:
+    near, far = norm.logsf(intervals[intervals[:, 1] > intervals[:, 0]]).T
+    return float(logsumexp(near + np.log(-np.expm1(far - near))))
+
+
+def _finish(ax: Axes, region: Region, ylabel: str) -> Axes:
+    ax.axvline(region.statistic, label="observed", **GUIDE)
+    ax.set(xlabel="statistic z", ylabel=ylabel, xlim=region.searched)
+    ax.legend()
+    return ax

@@ -1,0 +1,27 @@
+"""The look that all pictures share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, RED, GREEN, PINK = "#0072b2", "#e69f00", "#d55e00", "#009e73", "#cc79a7"
+GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 1}
+METHODS = {
+    "stand-da": ("STAND-DA", BLUE, "o"),
+    "oc": ("oc", ORANGE, "s"),
+    "naive": ("naive", RED, "^"),
+    "bonferroni": ("Bonferroni", GREEN, "v"),
+    "no inference": ("no inference", PINK, "x"),
+}
+
+
+def look_of(method: Any) -> tuple[str, str | None, str]:
+    """A method's label, colour and marker."""
+    return METHODS.get(method, (str(method), None, "D"))
+
+
+def axes_for(ax: Axes | None) -> Axes:
+    """`ax`, or the axes of a new figure."""
+    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
