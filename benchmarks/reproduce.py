@@ -26,6 +26,7 @@ REAL = {
     "breast-cancer": "Breast Cancer",
     "cdc-diabetes": "CDC Diabetes",
 }
+SELECTIVE = ["stand-da", "oc"]
 WORKERS = 2
 
 Studies = dict[str, pd.DataFrame]
@@ -79,7 +80,8 @@ def draw_figures(studies: Studies, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     rates = sd.plots.rejection_rates
     figure("false-positives", partial(rates, by="n_source"), synthetic("null"))
-    figure("uniformity", sd.plots.uniformity, synthetic("null", ["stand-da", "oc", "naive"]))
+    figure("false-positives-close", partial(rates, by="n_source"), synthetic("null", SELECTIVE))
+    figure("uniformity", sd.plots.uniformity, synthetic("null", [*SELECTIVE, "naive"]))
     figure("power", partial(rates, by="delta"), synthetic("power"))
     real = {title: studies[name] for name, title in REAL.items()}
     figure("real-p-values", sd.plots.p_value_boxes, real)
@@ -103,7 +105,7 @@ def rate_table(studies: Studies, kind: str, by: str, label: str) -> str:
         for value, point in table.groupby(by):
             cells = {
                 look_of(method)[0]: f"{x.rate:.3f}"
-                + (f" ({x.low:.3f}\N{EN DASH}{x.high:.3f})" if method in ("stand-da", "oc") else "")
+                + (f" ({x.low:.3f}\N{EN DASH}{x.high:.3f})" if method in SELECTIVE else "")
                 for method, x in point.droplevel(by).iterrows()
             }
             lines.append([name, value, *cells.values()])
@@ -115,7 +117,7 @@ def make_tables(studies: Studies) -> dict[str, str]:
     fits, real = [], []
     for name in CORRELATIONS:
         p_values = studies[f"null-{name}"].groupby("method")["p_value"]
-        for method in ("stand-da", "oc"):
+        for method in SELECTIVE:
             sample = p_values.get_group(method)
             pooled = f"{np.mean(sample <= 0.05):.4f}", f"{kstest(sample, 'uniform').pvalue:.3f}"
             fits.append([name, look_of(method)[0], f"{len(sample):,}", *pooled])
@@ -156,7 +158,7 @@ def main() -> None:
     text = page.read_text(encoding="utf-8")
     for name, table in make_tables(studies).items():
         pattern = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-        text = re.sub(pattern, f"\n{table}\n", text, flags=re.DOTALL)
+        text = re.sub(pattern, f"\n{table}\n", text, count=1, flags=re.DOTALL)
     page.write_text(text, encoding="utf-8")
 
 

@@ -83,7 +83,7 @@ def test_summaries_count_rows_without_a_p_value_apart():
         (lambda ax: sd.plots.rejection_rates(STUDY, "delta", ax=ax), "oc"),
         (lambda ax: sd.plots.uniformity(STUDY, ax=ax), f"oc: KS p = {kstwo.sf(0.35, 5):.3f}"),
         (lambda ax: sd.plots.roc_curves(STUDY, ax=ax), "oc: AUC 0.67"),
-        (lambda ax: sd.plots.p_value_boxes(STUDY, ax=ax), "oc\nanomalous"),
+        (lambda ax: sd.plots.p_value_boxes(STUDY, ax=ax), "oc"),
     ],
 )
 def test_a_studys_picture_is_drawn_on_the_given_axes(ax, plot, text):

@@ -56,7 +56,8 @@ def p_value_boxes(study: pd.DataFrame, *, level: float = 0.05, ax: Axes | None =
     """A box for each method, for flagged healthy rows and for flagged anomalous ones."""
     ax = axes_for(ax)
     groups = _tested(study).sort_values("anomalous", kind="stable")
-    labels = []
+    labels: list[str] = []
+    places: dict[str, list[int]] = {}
     for place, ((anomalous, method), group) in enumerate(
         groups.groupby(["anomalous", "method"], sort=False)
     ):
@@ -70,9 +71,13 @@ def p_value_boxes(study: pd.DataFrame, *, level: float = 0.05, ax: Axes | None =
             medianprops={"color": "black"},
             flierprops={"markersize": 2},
         )
-        labels.append(f"{label}\n{KINDS[bool(anomalous)]}")
+        labels.append(label)
+        places.setdefault(KINDS[bool(anomalous)], []).append(place)
     ax.axhline(level, **GUIDE)
     ax.set_xticks(range(len(labels)), labels)
+    kinds = ax.secondary_xaxis("bottom")
+    kinds.set_xticks([sum(x) / len(x) for x in places.values()], [f"\n{kind}" for kind in places])
+    kinds.tick_params(length=0, pad=10)
     ax.set(ylabel="p-value", ylim=(-0.03, 1.03))
     return ax
 
