@@ -15,7 +15,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 kernels: .venv/installed-dev .venv/installed-kernel-check
-	$(BIN)/pytest -m machine_code --capture=no tests/test_machine_code.py
+	$(BIN)/pytest -m machine_code --numprocesses 2 -rP tests/test_machine_code.py
 
 benchmark: .venv/installed .venv/rivals/installed
 	$(BIN)/python benchmarks/speed.py --rivals .venv/rivals/bin/python $(if $(CDC),--cdc "$(CDC)")

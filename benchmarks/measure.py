@@ -49,8 +49,8 @@ def lines_of(inputs: tuple) -> dict[int, Line]:
 def rivals(python: Path, model: sd.Model, line: Line, samples: int | None) -> dict[str, Outcome]:
     """Run `rivals.py` with the interpreter `python`."""
     parts = {
-        name: [SimpleNamespace(**vars(layer)) for layer in layers]
-        for name, layers in vars(model).items()
+        name: [SimpleNamespace(**vars(layer)) for layer in getattr(model, name)]
+        for name in ("extractor", "autoencoder")
     }
     with tempfile.TemporaryDirectory() as folder:
         job = Path(folder) / "job"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from standda_jax import datasets, experiments, plots
     from standda_jax.estimator import StandDA
+    from standda_jax.inference.confidence import confidence_interval
     from standda_jax.inference.infer import infer
     from standda_jax.inference.region import Region, truncation_region
     from standda_jax.inference.result import Result, Status
@@ -27,6 +28,7 @@ __all__ = [
     "Result",
     "StandDA",
     "Status",
+    "confidence_interval",
     "datasets",
     "experiments",
     "infer",
@@ -45,6 +47,7 @@ _HOMES = {
     "Result": "inference.result",
     "StandDA": "estimator",
     "Status": "inference.result",
+    "confidence_interval": "inference.confidence",
     "infer": "inference.infer",
     "parse_network": "network.parse",
     "truncation_region": "inference.region",

@@ -4,10 +4,13 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from standda_jax import __version__
 
 INTERRUPTED = 130
+SHARE = {"type": float, "metavar": "SHARE"}
+TESTS = "l1 is the paper's, chi also finds one bad column, conformal assumes no distribution"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -40,16 +43,24 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="leave a column out; repeat the flag for more",
     )
-    run.add_argument(
-        "--contamination",
-        type=float,
-        default=0.05,
-        metavar="SHARE",
-        help="share of both tables' rows to flag (default: %(default)s)",
-    )
-    run.add_argument(
-        "--seed", type=int, default=0, help="for the folds and training (default: %(default)s)"
-    )
+    run.add_argument("--calibration", type=Path, metavar="FILE", help="normal rows, for conformal")
+
+    def option(flag: str, default: object, summary: str, *choices: str) -> None:
+        kind: dict[str, Any] = {"choices": choices}
+        if not choices:
+            kind = {"type": int, "metavar": "N"} if flag == "--seed" else SHARE
+        note = "" if default is None else " (default: %(default)s)"
+        run.add_argument(flag, default=default, help=summary + note, **kind)
+
+    option("--contamination", 0.05, "share of both tables' rows to flag")
+    option("--test", "l1", TESTS, "l1", "chi", "conformal")
+    option("--holdout", 0.5, "share of training rows that chi and conformal set aside")
+    option("--level", 0.05, "the largest p-value that is significant")
+    option("--correction", "none", "for testing several rows", "none", "holm", "by", "bh")
+    option("--confidence", None, "add an interval for each l1 distance, such as 0.95")
+    option("--scaling", "domain", "of the columns", "domain", "shared", "none", "normal-scores")
+    option("--error", "absolute", "the reconstruction error", "absolute", "squared")
+    option("--seed", 0, "for the folds and training")
     return parser
 
 

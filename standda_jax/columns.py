@@ -53,6 +53,10 @@ class Columns(NamedTuple):
             )
         return rows
 
+    def names(self, chosen: np.ndarray) -> str:
+        """The columns of a mask, for a message."""
+        return listed(self.labels[index] for index in np.flatnonzero(chosen))
+
     def _in_order(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if frame.columns.has_duplicates:
             repeated = frame.columns[frame.columns.duplicated()].unique().tolist()

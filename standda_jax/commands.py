@@ -4,14 +4,15 @@ import os
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from standda_jax.datasets.demo import breast_cancer_demo
 from standda_jax.estimator import StandDA
-from standda_jax.report import Report
+from standda_jax.report import Report, paragraph
 from standda_jax.tables import read_tables
-from standda_jax.terminal import describe, paragraph
+from standda_jax.terminal import describe
 
 
 def run(
@@ -19,17 +20,19 @@ def run(
     target: Path,
     output: Path | None,
     ignore: list[str],
-    contamination: float,
+    calibration: Path | None,
     seed: int,
     quiet: bool,
+    **params: Any,
 ) -> None:
-    """Test the target's rows, cross-fitted."""
-    tables = read_tables([source, target], ignore)
+    """Test the target's rows, cross-fitted. `params` are the estimator's."""
+    paths = [source, target] if calibration is None else [source, target, calibration]
+    tables = read_tables(paths, ignore)
     if output is not None:
-        _check_output(output, [source, target])
+        _check_output(output, paths)
     for name in _row_counters(tables[1]):
         _warn(f"Column {name!r} only counts the rows. Leave it out with --ignore {name!r}.")
-    detector = StandDA(contamination=contamination, random_state=seed, progress=not quiet)
+    detector = StandDA(random_state=seed, progress=not quiet, **params)
     report = _fit_test(detector, *tables)
     try:
         if output is not None:
@@ -51,11 +54,16 @@ def demo(quiet: bool) -> None:
     print(describe(report, beside=diagnosis))
 
 
-def _fit_test(detector: StandDA, source: pd.DataFrame, target: pd.DataFrame) -> Report:
+def _fit_test(
+    detector: StandDA,
+    source: pd.DataFrame,
+    target: pd.DataFrame,
+    calibration: pd.DataFrame | None = None,
+) -> Report:
     with warnings.catch_warnings():
         # They are in the report, and read better without a file name and a line of code.
         warnings.filterwarnings("ignore", category=UserWarning, module=__name__)
-        report = detector.fit_test(source, target)
+        report = detector.fit_test(source, target, calibration=calibration)
     for warning in report.warnings:
         _warn(warning)
     return report

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from standda_jax.columns import Columns, listed
+from standda_jax.columns import Columns
 from standda_jax.inference.checks import check_covariance
 from standda_jax.precision import as_float64
 from standda_jax.scaling import Scaler, is_constant
@@ -18,6 +18,8 @@ FEW_ROWS = 30
 
 def given_covariance(cov: Any, columns: Columns, scaler: Scaler) -> np.ndarray:
     """The user's covariance, for scaled rows. A DataFrame is matched by name."""
+    if scaler.normal_scores is not None:
+        raise ValueError("cov is in the data's units, which scaling='normal-scores' does not keep.")
     if isinstance(cov, pd.DataFrame) and columns.named:
         matched = pd.DataFrame(columns.rows(cov, "cov").T, columns=cov.index)
         cov = columns.rows(matched, "cov's index").T
@@ -38,7 +40,7 @@ def estimated_covariance(rows: np.ndarray, columns: Columns, scaler: Scaler) -> 
     if (constant := is_constant(rows)).any():
         raise ValueError(
             "These columns are constant in the target's training rows: "
-            f"{_names(columns, constant)}. They have no variance to test against: leave them out."
+            f"{columns.names(constant)}. They have no variance to test against: leave them out."
         )
     cov = np.atleast_2d(np.cov(scaler(rows), rowvar=False))
     spread = np.sqrt(np.diagonal(cov))
@@ -47,7 +49,7 @@ def estimated_covariance(rows: np.ndarray, columns: Columns, scaler: Scaler) -> 
         involved = (np.abs(directions[:, sizes < DEPENDENT_BELOW]) > INVOLVED_ABOVE).any(axis=1)
         raise ValueError(
             "These columns follow from one another in the target's training rows: "
-            f"{_names(columns, involved)}. Leave out those that are copies or sums of others."
+            f"{columns.names(involved)}. Leave out those that are copies or sums of others."
         )
     return cov
 
@@ -58,9 +60,6 @@ def estimate_complaints(count: int) -> list[str]:
         return []
     return [
         f"The covariance comes from fewer than {FEW_ROWS} target rows but is treated as exact, so "
-        "p-values tend to be too small. Use more target rows, or give the covariance."
+        "p-values tend to be too small. Use more target rows or the 'chi' test, or give the "
+        "covariance."
     ]
-
-
-def _names(columns: Columns, chosen: np.ndarray) -> str:
-    return listed(columns.labels[index] for index in np.flatnonzero(chosen))

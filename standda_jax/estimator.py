@@ -2,10 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
@@ -14,15 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
 from standda_jax.columns import Columns, row_labels
-from standda_jax.fitting import Fitted, fit_networks, prepare
-from standda_jax.folds import assign_folds, overlap_complaints
+from standda_jax.findings import Question, Rows, examine
+from standda_jax.fitting import Fitted, fit_networks
+from standda_jax.folds import assign_folds, calibration_overlap_complaints, overlap_complaints
 from standda_jax.inference.arguments import Options
-from standda_jax.inference.checks import check_choice
-from standda_jax.inference.infer import run_inference
-from standda_jax.inference.plan import Alternative, Method
-from standda_jax.inference.result import Result
+from standda_jax.inference.checks import check_choice, check_share
+from standda_jax.inference.confidence import check_confidence
+from standda_jax.inference.plan import Alternative, Method, Test
 from standda_jax.kernels.si_relu import Backend
+from standda_jax.multiplicity import Correction, Standard
+from standda_jax.network.errors import Error
 from standda_jax.network.model import Model
+from standda_jax.preparing import Setup, prepare
 from standda_jax.report import Report
 from standda_jax.scaling import Domain, Scaling
 from standda_jax.training.collapse import Health
@@ -36,11 +38,21 @@ QUICK_TEST = 2.0  # seconds within which `test` shows no bar
 class StandDA(BaseEstimator):
     """Adapt an anomaly detector from a source to a target, and test the target rows it flags.
 
-    Follows scikit-learn's conventions, and takes arrays or DataFrames of numbers. The p-values
-    are exact for Gaussian target rows with a known covariance; see `infer`.
+    Follows scikit-learn's conventions, and takes arrays or DataFrames of numbers. `infer` says when
+    the p-values are exact.
 
     Args:
         contamination: The share of all tested rows, source and target together, to flag.
+        test: "l1", "chi" or "conformal"; see `infer`. Since `test` is also a method, read this
+            parameter with `get_params`. Changing it needs a new `fit`.
+        level: Rows with an adjusted p-value up to this are `significant`.
+        correction: For there being several flagged rows. "none" takes each row alone. "holm"
+            bounds the chance of any false rejection by `level`, and "by" (Benjamini-Yekutieli)
+            their expected share. "bh" (Benjamini-Hochberg) aims at that too, without a proof here.
+        confidence: If given, such as 0.95, the report has a `confidence_interval` for each
+            statistic. For "l1" only.
+        holdout: The share of the target's training rows that "chi" sets aside for the covariance,
+            unless `cov` is given, and "conformal" for calibration.
         cov: The covariance between the target's columns, in the data's units. Default: the
             sample covariance of the target's training rows.
         method: As for `infer`.
@@ -49,7 +61,9 @@ class StandDA(BaseEstimator):
         rtol: As for `infer`.
         folds: The number of parts that `fit_test` cuts the tables into.
         scaling: "domain" standardises each domain by its own training rows, "shared" both by
-            their pooled rows, and "none" leaves them as they are.
+            their pooled rows, and "none" leaves them as they are. "normal-scores" maps each
+            domain's columns so that its training values are standard normal.
+        error: The reconstruction error, "absolute" or "squared", for training and for the score.
         extractor_widths: The extractor's layers. The last is the number of features.
         critic_widths: The critic's hidden layers.
         autoencoder_widths: The autoencoder's hidden layers, the bottleneck among them.
@@ -74,7 +88,9 @@ class StandDA(BaseEstimator):
 
     Attributes:
         model_: The trained `Model`. It takes scaled rows; see `infer_inputs`.
-        cov_: The covariance in use, in the data's units.
+        cov_: The covariance in use, in the data's units or else of normal scores. None for
+            "conformal".
+        cov_dof_: Its degrees of freedom if "chi" estimated it, and otherwise None.
         health_: How much the `extractor` and the `autoencoder` respond to their input, as shares
             that are near 0 after a collapse.
         n_features_in_: The number of columns.
@@ -94,6 +110,11 @@ class StandDA(BaseEstimator):
         self,
         *,
         contamination: float = 0.05,
+        test: Test = "l1",
+        level: float = 0.05,
+        correction: Correction = "none",
+        confidence: float | None = None,
+        holdout: float = 0.5,
         cov: ArrayLike | None = None,
         method: Method = "stand-da",
         alternative: Alternative = "greater",
@@ -101,6 +122,7 @@ class StandDA(BaseEstimator):
         rtol: float = 1e-8,
         folds: int = 3,
         scaling: Scaling = "domain",
+        error: Error = "absolute",
         extractor_widths: Sequence[int] = (500, 100),
         critic_widths: Sequence[int] = (100,),
         autoencoder_widths: Sequence[int] = PAPER_AUTOENCODER,
@@ -120,6 +142,11 @@ class StandDA(BaseEstimator):
         progress: bool = True,
     ) -> None:
         self.contamination = contamination
+        self._test = test
+        self.level = level
+        self.correction = correction
+        self.confidence = confidence
+        self.holdout = holdout
         self.cov = cov
         self.method = method
         self.alternative = alternative
@@ -127,6 +154,7 @@ class StandDA(BaseEstimator):
         self.rtol = rtol
         self.folds = folds
         self.scaling = scaling
+        self.error = error
         self.extractor_widths = extractor_widths
         self.critic_widths = critic_widths
         self.autoencoder_widths = autoencoder_widths
@@ -145,18 +173,28 @@ class StandDA(BaseEstimator):
         self.random_state = random_state
         self.progress = progress
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, by name."""
+        return super().get_params(deep) | {"test": self._test}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # `set_params(test=...)` must not hide the method of that name.
+        super().__setattr__("_test" if name == "test" else name, value)
+
     def fit(self, source: ArrayLike, target: ArrayLike) -> Self:
         """Learn the scaling, the networks and the covariance, from rows that are never tested."""
-        recipe, rng = self._start()
+        setup, recipe, rng = self._start()
         columns = Columns.of(source, target)
         rows = columns.rows(source, "source"), columns.rows(target, "target")
-        prepared = prepare(*rows, columns, self.scaling, self.cov)
+        training = prepare(*rows, columns, setup, rng)
         with self._progress_bar("Training", recipe.steps) as bar:
-            self._fitted = fitted = fit_networks(prepared, recipe, rng, bar.update)
+            self._fitted = fitted = fit_networks(*training, recipe, rng, bar.update)
 
-        unit = fitted.scalers["target"].unit
         self.model_: Model = fitted.model
-        self.cov_: np.ndarray = fitted.cov * unit * unit[:, None]
+        prepared = fitted.prepared
+        scale = prepared.scalers["target"]
+        self.cov_ = None if prepared.cov is None else scale.unscaled_cov(prepared.cov)
+        self.cov_dof_ = prepared.cov_dof
         self.health_: Health = fitted.health
         self.n_features_in_ = len(columns.labels)
         if columns.named:
@@ -167,29 +205,60 @@ class StandDA(BaseEstimator):
         return self
 
     def test(
-        self, source: ArrayLike, target: ArrayLike, *, row_cov: ArrayLike | None = None
+        self,
+        source: ArrayLike,
+        target: ArrayLike,
+        *,
+        row_cov: ArrayLike | None = None,
+        calibration: ArrayLike | None = None,
     ) -> Report:
         """Flag the highest scores among new rows, and test the flagged target rows.
 
         `row_cov` is the covariance between these target rows, if they are not independent.
+        `calibration` is for "conformal": normal target rows, in place of those set aside.
         """
         fitted, rows = self._checked(source, target)
+        prepared = fitted.prepared
+        if self._test != prepared.test:
+            raise ValueError(
+                f"The detector was fitted for test={prepared.test!r}. Each test uses the training "
+                f"rows in its own way, so fit it again for test={self._test!r}."
+            )
+        known = self._calibration_rows(calibration, prepared.columns)
+        batch = Rows(*rows, np.arange(len(rows[1])), row_cov, known)
         with self._progress_bar("Testing", 1.0, delay=QUICK_TEST) as bar:
-            result = self._infer(fitted, *rows, row_cov, bar.update)
-        overlap = overlap_complaints(rows[1], fitted.trained_on)
-        _warn(overlap)
-        return Report(result, row_labels(target), [*fitted.complaints, *overlap])
+            findings = examine(fitted, batch, self._question(), bar.update)
 
-    def fit_test(self, source: ArrayLike, target: ArrayLike) -> Report:
+        complaints = [*findings.complaints]
+        if known is None:
+            complaints += overlap_complaints(
+                rows[1], np.append(prepared.learnt_from, prepared.set_aside)
+            )
+        else:
+            complaints += overlap_complaints(rows[1], prepared.learnt_from)
+            complaints += calibration_overlap_complaints(known, rows[1], prepared.learnt_from)
+        _warn(text for text in complaints if text not in fitted.complaints)
+        return Report([findings], row_labels(target), prepared, self._standard(), complaints)
+
+    def fit_test(
+        self, source: ArrayLike, target: ArrayLike, *, calibration: ArrayLike | None = None
+    ) -> Report:
         """Test every target row with a model that never saw it.
 
         Both tables are cut into `folds` parts, and each part is flagged and tested with a model
         trained on the others. Scores from different parts are on slightly different scales.
-        The rows must be independent. No model is kept: use `fit` for that.
+        The rows must be independent. With `calibration`, as for `test`, no rows are set aside.
+        No model is kept: use `fit` for that.
         """
-        recipe, rng = self._start()
+        setup, recipe, rng = self._start()
         columns = Columns.of(source, target)
         rows = columns.rows(source, "source"), columns.rows(target, "target")
+        known, complaints = self._calibration_rows(calibration, columns), []
+        if known is not None:
+            setup = setup._replace(holdout=0.0)
+            complaints += calibration_overlap_complaints(
+                known, np.vstack(rows), np.empty(0, np.uint64)
+            )
         folds = assign_folds(*rows, whole_number("folds", self.folds, least=2), rng)
 
         def part(chosen: np.ufunc, fold: int) -> tuple[np.ndarray, np.ndarray]:
@@ -198,65 +267,77 @@ class StandDA(BaseEstimator):
         # Every fold is checked before any is trained, so that bad input fails at once.
         try:
             prepared = {
-                fold: prepare(*part(np.not_equal, fold), columns, self.scaling, self.cov)
+                fold: prepare(*part(np.not_equal, fold), columns, setup, rng)
                 for fold in np.unique(folds[1]).tolist() or [0]
             }
         except ValueError as error:
             share = f"{self.folds - 1}/{self.folds}"
             raise ValueError(f"{error} (Each model trains on about {share} of the rows.)") from None
 
-        results, complaints = [], []
+        findings = []
         for number, (fold, training) in enumerate(prepared.items(), start=1):
             stage = f"Fold {number} of {len(prepared)}"
             with self._progress_bar(f"{stage}, training", recipe.steps) as bar:
-                fitted = fit_networks(training, recipe, rng, bar.update)
+                fitted = fit_networks(*training, recipe, rng, bar.update)
+            batch = Rows(*part(np.equal, fold), np.flatnonzero(folds[1] == fold), None, known)
             with self._progress_bar(f"{stage}, testing", 1.0) as bar:
-                results.append(self._infer(fitted, *part(np.equal, fold), None, bar.update))
-            complaints += [text for text in fitted.complaints if text not in complaints]
+                findings.append(examine(fitted, batch, self._question(), bar.update))
+            complaints += findings[-1].complaints
 
-        place = np.argsort(np.argsort(folds[1], kind="stable"))
-        result = jax.tree.map(lambda *parts: np.concatenate(parts)[place], *results)
-        _warn(complaints)
-        return Report(result, row_labels(target), complaints)
+        # One fold's check of the assumptions stands for all: each more would add false alarms.
+        report = Report(findings, row_labels(target), fitted.prepared, self._standard(), complaints)
+        _warn(report.warnings)
+        return report
 
     def score_rows(self, rows: ArrayLike, *, domain: Domain = "target") -> np.ndarray:
         """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling."""
         check_is_fitted(self)
         check_choice("domain", domain, Domain)
-        return self._fitted.score(self._fitted.columns.rows(rows, "rows"), domain)
+        return self._fitted.score(self._fitted.prepared.columns.rows(rows, "rows"), domain)
 
     def infer_inputs(
         self, source: ArrayLike, target: ArrayLike
-    ) -> tuple[Model, np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[Model, np.ndarray, np.ndarray, Any]:
         """The model, and the scaled source, target and covariance: the arguments of `infer`."""
         fitted, rows = self._checked(source, target)
-        return fitted.infer_inputs(*rows)
+        return fitted.inputs(*rows, None)[:4]
 
-    def _start(self) -> tuple[Recipe, np.random.Generator]:
+    def _start(self) -> tuple[Setup, Recipe, np.random.Generator]:
         """Check every parameter before any time is spent."""
-        self._options().check()
+        self._question()
         check_choice("scaling", self.scaling, Scaling)
+        check_share("holdout", self.holdout)
+        if self._test == "conformal" and self.cov is not None:
+            raise ValueError("test='conformal' takes no cov.")
+        setup = Setup(self._test, self.scaling, self.cov, self.holdout)
         seed = check_random_state(self.random_state).randint(2**31, size=4)
-        return Recipe.from_params(self.get_params()), np.random.default_rng(seed)
+        return setup, Recipe.from_params(self.get_params()), np.random.default_rng(seed)
 
     def _checked(self, source: Any, target: Any) -> tuple[Fitted, tuple[np.ndarray, np.ndarray]]:
         check_is_fitted(self)
-        columns = self._fitted.columns
+        columns = self._fitted.prepared.columns
         return self._fitted, (columns.rows(source, "source"), columns.rows(target, "target"))
 
-    def _options(self) -> Options:
-        return Options(self.contamination, self.method, self.alternative, self.backend, self.rtol)
+    def _calibration_rows(self, calibration: Any, columns: Columns) -> np.ndarray | None:
+        if calibration is not None and self._test != "conformal":
+            raise ValueError(f"Calibration rows are for the 'conformal' test, not {self._test!r}.")
+        if calibration is None and self._test == "conformal" and not self.holdout:
+            raise ValueError("With a holdout of 0, the 'conformal' test needs calibration rows.")
+        return None if calibration is None else columns.rows(calibration, "calibration")
 
-    def _infer(
-        self,
-        fitted: Fitted,
-        source: np.ndarray,
-        target: np.ndarray,
-        row_cov: Any,
-        advance: Callable[[float], object],
-    ) -> Result:
-        inputs = fitted.infer_inputs(source, target)
-        return jax.device_get(run_inference(*inputs, row_cov, self._options(), advance))
+    def _standard(self) -> Standard:
+        return Standard(self.level, self.correction)
+
+    def _question(self) -> Question:
+        choices = self._test, self.method, self.alternative, self.backend
+        options = Options(self.contamination, *choices, self.rtol)
+        options.check()
+        self._standard().check()
+        if self.confidence is not None:
+            check_confidence(self.confidence)
+            if (self._test, self.method) != ("l1", "stand-da"):
+                raise ValueError("Confidence intervals need the 'l1' test and method 'stand-da'.")
+        return Question(options, self.level, self.confidence)
 
     def _progress_bar(self, label: str, total: float, delay: float = 0.0) -> tqdm:
         return tqdm(

@@ -54,3 +54,18 @@ def overlap_complaints(target: np.ndarray, trained_on: np.ndarray) -> list[str]:
         "equal by chance, that voids the p-values. Test new rows, or use fit_test, which tests "
         "each row with a model that never saw it."
     ]
+
+
+def calibration_overlap_complaints(
+    calibration: np.ndarray, target: np.ndarray, learnt_from: np.ndarray
+) -> list[str]:
+    """A warning if calibration rows are tested rows, or among the fingerprints `learnt_from`."""
+    seen = int(
+        np.isin(fingerprints(calibration), np.append(learnt_from, fingerprints(target))).sum()
+    )
+    if not seen:
+        return []
+    return [
+        f"{seen} of the {len(calibration)} calibration rows are also training rows or tested rows. "
+        "Unless they are equal by chance, that voids the p-values."
+    ]

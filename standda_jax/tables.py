@@ -101,7 +101,7 @@ def _check_header(path: Path, names: pd.Index) -> None:
     if "" in names:
         raise ValueError(
             f"{path}: column {names.tolist().index('') + 1} has no name. Name it, or remove it if "
-            "it only counts the rows."
+            "it only counts the rows. The first line must name the columns, with no title above it."
         )
     if pd.to_numeric(names.to_series().str.replace(",", "."), errors="coerce").notna().all():
         raise ValueError(f"{path} starts with numbers. Its first line must name the columns.")

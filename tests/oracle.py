@@ -29,7 +29,8 @@ def forward(layers, rows):
 
 def scores(model, rows):
     features = forward(model.extractor, rows)
-    return np.abs(features - forward(model.autoencoder, features)).sum(axis=-1)
+    residual = np.abs(features - forward(model.autoencoder, features))
+    return (residual**2 if model.error == "squared" else residual).sum(axis=-1)
 
 
 def flagged(model, source, targets, k):
@@ -48,10 +49,19 @@ def pattern(model, source, targets, k):
         sides += [] if hasattr(layer, "weight") else [rows > 0]
         rows = forward([layer], rows)
     order = np.sign(score - np.sort(score, axis=-1)[:, [-k]])
-    return np.concatenate([*sides, features > rows, order[..., None]], axis=-1)
+    sides += [features > rows] if model.error == "absolute" else []
+    return np.concatenate([*sides, order[..., None]], axis=-1)
 
 
-def answer(model, source, target, cov, k, row, row_cov=None, oc=False):
+def chi_tail(z, columns, dof=None, observed=None):
+    z = mpmath.mpf(z)
+    if dof is None:
+        return mpmath.gammainc(columns / 2, z**2 / 2, regularized=True)
+    rest = max(1 - z**2 / (mpmath.mpf(observed) ** 2 + dof), 0)
+    return mpmath.betainc((dof - columns + 1) / 2, columns / 2, 0, rest, regularized=True)
+
+
+def answer(model, source, target, cov, k, row, row_cov=None, oc=False, test="l1", cov_dof=None):
     observed = flagged(model, source, target, k)
     contrast = np.where(observed, 0.0, -1 / (~observed).sum())
     contrast[row] = 1
@@ -60,6 +70,14 @@ def answer(model, source, target, cov, k, row, row_cov=None, oc=False):
     sigma = np.kron(np.eye(len(target)) if row_cov is None else row_cov, cov)
     statistic, sd = eta @ target.ravel(), np.sqrt(eta @ sigma @ eta)
     slope = (sigma @ eta).reshape(target.shape) / sd**2
+    stop = statistic + REACH * sd
+    if test == "chi":
+        pull = contrast if row_cov is None else row_cov @ contrast
+        delta = contrast @ target
+        statistic, sd = np.sqrt(delta @ np.linalg.solve(cov, delta) / (contrast @ pull)), 1.0
+        slope = np.outer(pull, delta) / (contrast @ pull) / statistic
+        # Past this end the estimated covariance would not be positive definite.
+        stop = statistic + REACH if cov_dof is None else np.sqrt(statistic**2 + cov_dof)
 
     def inside(z):
         targets = target + np.multiply.outer(z - statistic, slope)
@@ -70,7 +88,7 @@ def answer(model, source, target, cov, k, row, row_cov=None, oc=False):
         return same_flags & (np.sign(contrast @ targets) == signs).all(axis=-1)
 
     points = 2 if oc else GRID_POINTS  # a piece is one interval
-    grid = np.sort(np.append(np.linspace(-1e-3, statistic + REACH * sd, points), statistic))
+    grid = np.sort(np.append(np.linspace(-1e-3, stop, points), statistic))
     state = inside(grid)
     changes = np.flatnonzero(state[:-1] != state[1:])
     low, high = grid[changes], grid[changes + 1]
@@ -80,9 +98,14 @@ def answer(model, source, target, cov, k, row, row_cov=None, oc=False):
         low, high = np.where(as_low, middle, low), np.where(as_low, high, middle)
     intervals = np.append(low, [grid[-1]] * int(state[-1])).reshape(-1, 2)
 
+    def tail(z):
+        if test == "l1":
+            return mpmath.ncdf(-z / sd)
+        return chi_tail(z, len(cov), cov_dof, statistic)
+
     def mass(ends):
         with mpmath.workdps(40):
-            return sum(mpmath.ncdf(-a / sd) - mpmath.ncdf(-b / sd) for a, b in ends.tolist())
+            return sum(tail(a) - tail(b) for a, b in ends.tolist())
 
     log_p = float(mpmath.log(mass(np.maximum(intervals, statistic)) / mass(intervals)))
     return Answer(statistic, sd, intervals.tolist(), log_p, slope)

@@ -61,6 +61,10 @@ def deep_model(seed):
     return networks.living_model([19, 17], [17] * 5 + [3], rng.normal(size=(200, COLUMNS)), rng)
 
 
+def squared(model):
+    return sd.Model(model.extractor, model.autoencoder, error="squared")
+
+
 def draw(seed, n_source=30, n_target=20, cov=COV):
     rng = np.random.default_rng(seed)
     source = rng.normal(size=(n_source, len(cov)))
@@ -70,7 +74,9 @@ def draw(seed, n_source=30, n_target=20, cov=COV):
 def in_other_units(model, unit):
     """The model that gives the same scores to data multiplied by `unit`."""
     first, *rest = model.extractor
-    return sd.Model([sd.Dense(first.weight / unit, first.bias), *rest], model.autoencoder)
+    return sd.Model(
+        [sd.Dense(first.weight / unit, first.bias), *rest], model.autoencoder, error=model.error
+    )
 
 
 def lowered_for(platform, function, *arguments):

@@ -4,6 +4,7 @@ import math
 import re
 import subprocess
 import sys
+import warnings
 from functools import partial
 
 import pandas as pd
@@ -40,6 +41,43 @@ def test_run_prints_the_flagged_rows_and_writes_all(files, capsys):
     assert "Fold" not in printed
 
 
+@pytest.mark.parametrize(
+    ("flags", "params", "text"),
+    [
+        (
+            "--test chi --correction holm --level 0.01 --holdout 0.3",
+            {"test": "chi", "correction": "holm", "level": 0.01, "holdout": 0.3},
+            "At the 0.01 level, with Holm's",
+        ),
+        (
+            "--confidence 0.9 --scaling normal-scores",
+            {"confidence": 0.9, "scaling": "normal-scores"},
+            "distance",
+        ),
+        (
+            "--test conformal --calibration normal.csv --error squared",
+            {"test": "conformal", "error": "squared"},
+            "assume no distribution",
+        ),
+    ],
+)
+def test_flags_reach_the_estimator(files, capsys, flags, params, text):
+    normal = pd.DataFrame(draw(1, 0, 2000)[1], columns=list("abc"))
+    normal.to_csv("normal.csv", index=False)
+    command = f"run source.csv target.csv --ignore note --output out.csv {flags}"
+    assert main(command.split()) == 0
+    calibration = normal if "--calibration" in flags else None
+    with warnings.catch_warnings(action="ignore"):
+        expected = sd.StandDA(**SMALL, **params).fit_test(*files, calibration=calibration)
+    written = pd.read_csv("out.csv").drop(columns="row")
+    pd.testing.assert_frame_equal(written, expected.to_frame(), rtol=1e-4)
+    printed = capsys.readouterr().out
+    assert text in printed
+    assert re.search(r"^ +17 .* [ac] \+1\d", printed, re.M) or re.search(
+        r"^ +17 .* b -1\d", printed, re.M
+    )
+
+
 def test_a_row_counter_is_pointed_out(files, capsys):
     for name, table in zip(["source.csv", "target.csv"], files, strict=True):
         table.to_csv(name, index_label="id")
@@ -73,6 +111,7 @@ def test_the_demo_shows_selective_beside_naive_p_values():
     finished = subprocess.run(command, capture_output=True, text=True, check=True)
     assert re.search(r"naive p +selective p", finished.stdout)
     assert re.search(r"\d +significant +malignant", finished.stdout)
+    assert "Do not read these p-values as error rates" in finished.stdout
     assert "warning" not in finished.stderr.lower()
 
 

@@ -42,7 +42,7 @@ def test_a_report_matches_the_grid_on_rows_scaled_by_the_training_rows(detector)
     cov = (training[1] / training[1].std(ddof=0)).cov().to_numpy()
     frame = detector.test(*new).to_frame()
     assert frame.index.equals(new[1].index)
-    assert frame.columns.tolist() == list(sd.Result._fields)
+    assert frame.columns.tolist() == [*sd.Result._fields, "adjusted_p_value", "significant"]
     assert frame["status"].tolist() == np.where(frame["flagged"], "ok", "not_flagged").tolist()
     rows = np.flatnonzero(oracle.flagged(detector.model_, source, target, 10))
     expected = [oracle.answer(detector.model_, source, target, cov, 10, row).log_p for row in rows]
@@ -107,19 +107,19 @@ def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(monkeyp
     source, target = (table.to_numpy() for table in tables(0, 90, 60))
     target = np.vstack([target, target[:20], source[:5]])
     training, tested = [], []
-    fit_networks, infer = estimator.fit_networks, sd.StandDA._infer
+    prepare, examine = estimator.prepare, estimator.examine
 
-    def spy_on_training(prepared, *rest):
-        training.append({tuple(row) for row in [*prepared.source, *prepared.target]})
-        return fit_networks(prepared, *rest)
+    def spy_on_training(source, target, *rest):
+        training.append({tuple(row) for row in [*source, *target]})
+        return prepare(source, target, *rest)
 
-    def spy_on_testing(self, fitted, source, target, *rest):
-        result = infer(self, fitted, source, target, *rest)
-        tested.append(list(zip(map(tuple, target), result.score, strict=True)))
-        return result
+    def spy_on_testing(fitted, rows, *rest):
+        findings = examine(fitted, rows, *rest)
+        tested.append(list(zip(map(tuple, rows.target), findings.frame["score"], strict=True)))
+        return findings
 
-    monkeypatch.setattr(estimator, "fit_networks", spy_on_training)
-    monkeypatch.setattr(sd.StandDA, "_infer", spy_on_testing)
+    monkeypatch.setattr(estimator, "prepare", spy_on_training)
+    monkeypatch.setattr(estimator, "examine", spy_on_testing)
     frame = new_detector().fit_test(source, target).to_frame()
     assert len(training) == 3
     for seen, rows in zip(training, tested, strict=True):

@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy.stats import norm
-from support import COV, assert_same_log_p, draw, random_model, zigzag_model
+from support import COV, assert_same_log_p, draw, random_model, squared, zigzag_model
 
 import standda_jax as sd
 from standda_jax.inference import region as region_module
@@ -24,6 +24,29 @@ def test_oc_conditions_on_the_observed_piece(seed, row_cov):
     assert_same_log_p(result.log_p_value[rows], [answer.log_p for answer in expected])
     region = sd.truncation_region(*inputs, rows[0], **options)
     np.testing.assert_allclose(region.intervals, expected[0].intervals, rtol=1e-9)
+
+
+def test_oc_works_with_the_chi_test_and_the_squared_error():
+    inputs = squared(random_model(0)), *draw(0), COV
+    result = sd.infer(*inputs, contamination=0.2, method="oc", test="chi")
+    rows = np.flatnonzero(result.flagged)
+    expected = [oracle.answer(*inputs, 10, row, oc=True, test="chi").log_p for row in rows]
+    assert_same_log_p(result.log_p_value[rows], expected)
+
+
+def test_a_chi_region_matches_the_grid_and_is_drawn_as_a_density():
+    inputs = zigzag_model(2), *draw(2, 44, 6), COV
+    row, test = np.flatnonzero(oracle.flagged(*inputs[:3], 25))[0], {"test": "chi", "cov_dof": 7}
+    region = sd.truncation_region(*inputs, row, contamination=0.5, **test)
+    expected = oracle.answer(*inputs, 25, row, **test)
+    np.testing.assert_allclose(region.intervals, expected.intervals, rtol=1e-8, atol=1e-12)
+    areas = {}
+    for shape in sd.plots.truncated_density(region).collections:
+        x, y = shape.get_paths()[0].vertices.T
+        side = x.mean() > region.statistic
+        areas[side] = areas.get(side, 0) + abs(np.trapezoid(y, x))
+    p_value = np.exp(expected.log_p)
+    assert (areas[False], areas[True]) == pytest.approx((1 - p_value, p_value), abs=0.01)
 
 
 def test_oc_gives_rows_that_tie_for_the_last_place_a_piece_of_some_width():

@@ -13,6 +13,13 @@ pytestmark = needs_shared("reference")
 FOLDER = SHARED / "reference"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text()) if FOLDER.exists() else {"": None}
 
+OPTIONS = {
+    "l1": {},
+    "oc": {"method": "oc"},
+    "chi": {"test": "chi"},
+    "chi_dof_59": {"test": "chi", "cov_dof": 59},
+}
+
 
 def load_model(name):
     arrays = np.load(FOLDER / "networks" / f"{name}.npz")
@@ -39,15 +46,14 @@ def load_case(case, unit=1.0):
     }
 
 
-@pytest.mark.parametrize(("key", "method"), [("l1", "stand-da"), ("oc", "oc")])
+@pytest.mark.parametrize("key", OPTIONS)
 @pytest.mark.parametrize("unit", [1.0, 1e7, 1e-7])
 @pytest.mark.parametrize("case", EXPECTED)
-def test_reference_answers_are_matched_in_any_units(case, unit, key, method):
-    result, answers = sd.infer(**load_case(case, unit), method=method), EXPECTED[case][key]
+def test_reference_answers_are_matched_in_any_units(case, unit, key):
+    result, answers = sd.infer(**load_case(case, unit), **OPTIONS[key]), EXPECTED[case][key]
     assert np.flatnonzero(result.flagged).tolist() == EXPECTED[case]["flagged"]
-    np.testing.assert_allclose(
-        result.statistic[result.flagged], [unit * answer["statistic"] for answer in answers]
-    )
+    statistic = result.statistic[result.flagged] / (1 if "chi" in key else unit)
+    np.testing.assert_allclose(statistic, [answer["statistic"] for answer in answers])
     assert_same_log_p(result.log_p_value[result.flagged], [answer["log_p"] for answer in answers])
 
 

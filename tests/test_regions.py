@@ -5,26 +5,28 @@ import numpy as np
 import oracle
 import pytest
 from scipy.stats import norm
-from support import COV, assert_same_log_p, deep_model, draw, random_model, zigzag_model
+from support import COV, assert_same_log_p, deep_model, draw, random_model, squared, zigzag_model
 
 import standda_jax as sd
 from standda_jax.network.blocks import fold_runs
 
 
-def compare_with_grid(model, source, target, k, row_cov=None):
+def compare_with_grid(model, source, target, k, row_cov=None, **test):
     share = k / (len(source) + len(target))
-    result = sd.infer(model, source, target, COV, row_cov=row_cov, contamination=share)
+    result = sd.infer(model, source, target, COV, row_cov=row_cov, contamination=share, **test)
     np.testing.assert_allclose(result.score, oracle.scores(model, target), rtol=1e-11)
     np.testing.assert_array_equal(result.flagged, oracle.flagged(model, source, target, k))
     assert np.isnan(result.p_value[~result.flagged]).all()
     answers = []
     for row in np.flatnonzero(result.flagged):
-        expected = oracle.answer(model, source, target, COV, k, row, row_cov)
+        expected = oracle.answer(model, source, target, COV, k, row, row_cov, **test)
         assert result.status[row] == sd.Status.OK
         assert result.statistic[row] == pytest.approx(expected.statistic, rel=1e-12)
-        assert result.naive_p_value[row] == pytest.approx(
-            2 * norm.sf(expected.statistic / expected.sd), rel=1e-9, abs=1e-300
-        )
+        naive = 2 * norm.sf(expected.statistic / expected.sd)
+        if test:
+            z = expected.statistic
+            naive = float(oracle.chi_tail(z, len(COV), test.get("cov_dof"), z))
+        assert result.naive_p_value[row] == pytest.approx(naive, rel=1e-9, abs=1e-300)
         assert_same_log_p(result.log_p_value[row], expected.log_p)
         answers.append(expected)
     return answers
@@ -69,6 +71,38 @@ def test_far_outliers_match_the_grid(shift):
     source, target = draw(3)
     target[0] += shift
     assert compare_with_grid(random_model(3), source, target, k=5)
+
+
+@pytest.mark.parametrize("test", [{"test": "chi"}, {"test": "chi", "cov_dof": 40}], ids=str)
+def test_chi_regions_match_the_grid(test):
+    source, target = draw(3)
+    target[:2] += [[8, 0, 0], [0, 0, 60]]
+    answers = compare_with_grid(random_model(3), source, target, k=8, **test)
+    for seed in range(6):
+        answers += compare_with_grid(zigzag_model(seed), *draw(seed, 44, 6), k=25, **test)
+    assert sum(len(answer.intervals) >= 2 for answer in answers) >= 3
+
+
+def test_chi_regions_with_dependent_rows_match_the_grid():
+    row_cov = 0.7 ** np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
+    assert compare_with_grid(zigzag_model(1), *draw(1), 10, row_cov, test="chi", cov_dof=20)
+
+
+def test_regions_of_the_squared_error_match_the_grid():
+    answers = []
+    for seed in range(6):
+        answers += compare_with_grid(squared(random_model(seed)), *draw(seed), k=10)
+        answers += compare_with_grid(squared(zigzag_model(seed)), *draw(seed, 44, 6), k=25)
+    assert sum(len(answer.intervals) >= 3 for answer in answers) >= 3
+
+
+@pytest.mark.parametrize("size", [1.0, 1e100, 1e-100])
+def test_quadratic_constraints_are_solved_at_any_scale(size):
+    model = sd.Model([sd.Dense([[size]])], [sd.Dense([[0.0]])], error="squared")
+    inputs = model, np.array([[1.0]]), np.array([[2.0], *[[-0.9]] * 30]), np.eye(1)
+    inputs[2][1:] += np.linspace(0, 0.01, 30)[:, None]
+    result = sd.infer(*inputs, contamination=1 / 32)
+    assert_same_log_p(result.log_p_value[0], oracle.answer(*inputs, 1, 0).log_p)
 
 
 def test_rtol_bounds_the_error_of_stopping_early():

@@ -7,7 +7,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy.optimize import brentq
-from support import COV, assert_same_log_p, deep_model, draw, random_model, zigzag_model
+from support import COV, assert_same_log_p, deep_model, draw, random_model, squared, zigzag_model
 
 import standda_jax as sd
 from standda_jax.inference import pipeline
@@ -18,9 +18,11 @@ ROWS, FLAGGED = 400, 10
 
 
 @pytest.mark.parametrize("radius", [1e-3, 0.05, 2.0])
-@pytest.mark.parametrize("make_model", [random_model, zigzag_model, deep_model])
-def test_score_bounds_hold_on_the_whole_ellipsoid(make_model, radius):
-    rng, model, rows = np.random.default_rng(0), make_model(0), draw(0, 0, 200)[1]
+@pytest.mark.parametrize(
+    "model", [random_model(0), zigzag_model(0), deep_model(0), squared(zigzag_model(0))]
+)
+def test_score_bounds_hold_on_the_whole_ellipsoid(model, radius):
+    rng, rows = np.random.default_rng(0), draw(0, 0, 200)[1]
     axes = radius * np.linalg.cholesky(COV).T
     with jax.enable_x64(True):
         bounds = jax.jit(jax.vmap(score_bounds, (None, 0, None)))(fold_runs(model), rows, axes)
@@ -57,7 +59,7 @@ def infer(monkeypatch):
     """Gives the result, and each shortlist that was used."""
     make_shortlist = pipeline._shortlist
 
-    def run(model, source, target, screened):
+    def run(model, source, target, screened, test="l1"):
         shortlists = []
 
         def spy(problem, flags, pending, reach):
@@ -68,18 +70,19 @@ def infer(monkeypatch):
         monkeypatch.setattr(pipeline, "_shortlist", spy)
         monkeypatch.setattr(pipeline, "MIN_SCREENED_PAIRS", 0 if screened else math.inf)
         share = FLAGGED / (len(source) + len(target))
-        return sd.infer(model, source, target, COV, contamination=share), shortlists
+        return sd.infer(model, source, target, COV, contamination=share, test=test), shortlists
 
     return run
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("make_model", [random_model, zigzag_model])
-def test_rows_just_under_the_cut_survive_screening(infer, make_model, seed):
-    model = make_model(seed)
+@pytest.mark.parametrize("test", ["l1", "chi"])
+def test_rows_just_under_the_cut_survive_screening(infer, test, make_model, seed):
+    model = make_model(seed) if test == "l1" else squared(make_model(seed))
     tables = with_rows_just_under_the_cut(model, seed)
-    screened, (shortlist, *_) = infer(model, *tables, screened=True)
-    unscreened, nothing = infer(model, *tables, screened=False)
+    screened, (shortlist, *_) = infer(model, *tables, screened=True, test=test)
+    unscreened, nothing = infer(model, *tables, screened=False, test=test)
     assert nothing == [None]
     assert 4 <= shortlist.contenders < ROWS / 2
     np.testing.assert_array_equal(screened.status, unscreened.status)

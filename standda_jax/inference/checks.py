@@ -1,5 +1,6 @@
 """Checks on the arguments of `infer`: errors where values are known, flags where traced."""
 
+from collections.abc import Callable
 from typing import Any, get_args
 
 import jax
@@ -27,11 +28,30 @@ def is_share(value: Any) -> Any:
     return (value >= 0) & (value <= 1)
 
 
+def is_dof(value: Any, columns: int) -> Any:
+    """Whether a sample covariance with `value` degrees of freedom can have full rank."""
+    return (value >= columns) & (value < np.inf)
+
+
+def _is_number_that(holds: Callable[[Any], Any], value: Any) -> bool:
+    if np.ndim(value) != 0:
+        return False
+    return is_traced(value) or (np.asarray(value).dtype.kind in "fiu" and holds(np.asarray(value)))
+
+
 def check_share(name: str, value: Any) -> None:
     """Raise unless `value` is a single number in [0, 1], as far as that is known."""
-    is_number = np.ndim(value) == 0 and (is_traced(value) or np.asarray(value).dtype.kind in "fiu")
-    if not is_number or not (is_traced(value) or is_share(value)):
+    if not _is_number_that(is_share, value):
         raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}.")
+
+
+def check_dof(value: Any, columns: int) -> None:
+    """Raise unless `value` can be `cov_dof`, as far as that is known."""
+    if not _is_number_that(lambda dof: is_dof(dof, columns), value):
+        raise ValueError(
+            f"cov_dof must be a finite number of at least {columns}, not {value!r}: the sample "
+            f"covariance of {columns} columns needs {columns + 1} rows."
+        )
 
 
 def check_finite(name: str, values: Any) -> None:
@@ -83,27 +103,29 @@ def check_covariance(name: str, matrix: Any, size: int, between: str) -> None:
         )
 
 
-def check_data(model: Model, source: Any, target: Any, cov: Any, row_cov: Any) -> None:
+def check_data(model: Model, tables: dict[str, Any], cov: Any, row_cov: Any) -> None:
     """Raise on shapes that do not fit together, and on known values that are unusable."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be an sd.Model, not a {type(model).__name__}.")
-    for name, rows in (("source", source), ("target", target)):
+    for name, rows in tables.items():
         if rows.ndim != 2:
             raise ValueError(
                 f"{name} must be a matrix, rows x columns, but has shape {rows.shape}. "
                 "For many data sets at once, use jax.vmap."
             )
+        if rows.size == 0 and name != "source":
+            raise ValueError(f"{name} is empty: its shape is {rows.shape}.")
         check_finite(name, rows)
-    n_target, columns = target.shape
-    if target.size == 0:
-        raise ValueError(f"target is empty: its shape is {target.shape}.")
-    if source.shape[1] != columns:
-        raise ValueError(f"source has {source.shape[1]} columns, but target has {columns}.")
+    n_target, columns = tables["target"].shape
+    for name, rows in tables.items():
+        if rows.shape[1] != columns:
+            raise ValueError(f"{name} has {rows.shape[1]} columns, but target has {columns}.")
     check_widths(model, columns)
     for part in ("extractor", "autoencoder"):
         for index, layer in enumerate(getattr(model, part)):
             for leaf in jax.tree.leaves(layer):
                 check_finite(f"{part}[{index}]", leaf)
-    check_covariance("cov", cov, columns, "columns")
+    if cov is not None:
+        check_covariance("cov", cov, columns, "columns")
     if row_cov is not None:
         check_covariance("row_cov", row_cov, n_target, "rows")

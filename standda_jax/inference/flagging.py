@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
-from standda_jax.inference.checks import is_covariance, is_share
+from standda_jax.inference.checks import is_covariance, is_dof, is_share
 from standda_jax.inference.result import Status, first_that_applies
 from standda_jax.inference.selection import Selection, select
 from standda_jax.network.forward import score_rows
@@ -21,8 +21,10 @@ class Problem(NamedTuple):
     source: Float[Array, "n_s d"]
     target: Float[Array, "n_t d"]
     sizes: Int[Array, " 2"]  # of the two tables; later rows are padding
-    cov: Float[Array, "d d"]
+    cov: Float[Array, "d d"] | None  # None for the conformal test
     row_cov: Float[Array, "n_t n_t"] | None
+    cov_dof: Scalar | None
+    calibration: Float[Array, "n_c d"] | None
     contamination: Scalar
     rtol: Scalar
 
@@ -42,17 +44,19 @@ class Flags(NamedTuple):
 @jax.jit
 def flag_rows(problem: Problem) -> Flags:
     """Score and select. Bad values get a status, since compiled code cannot raise."""
-    model, source, target, sizes, cov, row_cov, contamination, rtol = problem
-    chex.assert_rank([source, target, cov], 2)
-    chex.assert_type([source, target, cov], jnp.float64)
+    model, source, target, sizes, cov, row_cov, cov_dof, _, contamination, rtol = problem
+    chex.assert_rank([source, target], 2)
+    chex.assert_type([source, target], jnp.float64)
     rows = jnp.concatenate([source, target])
     score, rounding = score_rows(model, rows)
     present = jnp.append(jnp.arange(len(source)) < sizes[0], jnp.arange(len(target)) < sizes[1])
     selection = select(score, rounding, present, len(source), contamination)
 
-    covariances_valid = is_covariance(cov) & (row_cov is None or is_covariance(row_cov))
+    covariances_valid = jnp.array([x is None or is_covariance(x) for x in (cov, row_cov)]).all()
     finite = jnp.isfinite(rows).all() & jnp.isfinite(score).all()
     options_valid = is_share(contamination) & is_share(rtol)
+    if cov_dof is not None:
+        options_valid &= is_dof(cov_dof, target.shape[1])
     flagged = selection.flagged & finite & options_valid
     status = first_that_applies(
         (~finite, Status.NOT_FINITE),
@@ -61,6 +65,6 @@ def flag_rows(problem: Problem) -> Flags:
         (selection.quota == 0, Status.TOO_FEW_ROWS),
         (selection.tied, Status.TIED_AT_CUT),
         (~flagged, Status.NOT_FLAGGED),
-        (~selection.unflagged.any(), Status.NO_REFERENCE_ROWS),
+        (~selection.unflagged.any() & (cov is not None), Status.NO_REFERENCE_ROWS),
     )
     return Flags(score[len(source) :], selection._replace(flagged=flagged), status)

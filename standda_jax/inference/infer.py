@@ -1,30 +1,36 @@
 """`infer`: exact selective p-values for the target rows that a model flags."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from standda_jax.inference.arguments import Options, padded, pose
+from standda_jax.inference.arguments import Inputs, Options, padded, pose
+from standda_jax.inference.conformal import calibration_complaints
 from standda_jax.inference.pipeline import run_eagerly, run_traced
-from standda_jax.inference.plan import Alternative, Method
+from standda_jax.inference.plan import Alternative, Method, Test
 from standda_jax.inference.result import Result, Status
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 from standda_jax.precision import in_trace, require_float64, x64_is_on
+
+USUAL_LEVEL = 0.05
 
 
 def infer(
     model: Model,
     source: ArrayLike,
     target: ArrayLike,
-    cov: ArrayLike,
+    cov: ArrayLike | None = None,
     *,
     row_cov: ArrayLike | None = None,
     contamination: float = 0.05,
+    test: Test = "l1",
+    cov_dof: float | None = None,
+    calibration: ArrayLike | None = None,
     method: Method = "stand-da",
     alternative: Alternative = "greater",
     backend: Backend = "auto",
@@ -33,7 +39,7 @@ def infer(
 ) -> Result:
     """Flag the highest-scoring rows, and give each flagged target row a selective p-value.
 
-    The p-value is P(z >= z_obs | the same target rows are flagged, with the same signs), where
+    By default it is P(z >= z_obs | the same target rows are flagged, with the same signs), where
     z is the row's L1 distance from the mean of the unflagged target rows (arXiv 2508.07049).
     It is exact if the target is Gaussian with covariance `row_cov` (x) `cov`, and neither the
     model nor `cov` was learnt from these target rows.
@@ -45,13 +51,19 @@ def infer(
         model: The extractor and the autoencoder.
         source: Source rows, n_s x d.
         target: Target rows, n_t x d.
-        cov: The covariance between the target's columns, d x d.
+        cov: The covariance between the target's columns, d x d. None for the conformal test.
         row_cov: The covariance between the target's rows, n_t x n_t. Default: the identity.
         contamination: The share of all n_s + n_t rows to flag, rounded down.
+        test: "l1" is the paper's. "chi" takes the Mahalanobis distance and keeps its direction,
+            and so also finds a row with one column off. "conformal" ranks the row's score among
+            the `calibration` rows above the cut, and assumes no distribution.
+        cov_dof: For "chi", the degrees of freedom of `cov` if it is a sample covariance: one
+            less than its rows, which must serve nothing else. The test is then exact for it.
+        calibration: For "conformal", normal target rows that the model has not seen.
         method: "stand-da", or one of the paper's baselines. "oc" conditions on the one linear
             piece that holds the data: valid, but weak. "naive" ignores the selection, and is
-            not valid. "bonferroni" multiplies that by 2^(n_s + n_t). The last two are always
-            two-sided.
+            not valid. "bonferroni" multiplies that by 2^(n_s + n_t). The last two ignore
+            `alternative`.
         alternative: "greater" is the paper's formula. "two-sided" is 2 * min(p, 1 - p), as in
             the authors' code.
         backend: What runs siReLU. "auto" is the Pallas Triton kernel on NVIDIA GPUs and "xla"
@@ -72,29 +84,32 @@ def infer(
     >>> print(result.flagged[-1], result.p_value[-1] < 1e-6)
     True True
     """
-    options = Options(contamination, method, alternative, backend, rtol, mesh)
-    return run_inference(model, source, target, cov, row_cov, options, advance=lambda share: None)
-
-
-def run_inference(
-    model: Model,
-    source: Any,
-    target: Any,
-    cov: Any,
-    row_cov: Any,
-    options: Options,
-    advance: Callable[[float], object],
-) -> Result:
-    """`infer`. An eager call tells `advance` of each share of the flagged rows that is done."""
-    arguments = model, source, target, cov, row_cov
-    if in_trace((*arguments, options.contamination, options.rtol)):
+    inputs = Inputs(model, source, target, cov, row_cov, cov_dof, calibration)
+    options = Options(contamination, test, method, alternative, backend, rtol, mesh)
+    if in_trace((inputs, contamination, rtol)):
         require_float64()
-        return run_traced(*pose(*arguments, options))
+        return run_traced(*pose(inputs, options))
 
-    problem, plan = pose(*arguments, options)
+    result = run_inference(inputs, options, advance=lambda share: None)
+    for complaint in complaints_about(result, inputs, options, USUAL_LEVEL):
+        warnings.warn(complaint, UserWarning, stacklevel=2)
+    return jax.device_put(result) if x64_is_on() else result
+
+
+def run_inference(inputs: Inputs, options: Options, advance: Callable[[float], object]) -> Result:
+    """An eager `infer`, in NumPy arrays. `advance` is told each share of the tests that is done."""
+    problem, plan = pose(inputs, options)
     with jax.enable_x64(True):
         fields = run_eagerly(padded(problem), plan, advance)
     result = Result._make(np.array(values[: len(problem.target)]) for values in fields)
-    if (result.status == Status.NOT_FINITE).all():
+    overflows = result.status == Status.NOT_FINITE
+    if overflows.all() or (plan.test == "conformal" and overflows.any()):
         raise ValueError("The model's scores overflow on these rows. Rescale the data.")
-    return jax.device_put(result) if x64_is_on() else result
+    return result
+
+
+def complaints_about(result: Result, inputs: Inputs, options: Options, level: float) -> list[str]:
+    """Warnings on an eager result that is to be read at this level."""
+    if (options.test, options.method) != ("conformal", "stand-da"):
+        return []
+    return calibration_complaints(result, len(inputs.calibration), level)

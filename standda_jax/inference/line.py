@@ -34,7 +34,7 @@ class Line(NamedTuple):
     direction: Float[Array, " d"]
     lower: Scalar  # the test's own conditions hold for lower < t < upper
     upper: Scalar
-    log_tail: Partial  # t -> log P(T > t) under the null, up to a constant
+    tails: Partial  # t -> the null's `Tails`
     statistic: Scalar  # as observed, in the data's units
     sd: Scalar  # of the statistic: the unit of t
     log_naive_p: Scalar  # of the same statistic, ignoring the selection

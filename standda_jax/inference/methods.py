@@ -13,7 +13,7 @@ from standda_jax.inference.plan import Alternative, Plan
 from standda_jax.inference.result import Status, first_that_applies
 from standda_jax.inference.search import has_tail_left, prepare_search
 from standda_jax.inference.survey import Survey, survey
-from standda_jax.inference.tails import log_difference, log_share
+from standda_jax.inference.tails import log_between, log_share
 
 # Never reaches a user: the row is tested again, with a longer reach.
 OUT_OF_REACH = -1
@@ -44,10 +44,15 @@ def weigh(
 
 
 def _on_observed_piece(batch: Batch, line: Line, plan: Plan) -> Scalar:
-    lower, upper = observed_piece(batch, line, plan.backend)
-    tails = line.log_tail(jnp.stack([lower, jnp.zeros(()), upper]))
-    log_below, log_above = log_difference(tails[:-1], tails[1:])
-    return _log_p_value(log_below, log_above, plan.alternative)
+    return log_p_on_interval(line, *observed_piece(batch, line, plan.backend), plan.alternative)
+
+
+def log_p_on_interval(line: Line, lower: Scalar, upper: Scalar, alternative: Alternative) -> Scalar:
+    """For a region that is one interval around t = 0."""
+    tails = line.tails(jnp.stack([lower, jnp.zeros(()), upper]))
+    starts, ends = jax.tree.map(lambda x: x[:-1], tails), jax.tree.map(lambda x: x[1:], tails)
+    log_below, log_above = log_between(starts, ends)
+    return _log_p_value(log_below, log_above, alternative)
 
 
 def _on_region(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, Scalar
 
 from standda_jax.inference.line import Batch, Line
+from standda_jax.inference.polynomials import sign_changes
 from standda_jax.inference.selection import TIE_RTOL
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.forward import ROWS_PER_BATCH, score_piece
@@ -24,16 +25,15 @@ def observed_piece(batch: Batch, line: Line, backend: Backend) -> tuple[Scalar, 
     # The fixed rows that can be, or meet, the k-th: the lowest flagged one, and two of the source.
     fixed = jnp.stack([line.lowest_fixed(batch), selection.source_above, selection.source_below])
     value = jnp.append(batch.score, fixed)
-    slope = jnp.append(pieces.lines[:, 1, 0], jnp.zeros(3))
+    terms = [value, *(jnp.append(term, jnp.zeros(3)) for term in pieces.lines.T[1:])]
     present = jnp.append(selection.flagged | selection.unflagged, jnp.isfinite(fixed))
     candidates = jnp.append(line.movers, len(rows))
     cut = value[candidates].min()
 
     # Rows that tie for the k-th place all count as it, and have no side among themselves.
     tied = jnp.abs(value - cut) <= TIE_RTOL * cut
-    gain = slope[candidates, None] - slope
-    crossing = (value - value[candidates, None]) / gain
-    counts = tied[candidates, None] & present & ~tied & (gain != 0)
+    crossing = jnp.stack(sign_changes([term[candidates, None] - term for term in terms])[0])
+    counts = tied[candidates, None] & present & ~tied
     behind = crossing.max(where=counts & (crossing < 0), initial=-jnp.inf)
     ahead = crossing.min(where=counts & (crossing > 0), initial=jnp.inf)
     lower = jnp.stack([line.lower, pieces.lower.max(), behind]).max()

@@ -12,11 +12,12 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from standda_jax.inference.arguments import padded_length
+from standda_jax.inference.conformal import conformal_answers
 from standda_jax.inference.flagging import Flags, Problem, flag_rows
 from standda_jax.inference.methods import OUT_OF_REACH
 from standda_jax.inference.plan import Plan
-from standda_jax.inference.result import Result, Status
-from standda_jax.inference.rounds import Answer, answer_queue, queue_length
+from standda_jax.inference.result import Answer, Result, Status
+from standda_jax.inference.rounds import answer_queue, queue_length
 from standda_jax.inference.screening import find_contenders
 from standda_jax.inference.setting import Shortlist
 from standda_jax.network.blocks import fold_runs
@@ -24,8 +25,9 @@ from standda_jax.network.enclosure import SPIKES
 
 # Flagged rows per call of the compiled code. Between calls, progress shows and Ctrl-C works.
 CHUNK = 32
-# In standard deviations along the line. Nearly all searches stay within the first.
-REACHES = (6.0, 48.0)
+# In standard deviations along the line. Nearly all searches stay within the first. That of the
+# chi test starts further back, at a distance of zero.
+REACHES = {"l1": (6.0, 48.0), "chi": (12.0, 96.0)}
 # With fewer pairs of a flagged and a target row, screening saves less than it takes to compile.
 MIN_SCREENED_PAIRS = 40_000
 MIN_SHORTLIST = 1024
@@ -37,6 +39,8 @@ def run_traced(problem: Problem, plan: Plan) -> Result:
 
     def run(problem: Problem) -> Result:
         flags = flag_rows(problem)
+        if plan.test == "conformal":
+            return _result(flags, conformal_answers(problem, flags, plan.method), jnp)
         size = len(flags.status)
         (queue,) = jnp.nonzero(
             flags.status == Status.OK, size=queue_length(size, plan), fill_value=-1
@@ -56,13 +60,16 @@ def run_eagerly(problem: Problem, plan: Plan, advance: Callable[[float], object]
     problem = problem._replace(model=fold_runs(problem.model))
     flags = jax.device_get(flag_rows(problem))
     problem = problem.without_source()
+    if plan.test == "conformal":
+        return _result(flags, jax.device_get(conformal_answers(problem, flags, plan.method)), np)
+
     # Arrays on the host can go to any mesh, also one that spans processes.
     shared = problem if plan.mesh is None else jax.device_get(problem)
     pending = np.flatnonzero(flags.status == Status.OK)
     total, chunk = len(pending), queue_length(CHUNK, plan)
     answers: Any = Answer._make([*np.full((3, len(flags.status)), np.nan), flags.status.copy()])
 
-    for reach in (*REACHES, math.inf) if plan.method == "stand-da" else [math.inf]:
+    for reach in (*REACHES[plan.test], math.inf) if plan.method == "stand-da" else [math.inf]:
         shortlist = _shortlist(problem, flags, len(pending), reach)
         places: Any = pending
         if shortlist is not None:

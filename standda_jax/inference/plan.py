@@ -6,6 +6,7 @@ from jax.sharding import Mesh
 
 from standda_jax.kernels.si_relu import Backend
 
+Test = Literal["l1", "chi", "conformal"]
 Method = Literal["stand-da", "oc", "naive", "bonferroni"]
 Alternative = Literal["greater", "two-sided"]
 
@@ -13,6 +14,7 @@ Alternative = Literal["greater", "two-sided"]
 class Plan(NamedTuple):
     """Static arguments of the compiled code."""
 
+    test: Test
     method: Method
     alternative: Alternative
     backend: Backend

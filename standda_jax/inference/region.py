@@ -11,21 +11,24 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 from numpy.typing import ArrayLike
 
-from standda_jax.inference.arguments import Options, padded, padded_length, pose
+from standda_jax.inference.arguments import Inputs, Options, padded, padded_length, pose
 from standda_jax.inference.checks import check_choice
 from standda_jax.inference.flagging import Flags, Problem, flag_rows
 from standda_jax.inference.line import Line
+from standda_jax.inference.methods import log_p_on_interval
 from standda_jax.inference.overconditioning import observed_piece
 from standda_jax.inference.plan import Plan
 from standda_jax.inference.result import Status
 from standda_jax.inference.search import Walk, prepare_search
 from standda_jax.inference.setting import make_batch, make_line
 from standda_jax.inference.survey import survey
+from standda_jax.inference.tails import log_share
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.blocks import fold_runs
 from standda_jax.network.model import Model
 from standda_jax.precision import in_trace
 
+RegionTest = Literal["l1", "chi"]
 RegionMethod = Literal["stand-da", "oc"]
 FIRST_ROOM = 256  # for the intervals' ends
 
@@ -40,7 +43,9 @@ class Region(NamedTuple):
     statistic: float
     """The observed z."""
     sd: float
-    """The standard deviation of z under the null hypothesis, before any conditioning."""
+    """The unit of `reach`: for "l1" the null's standard deviation of z, for "chi" 1."""
+    log_p_value: float
+    """The log of the region's share at or above the statistic, within `searched`."""
     slope: np.ndarray
     """At z, the target is `target + (z - statistic) * slope`."""
     row: int
@@ -49,6 +54,10 @@ class Region(NamedTuple):
     """Which target rows are flagged."""
     k: int
     """How many rows of both tables are."""
+    test: RegionTest
+    """As given."""
+    cov_dof: float | None
+    """As given."""
 
 
 def truncation_region(
@@ -60,6 +69,8 @@ def truncation_region(
     *,
     row_cov: ArrayLike | None = None,
     contamination: float = 0.05,
+    test: RegionTest = "l1",
+    cov_dof: float | None = None,
     method: RegionMethod = "stand-da",
     reach: float = 10.0,
     backend: Backend = "auto",
@@ -79,12 +90,16 @@ def truncation_region(
     4.0 [[ 2. 24.]]
     """
     check_choice("method", method, RegionMethod)
-    if in_trace((model, source, target, cov, row, row_cov, contamination)):
-        raise RuntimeError("truncation_region does not work inside jax.jit or jax.vmap.")
+    check_choice("test", test, RegionTest)
+    inputs = Inputs(model, source, target, cov, row_cov, cov_dof)
+    if in_trace((inputs, row, contamination)):
+        raise RuntimeError(
+            "Regions and confidence intervals do not work inside jax.jit or jax.vmap."
+        )
     if not 0 < reach < math.inf:
         raise ValueError(f"reach must be a positive, finite number, not {reach!r}.")
-    options = Options(contamination, method, "greater", backend, rtol=0.0)
-    problem, plan = pose(model, source, target, cov, row_cov, options)
+    options = Options(contamination, test, method, "greater", backend, rtol=0.0)
+    problem, plan = pose(inputs, options)
     size = len(problem.target)
     if not 0 <= (row := operator.index(row)) < size:
         raise ValueError(f"row must be a position in the target, from 0 to {size - 1}, not {row}.")
@@ -94,9 +109,9 @@ def truncation_region(
         flags = jax.device_get(flag_rows(problem))
         _require_ok(row, flags.status[row])
         trace = partial(_trace, problem.without_source(), flags, row, float(reach), plan)
-        line, ends, count, status = jax.device_get(trace(FIRST_ROOM))
+        line, ends, count, log_p, status = jax.device_get(trace(FIRST_ROOM))
         if count > len(ends):
-            line, ends, count, status = jax.device_get(trace(padded_length(int(count), 2)))
+            line, ends, count, log_p, status = jax.device_get(trace(padded_length(int(count), 2)))
     _require_ok(row, status if line.defined else Status.NO_DIFFERENCE)
 
     def as_z(t: Any) -> Any:
@@ -107,10 +122,13 @@ def truncation_region(
         searched=(float(as_z(line.lower)), float(as_z(line.upper))),
         statistic=float(line.statistic),
         sd=float(line.sd),
+        log_p_value=float(log_p),
         slope=np.outer(line.pace[:size], line.direction) / line.sd,
         row=row,
         flagged=np.array(flags.selection.flagged[:size]),
         k=int(flags.selection.k),
+        test=test,
+        cov_dof=cov_dof,
     )
 
 
@@ -128,14 +146,15 @@ class _Record(NamedTuple):
 @partial(jax.jit, static_argnames=("plan", "room"))
 def _trace(
     problem: Problem, flags: Flags, row: Int[Array, ""], reach: Scalar, plan: Plan, room: int
-) -> tuple[Line, Float[Array, " room"], Int[Array, ""], Int[Array, ""]]:
-    """The line, the ends of the region's intervals on it, their number, and a status."""
+) -> tuple[Line, Float[Array, " room"], Int[Array, ""], Scalar, Int[Array, ""]]:
+    """The line, the ends of the region's intervals on it, their number, log p and a status."""
     batch = make_batch(problem, flags, None)
     line = make_line(problem, flags, None, plan, row)
     line = line._replace(upper=jnp.minimum(line.upper, reach))
     if plan.method == "oc":
         lower, upper = observed_piece(batch, line, plan.backend)
-        return line, jnp.stack([lower, upper]), jnp.array(2), jnp.array(Status.OK)
+        log_p = log_p_on_interval(line, lower, upper, plan.alternative)
+        return line, jnp.stack([lower, upper]), jnp.array(2), log_p, jnp.array(Status.OK)
 
     bounds = survey(
         batch, jax.tree.map(lambda x: x[None], line), jnp.array(1), plan.slots, plan.backend
@@ -150,4 +169,5 @@ def _trace(
 
     start = _Record(search.start(line.defined), jnp.zeros(room), jnp.array(0))
     walk, ends, count = jax.lax.while_loop(lambda now: search.has_mass_left(now.walk), step, start)
-    return line, ends.at[count].set(walk.t, mode="drop"), count + count % 2, walk.status
+    log_p = log_share(walk.log_above, walk.log_below)
+    return line, ends.at[count].set(walk.t, mode="drop"), count + count % 2, log_p, walk.status

@@ -31,7 +31,7 @@ class Status(IntEnum):
     INVALID_COVARIANCE = 7
     """`cov` or `row_cov` is not symmetric and positive definite."""
     INVALID_OPTION = 8
-    """A traced `contamination` or `rtol` is out of range."""
+    """A traced `contamination`, `rtol` or `cov_dof` is out of range."""
     SEARCH_LIMIT = 9
     """The search gave up: the network has too many linear pieces along the line."""
     UNSTABLE = 10
@@ -46,15 +46,25 @@ def first_that_applies(*cases: tuple[Array, int | Array]) -> Int[Array, "..."]:
     return status.astype(jnp.int32)
 
 
+class Answer(NamedTuple):
+    """The outcome of one row's test, or of several."""
+
+    statistic: Array
+    log_p: Array
+    log_naive_p: Array
+    status: Array
+
+
 class Result(NamedTuple):
     """One entry per target row. The statistic and p-values are NaN unless `status` is OK."""
 
     flagged: Bool[Array, " n_t"]
     """Whether the row is among the highest scores of both domains."""
     score: Float[Array, " n_t"]
-    """The L1 reconstruction error."""
+    """The reconstruction error."""
     statistic: Float[Array, " n_t"]
-    """The L1 distance from the mean of the unflagged target rows."""
+    """The distance from the mean of the unflagged target rows: L1, or for "chi" Mahalanobis's over
+    its own scale. For "conformal", the score."""
     p_value: Float[Array, " n_t"]
     """The selective p-value."""
     log_p_value: Float[Array, " n_t"]

@@ -1,7 +1,7 @@
 """The second stage of `infer`: test a list of flagged rows, several side by side."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,8 @@ from jaxtyping import Array, Int
 from standda_jax.inference.flagging import Flags, Problem
 from standda_jax.inference.methods import weigh
 from standda_jax.inference.plan import Plan
-from standda_jax.inference.result import Status, first_that_applies
+from standda_jax.inference.result import Answer, Status, first_that_applies
 from standda_jax.inference.setting import Shortlist, make_batch, make_line
-
-
-class Answer(NamedTuple):
-    """The outcome of one row's test, or of several."""
-
-    statistic: Array
-    log_p: Array
-    log_naive_p: Array
-    status: Array
 
 
 def queue_length(rows: int, plan: Plan) -> int:

@@ -1,7 +1,7 @@
 """The line search: the probability of the selection along one line, on each side of t = 0.
 
-Every target row's score is its own piecewise-linear function of t. A step sends one row
-whose piece has ended through the network, then moves as far as the known lines allow.
+Every target row's score is its own piecewise-linear or -quadratic function of t. A step sends
+one row whose piece has ended through the network, then moves as far as the known pieces allow.
 """
 
 from typing import NamedTuple
@@ -14,8 +14,9 @@ from standda_jax.inference.result import Status
 from standda_jax.inference.stand_ins import StandIns, find_stand_ins
 from standda_jax.inference.standing import Scores, compare
 from standda_jax.inference.survey import Survey
-from standda_jax.inference.tails import log_difference
+from standda_jax.inference.tails import Tails, log_between
 from standda_jax.kernels.si_relu import Backend
+from standda_jax.network.errors import ERRORS
 from standda_jax.network.forward import just_past, score_piece
 
 # A deep network can have exponentially many pieces; past this many steps the search gives up.
@@ -27,7 +28,7 @@ class Walk(NamedTuple):
     """The state of one search."""
 
     t: Scalar  # everything below t is accounted for
-    log_tail: Scalar  # the null's mass above t
+    tails: Tails  # the null's masses at t
     scores: Scores  # each target row's latest line; stale once its end is at or below t
     log_below: Scalar  # the region's mass so far below the observed statistic
     log_above: Scalar  # and above it
@@ -38,7 +39,7 @@ class Walk(NamedTuple):
 
 def has_tail_left(walk: Walk, rtol: Scalar) -> Bool[Array, ""]:
     """Whether the mass that lies ahead could still change the p-value."""
-    return walk.log_tail > jnp.log(rtol) + walk.log_above
+    return walk.tails.above > jnp.log(rtol) + walk.log_above
 
 
 class Search(NamedTuple):
@@ -55,11 +56,12 @@ class Search(NamedTuple):
         """A lane that is not `wanted` takes no step."""
         rows = self.stand_ins.rows
         t = jnp.where(wanted, self.line.lower, jnp.inf)
+        value = jnp.where(rows.end > t, rows.terms[0], self.batch.score)
         nothing = jnp.array(-jnp.inf)
         return Walk(
             t=t,
-            log_tail=self.line.log_tail(t),
-            scores=rows._replace(value=jnp.where(rows.end > t, rows.value, self.batch.score)),
+            tails=self.line.tails(t),
+            scores=rows._replace(terms=(value, *rows.terms[1:])),
             log_below=nothing,
             log_above=nothing,
             was_inside=jnp.array(False),
@@ -78,14 +80,14 @@ class Search(NamedTuple):
         scores, finite = self.renew_one_line(scores, walk.t)
         inside, t = self.next_stretch(scores, walk.t)
         # Beside the mass found so far, the rest of the way to the observed statistic may not count.
-        negligible = walk.log_tail < jnp.log(self.batch.rtol) + walk.log_below
+        negligible = walk.tails.above < jnp.log(self.batch.rtol) + walk.log_below
         below = walk.t < 0
         skips = below & negligible
         t = jnp.where(skips, 0.0, jnp.minimum(t, jnp.where(below, 0.0, self.line.upper)))
 
-        log_tail = self.line.log_tail(t)
+        tails = self.line.tails(t)
         counts = inside & ~skips & (t > walk.t)
-        log_mass = jnp.where(counts, log_difference(walk.log_tail, log_tail), -jnp.inf)
+        log_mass = jnp.where(counts, log_between(walk.tails, tails), -jnp.inf)
         total = jnp.logaddexp(jnp.where(below, walk.log_below, walk.log_above), log_mass)
         limit = BASE_STEP_LIMIT + STEP_LIMIT_PER_ROW * len(self.traced)
         status = jnp.select(
@@ -95,7 +97,7 @@ class Search(NamedTuple):
         )
         return Walk(
             t=t,
-            log_tail=log_tail,
+            tails=tails,
             scores=scores,
             log_below=jnp.where(below, total, walk.log_below),
             log_above=jnp.where(below, walk.log_above, total),
@@ -107,18 +109,18 @@ class Search(NamedTuple):
     def renew_one_line(self, scores: Scores, t: Scalar) -> tuple[Scores, Bool[Array, ""]]:
         # Flagged rows first, then the highest scores: they are the likeliest to be out of
         # order, and while two rows are, no other needs a pass.
-        urgency = jnp.where(self.batch.selection.flagged, jnp.inf, scores.value + t * scores.slope)
+        urgency = jnp.where(self.batch.selection.flagged, jnp.inf, scores.at(t))
         stale = self.traced & (scores.end <= t)
         row = jnp.argmax(jnp.where(stale, urgency, -jnp.inf))
         moving_row = jnp.stack([self.batch.target[row], self.line.pace[row] * self.line.direction])
         piece = score_piece(self.batch.model, moving_row, just_past(t), self.backend)
-        renewed = Scores(piece.lines[0, 0], piece.lines[1, 0], piece.upper)
+        renewed = Scores(tuple(piece.lines), piece.upper)
         return scores.with_row(row, renewed, stale[row]), jnp.isfinite(piece.lines).all()
 
     def next_stretch(self, scores: Scores, t: Scalar) -> tuple[Bool[Array, ""], Scalar]:
         """Whether the stretch that starts at t is in the region, and its end; t if unknown."""
         selection = self.batch.selection
-        high = Scores(*(part[self.line.movers] for part in scores)).with_constant(self.lowest_fixed)
+        high = scores.take(self.line.movers).with_constant(self.lowest_fixed)
         low = scores._replace(end=jnp.where(selection.unflagged, scores.end, -jnp.inf))
         inside, until = compare(high, low.with_constant(selection.source_below), t)
         any_stale = (self.traced & (scores.end <= t)).any()
@@ -130,6 +132,6 @@ def prepare_search(batch: Batch, line: Line, bounds: Survey, backend: Backend) -
 
     It walks `line` from its lower end until the rest of the tail is below `rtol` of the answer.
     """
-    stand_ins = find_stand_ins(bounds, batch.selection)
+    stand_ins = find_stand_ins(bounds, batch.selection, ERRORS[batch.model.error].degree)
     traced = batch.selection.unflagged.at[line.movers].set(True)
     return Search(batch, line, stand_ins, traced, line.lowest_fixed(batch), backend)

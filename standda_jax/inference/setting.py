@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int, Scalar
 
+from standda_jax.inference.chi import chi_line
+from standda_jax.inference.contrast import contrast_of
 from standda_jax.inference.flagging import Flags, Problem
 from standda_jax.inference.l1 import l1_line
 from standda_jax.inference.line import Batch, Line
@@ -45,7 +47,12 @@ def make_line(
 ) -> Line:
     """The line for the row at `place` in the batch."""
     row = place if shortlist is None else shortlist.rows[place]
-    line = l1_line(row, problem.target, flags.selection.unflagged, problem.cov, problem.row_cov)
+    contrast = contrast_of(row, problem.target, flags.selection.unflagged, problem.row_cov)
+    assert problem.cov is not None
+    if plan.test == "chi":
+        line = chi_line(contrast, problem.cov, problem.cov_dof)
+    else:
+        line = l1_line(contrast, problem.cov)
     if shortlist is not None:
         return line._replace(row=place, movers=place[None], pace=line.pace[shortlist.rows])
     if problem.row_cov is not None:

@@ -29,12 +29,11 @@ class StandIns(NamedTuple):
 
     def for_tested_row(self, t: Scalar) -> Scores:
         """The stand-in that starts at t. Past the survey it is the last one, which has ended."""
-        cell = (self.cell_ends[:-1] <= t).sum()
-        return Scores(*(part[cell] for part in self.cells))
+        return self.cells.take((self.cell_ends[:-1] <= t).sum())
 
 
-def find_stand_ins(survey: Survey, selection: Selection) -> StandIns:
-    """The stand-ins that `survey` justifies."""
+def find_stand_ins(survey: Survey, selection: Selection, degree: int) -> StandIns:
+    """The stand-ins that `survey` justifies, as polynomials of this degree."""
     floor, ceiling = (
         bound.max(where=selection.unflagged, initial=0.0).clip(min=selection.source_below)
         for bound in survey.rows
@@ -45,9 +44,7 @@ def find_stand_ins(survey: Survey, selection: Selection) -> StandIns:
 
     above, below = sides(survey.rows)
     value = jnp.where(above, survey.rows.lowest, jnp.where(below, survey.rows.highest, 0.0))
-    rows = Scores(
-        value, jnp.zeros_like(value), jnp.where(above | below, survey.edges[-1], -jnp.inf)
-    )
+    rows = Scores.constant(value, jnp.where(above | below, survey.edges[-1], -jnp.inf), degree)
 
     # Neighbouring cells on the same side share one stand-in, so the search crosses them at once.
     above, below = sides(survey.cells)
@@ -55,5 +52,5 @@ def find_stand_ins(survey: Survey, selection: Selection) -> StandIns:
     side = above.astype(int) - below
     ends_run = jnp.append(side[:-1] != side[1:], True)
     run_end = jax.lax.cummin(jnp.where(ends_run, survey.edges[1:], jnp.inf), reverse=True)
-    cells = Scores(value, jnp.zeros_like(value), jnp.where(above | below, run_end, -jnp.inf))
+    cells = Scores.constant(value, jnp.where(above | below, run_end, -jnp.inf), degree)
     return StandIns(rows, cells, survey.edges[1:])

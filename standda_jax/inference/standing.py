@@ -1,10 +1,12 @@
-"""Whether the flagged rows still outscore the others, from each row's current line."""
+"""Whether the flagged rows still outscore the others, from each row's current piece."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from standda_jax.inference.polynomials import sign_after
 from standda_jax.inference.selection import TIE_RTOL
 
 # A flagged row must lead by more than a tie. Half the selection's tolerance keeps the
@@ -13,38 +15,51 @@ LEAD = 1 - TIE_RTOL / 2
 
 
 class Scores(NamedTuple):
-    """Scores `value + t * slope`, each known to hold up to its `end`."""
+    """Scores as polynomials in t, each known to hold up to its `end`."""
 
-    value: Float[Array, " rows"]
-    slope: Float[Array, " rows"]
+    terms: tuple[Float[Array, " rows"], ...]  # the coefficients of 1, t and perhaps t^2
     end: Float[Array, " rows"]
 
-    def with_row(self, row: Int[Array, ""], line: "Scores", condition: Array) -> "Scores":
-        """Replace one row's line, if `condition` holds."""
-        chosen = condition & (jnp.arange(len(self.value)) == row)
-        return Scores(*(jnp.where(chosen, *pair) for pair in zip(line, self, strict=True)))
+    @classmethod
+    def constant(cls, value: Array, end: Array, degree: int) -> "Scores":
+        """Scores that do not move."""
+        return cls((value, *[jnp.zeros_like(value)] * degree), end)
+
+    def at(self, t: Scalar) -> Float[Array, " rows"]:
+        """The values at t."""
+        value = self.terms[-1]
+        for term in self.terms[-2::-1]:
+            value = term + t * value
+        return value
+
+    def take(self, rows: Int[Array, "..."]) -> "Scores":
+        """Some rows' pieces."""
+        return jax.tree.map(lambda part: part[rows], self)
+
+    def with_row(self, row: Int[Array, ""], piece: "Scores", condition: Array) -> "Scores":
+        """Replace one row's piece, if `condition` holds."""
+        chosen = condition & (jnp.arange(len(self.end)) == row)
+        return jax.tree.map(lambda new, old: jnp.where(chosen, new, old), piece, self)
 
     def with_constant(self, score: Scalar) -> "Scores":
         """Append a score that never moves. An infinite one stands for no row, and never holds."""
         end = jnp.where(jnp.isfinite(score), jnp.inf, -jnp.inf)
-        return Scores(*map(jnp.append, self, (score, jnp.zeros(()), end)))
+        return jax.tree.map(jnp.append, self, Scores.constant(score, end, len(self.terms) - 1))
 
 
 def compare(high: Scores, low: Scores, t: Scalar) -> tuple[Bool[Array, ""], Scalar]:
     """Whether all `high` scores exceed all `low` ones just past t, and until when that stands.
 
-    Only lines that still hold at t are compared. One pair in the wrong order settles the
+    Only pieces that still hold at t are compared. One pair in the wrong order settles the
     matter for as long as it stays so, whatever the other rows do.
     """
-    gap = LEAD * high.value[:, None] - low.value
-    gain = LEAD * high.slope[:, None] - low.slope
+    gap = [
+        LEAD * above[:, None] - below for above, below in zip(high.terms, low.terms, strict=True)
+    ]
     end = jnp.minimum(high.end[:, None], low.end)
     known = end > t
-    # As in siReLU, the order is read off the crossing, so the next event is strictly ahead.
-    crossing = -gap / jnp.where(gain == 0, 1.0, gain)
-    ahead = (gain != 0) & (crossing > t)
-    leads = jnp.where(gain == 0, gap > 0, ahead == (gain < 0))
-    until = jnp.where(ahead, jnp.minimum(crossing, end), end)
+    leads, crossing = sign_after(gap, t)
+    until = jnp.minimum(crossing, end)
     wrong_until = until.max(where=known & ~leads, initial=-jnp.inf)
     ordered = wrong_until == -jnp.inf
     return ordered, jnp.where(ordered, until.min(where=known, initial=jnp.inf), wrong_until)

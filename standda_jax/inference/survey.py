@@ -65,7 +65,7 @@ def survey(
 
 def _cell_edges(line: Line, rtol: Scalar) -> Float[Array, " cells+1"]:
     """Equal cells up to a little past where the search stops if the region has no upper end."""
-    log_tail = line.log_tail(jnp.append(0.0, HORIZONS))
+    log_tail = line.tails(jnp.append(0.0, HORIZONS)).above
     negligible = log_tail[1:] < jnp.log(rtol) + log_tail[0] - 1
     horizon = jnp.minimum(jnp.where(negligible, HORIZONS, MAX_SPAN).min(), line.upper)
     span = jnp.minimum(horizon - line.lower, MAX_SPAN)

@@ -1,6 +1,7 @@
 """Tail probabilities in log space."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import erfc
@@ -12,7 +13,14 @@ SERIES_TERMS = 12
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-def _log_mills_ratio(x: Array) -> Array:
+class Tails(NamedTuple):
+    """The log of the null's mass on either side of a point, up to one constant."""
+
+    above: Array
+    below: Array | None  # inf from about the median on, where `above` keeps more digits
+
+
+def log_mills_ratio(x: Array) -> Array:
     """log(P(Z > x) / density(x)) for a standard normal Z and x >= 0.
 
     JAX's erfcx would do, but returns 0 around 26.6, where its erfc underflows.
@@ -32,7 +40,7 @@ def log_normal_tail_from(origin: Array, t: Array) -> Array:
 
     Dividing by the density keeps differences in t exact however far out `origin` lies.
     """
-    return _log_mills_ratio(origin + t) - t * (origin + t / 2)
+    return log_mills_ratio(origin + t) - t * (origin + t / 2)
 
 
 def log_normal_tail(x: Array) -> Array:
@@ -43,6 +51,14 @@ def log_normal_tail(x: Array) -> Array:
 def log_difference(larger: Array, smaller: Array) -> Array:
     """log(exp(larger) - exp(smaller)); -inf where rounding has closed or reversed the gap."""
     return jnp.where(smaller < larger, larger + jnp.log(-jnp.expm1(smaller - larger)), -jnp.inf)
+
+
+def log_between(start: Tails, end: Tails) -> Array:
+    """The log of the mass between two points."""
+    by_upper_tails = log_difference(start.above, end.above)
+    if start.below is None or end.below is None:
+        return by_upper_tails
+    return jnp.where(end.below < jnp.inf, log_difference(end.below, start.below), by_upper_tails)
 
 
 def log_share(part: Scalar, rest: Scalar) -> Scalar:

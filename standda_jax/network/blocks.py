@@ -81,7 +81,7 @@ def fold_runs(model: Model) -> Model:
             folded += [Repeat(run)] if len(run) >= MIN_RUN else [x for block in run for x in block]
         return folded
 
-    return Model(fold(model.extractor), fold(model.autoencoder))
+    return Model(fold(model.extractor), fold(model.autoencoder), error=model.error)
 
 
 def _blocks(layers: Sequence[Layer]) -> list[tuple[Layer, ...]]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Scalar
 
 # An error that is kept as a bare radius grows a thousandfold through the paper's network, as
 # signs no longer cancel. So the first few units that may take either side get a vector each.
@@ -37,6 +37,11 @@ class Enclosure(NamedTuple):
         """After x -> x @ weight + bias."""
         centre, axes, spikes = (part @ weight for part in (self.centre, self.axes, self.spikes))
         return Enclosure(centre + bias, axes, spikes, self.error @ jnp.abs(weight), self.used)
+
+    def weighted_sum(self, weights: Float[Array, " width"]) -> tuple[Scalar, Scalar]:
+        """The least and greatest possible value of `units @ weights`."""
+        lowest, highest = self.affine(weights[:, None], 0.0).bounds()
+        return lowest[0], highest[0]
 
     def minus(self, later: "Enclosure") -> "Enclosure":
         """These units less those of an enclosure that was derived from this one."""

@@ -10,7 +10,8 @@ from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
 from standda_jax.network.blocks import apply_layers, carry_layers, enclose_layers
 from standda_jax.network.enclosure import Enclosure
-from standda_jax.network.layers import Piece, carry_kink
+from standda_jax.network.errors import ERRORS
+from standda_jax.network.layers import Piece
 from standda_jax.network.model import Model
 
 # Bounds the memory that activations take, whatever the size of the table.
@@ -23,12 +24,12 @@ LOOK_AHEAD = 1e-13
 def score_rows(
     model: Model, rows: Float[Array, "n d"]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """Each row's L1 reconstruction error, and about how much of it may be rounding."""
+    """Each row's reconstruction error, and about how much of it may be rounding."""
 
     def score(row: Float[Array, " d"]) -> tuple[Scalar, Scalar]:
         features = apply_layers(model.extractor, row)
         residual = features - apply_layers(model.autoencoder, features)
-        return jnp.abs(residual).sum(), ROUNDING * jnp.abs(features).sum()
+        return ERRORS[model.error].score(residual, ROUNDING * jnp.abs(features))
 
     if len(rows) <= ROWS_PER_BATCH:
         return jax.vmap(score)(rows)
@@ -57,11 +58,10 @@ def carry_model(model: Model, row: Lines, at: Scalar, backend: Backend) -> tuple
 
 
 def score_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece:
-    """The linear piece, around t = `at`, of a moving row's score."""
+    """The piece of a moving row's score around t = `at`, with one `lines` entry per power of t."""
     features, rebuilt = carry_model(model, row, at, backend)
     residual = rebuilt._replace(lines=features.lines - rebuilt.lines)
-    error = carry_kink(residual, at, backend, leak=-1.0)
-    return error._replace(lines=error.lines.sum(axis=1, keepdims=True))
+    return ERRORS[model.error].carry(residual, at, backend)
 
 
 def bound_stretch(
@@ -71,11 +71,7 @@ def bound_stretch(
     features, rebuilt = carry_model(model, row, just_past(start), backend)
     end = jnp.minimum(rebuilt.upper, limit)
     value, slope = features.lines - rebuilt.lines
-    here, there = value + start * slope, value + end * slope
-    # The norm of a linear residual is convex: below its ends and above its tangent. So its own
-    # knots, about a quarter of all, need no pass.
-    scores = jnp.stack([jnp.abs(here), jnp.abs(there), jnp.sign(here) * there]).sum(axis=1)
-    return end, scores.min(), scores.max()
+    return end, *ERRORS[model.error].between(value + start * slope, value + end * slope)
 
 
 def score_bounds(
@@ -83,6 +79,4 @@ def score_bounds(
 ) -> tuple[Scalar, Scalar]:
     """A lower and an upper bound on the score of `row + u @ axes`, for u of length at most 1."""
     features = enclose_layers(model.extractor, Enclosure.ellipsoid(row, axes))
-    errors = features.minus(enclose_layers(model.autoencoder, features)).kinked(leak=-1.0)
-    lowest, highest = errors.affine(jnp.ones_like(errors.centre)[:, None], 0.0).bounds()
-    return lowest[0], highest[0]
+    return ERRORS[model.error].within(features.minus(enclose_layers(model.autoencoder, features)))

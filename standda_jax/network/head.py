@@ -28,7 +28,7 @@ def split_head(model: Model) -> tuple[tuple[Layer, ...], Model]:
     """The head, which is empty if the model has none, and the rest."""
     match model.extractor:
         case (Dense(), ReLU(), Dense(), *rest):
-            return model.extractor[:3], Model(rest, model.autoencoder)
+            return model.extractor[:3], Model(rest, model.autoencoder, error=model.error)
     return (), model
 
 

@@ -5,36 +5,46 @@ from typing import Any
 
 import jax
 
+from standda_jax.network.errors import ERRORS, Error
 from standda_jax.network.layers import Layer
 
 
 @jax.tree_util.register_pytree_node_class
 class Model:
-    """A detector that scores a row x by sum|f - autoencoder(f)|, where f = extractor(x).
+    """A detector that scores a row x by the error f - autoencoder(f), where f = extractor(x).
 
     Args:
         extractor: Layers from a row to its features.
         autoencoder: Layers from the features to their reconstruction.
+        error: Whether the score sums the "absolute" errors, as in the paper, or the "squared" ones.
 
     >>> import numpy as np, standda_jax as sd
     >>> sd.Model([sd.Dense(np.ones((3, 2))), sd.ReLU()], [sd.Dense(np.eye(2) / 2)])
     Model(extractor=[Dense(3 -> 2), ReLU()], autoencoder=[Dense(2 -> 2)])
     """
 
-    def __init__(self, extractor: Iterable[Layer], autoencoder: Iterable[Layer]) -> None:
+    def __init__(
+        self, extractor: Iterable[Layer], autoencoder: Iterable[Layer], *, error: Error = "absolute"
+    ) -> None:
+        if not isinstance(error, str) or error not in ERRORS:
+            raise ValueError(f"error must be 'absolute' or 'squared', not {error!r}.")
+        self.error = error
         self.extractor = _as_layers(extractor, "extractor")
         self.autoencoder = _as_layers(autoencoder, "autoencoder")
 
     def __repr__(self) -> str:
-        return f"Model(extractor={list(self.extractor)}, autoencoder={list(self.autoencoder)})"
+        error = "" if self.error == "absolute" else f", error={self.error!r}"
+        return (
+            f"Model(extractor={list(self.extractor)}, autoencoder={list(self.autoencoder)}{error})"
+        )
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self.extractor, self.autoencoder), None
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Error]:
+        return (self.extractor, self.autoencoder), self.error
 
     @classmethod
-    def tree_unflatten(cls, _: None, parts: tuple[Any, Any]) -> "Model":
+    def tree_unflatten(cls, error: Error, parts: tuple[Any, Any]) -> "Model":
         model = object.__new__(cls)
-        model.extractor, model.autoencoder = parts
+        (model.extractor, model.autoencoder), model.error = parts, error
         return model
 
 

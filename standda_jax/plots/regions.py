@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
-from scipy.stats import norm
+from scipy.stats import beta, chi, norm
 
 from standda_jax.inference.region import Region
 from standda_jax.network.forward import plain_scores
@@ -38,35 +38,49 @@ def scores_along_line(
     ax.plot(z, scores[:, region.row], color=BLUE, linewidth=2, label=f"row {region.row}")
     for number, (start, end) in enumerate(region.intervals):
         ax.axvspan(start, end, color=GREEN, alpha=0.15, lw=0, label=None if number else "region")
+    ax.set_xlim(*region.searched)
     return _finish(ax, region, "score")
 
 
 def truncated_density(region: Region, *, ax: Axes | None = None) -> Axes:
     """The null density of z within the region. The p-value is the area above the observed z."""
     ax = axes_for(ax)
-    below = np.minimum(region.intervals, region.statistic)
-    above = np.maximum(region.intervals, region.statistic)
-    log_total = _log_mass(region.intervals / region.sd)
-    p_value = format_p_value(_log_mass(above / region.sd) - log_total)
-    for intervals, colour, label in (
-        (below, GREEN, "less extreme"),
-        (above, RED, f"at least as extreme: p = {p_value}"),
-    ):
+    p_value = format_p_value(region.log_p_value)
+    sides = [
+        (np.minimum(region.intervals, region.statistic), GREEN, "less extreme"),
+        (
+            np.maximum(region.intervals, region.statistic),
+            RED,
+            f"at least as extreme: p = {p_value}",
+        ),
+    ]
+    # Midpoints, since the density of the chi test may be zero or infinite at an end.
+    shares, widths = (np.arange(POINTS) + 0.5) / POINTS, np.diff(region.intervals)
+    log_heights = _log_density(region, region.intervals[:, :1] + widths * shares)
+    log_total = logsumexp(log_heights, b=widths / POINTS)
+    for intervals, colour, label in sides:
         for number, (start, end) in enumerate(intervals[intervals[:, 1] > intervals[:, 0]]):
-            z = np.linspace(start, end, POINTS)
-            density = np.exp(norm.logpdf(z, scale=region.sd) - log_total)
+            z = start + (end - start) * shares
+            density = np.exp(_log_density(region, z) - log_total)
             ax.fill_between(z, density, color=colour, alpha=0.6, label=None if number else label)
-    ax.set_ylim(bottom=0)
+    ax.set(xlim=region.intervals.ravel()[[0, -1]], ylim=(0, None))
     return _finish(ax, region, "null density, given the region")
 
 
-def _log_mass(intervals: np.ndarray) -> float:
-    near, far = norm.logsf(intervals[intervals[:, 1] > intervals[:, 0]]).T
-    return float(logsumexp(near + np.log(-np.expm1(far - near))))
+def _log_density(region: Region, z: np.ndarray) -> np.ndarray:
+    """Of the statistic under the null, up to a constant."""
+    columns = region.slope.shape[1]
+    if region.test == "l1":
+        return norm.logpdf(z, scale=region.sd)
+    if region.cov_dof is None:
+        return chi.logpdf(z, columns)
+    share = z**2 / (region.statistic**2 + region.cov_dof)
+    return beta.logpdf(share, columns / 2, (region.cov_dof - columns + 1) / 2) + np.log(z)
 
 
 def _finish(ax: Axes, region: Region, ylabel: str) -> Axes:
     ax.axvline(region.statistic, label="observed", **GUIDE)
-    ax.set(xlabel="statistic z", ylabel=ylabel, xlim=region.searched)
+    ax.set(xlabel="statistic z", ylabel=ylabel)
+    ax.locator_params(axis="x", nbins=6)
     ax.legend()
     return ax

@@ -23,7 +23,7 @@ def _optimiser(recipe: Recipe) -> optax.GradientTransformation:
 
 def _step(state: State, features: Float[Array, "batch features"], recipe: Recipe) -> State:
     def loss(autoencoder: Autoencoder) -> Scalar:
-        error = autoencoder.error(features)
+        error = autoencoder.error(features, recipe.error)
         # Training rows hold anomalies too. An autoencoder that learns them no longer finds them.
         kept = len(error) - math.floor(recipe.trim * len(error))
         cut = jnp.sort(jax.lax.stop_gradient(error))[kept - 1]
@@ -39,7 +39,7 @@ def train_autoencoder(
     rng: np.random.Generator,
     advance: Callable[[int], object],
 ) -> Autoencoder:
-    """An autoencoder for both domains' features, which weigh equally, under an L1 loss."""
+    """An autoencoder for both domains' features, which weigh equally."""
     widths = (*recipe.autoencoder_widths, source.shape[1])
     autoencoder = Autoencoder(
         initial_weights(np.vstack([source, target]), widths, recipe.init, rng)

@@ -6,6 +6,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
+from standda_jax.network.errors import Error
 from standda_jax.network.layers import Dense, Layer, ReLU
 from standda_jax.training.initial import Weights
 
@@ -43,9 +44,10 @@ class Critic(Perceptron):
 class Autoencoder(Perceptron):
     """Reconstructs features through a bottleneck."""
 
-    def error(self, features: Float[Array, "... features"]) -> Float[Array, "..."]:
-        """Each row's L1 reconstruction error."""
-        return jnp.abs(features - self(features)).sum(axis=-1)
+    def error(self, features: Float[Array, "... features"], kind: Error) -> Float[Array, "..."]:
+        """Each row's reconstruction error."""
+        residual = features - self(features)
+        return (jnp.abs(residual) if kind == "absolute" else residual**2).sum(axis=-1)
 
 
 def _linear(weight: np.ndarray, bias: np.ndarray) -> nnx.Linear:

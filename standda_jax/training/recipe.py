@@ -8,6 +8,7 @@ from typing import Any, Literal
 import optax
 
 from standda_jax.inference.checks import check_choice
+from standda_jax.network.errors import Error
 
 Init = Literal["data", "random"]
 
@@ -31,19 +32,21 @@ class Recipe:
     decoder_weight: float
     trim: float
     init: Init
+    error: Error
 
     @classmethod
     def from_params(cls, params: dict[str, Any]) -> "Recipe":
         """The recipe among an estimator's parameters, or an error that names the bad one."""
         check_choice("init", params["init"], Init)
-        values = {"init": params["init"]}
+        check_choice("error", params["error"], Error)
+        values = {"init": params["init"], "error": params["error"]}
         for field in fields(cls):
             name, value = field.name, params[field.name]
             if field.type is int:
                 values[name] = whole_number(name, value, least=1 if name == "batch_size" else 0)
             elif field.type is float:
                 values[name] = _non_negative(name, value)
-            elif name != "init":
+            elif name not in values:
                 values[name] = _widths(name, value)
         if not values["extractor_widths"]:
             raise ValueError("extractor_widths needs at least one entry: the number of features.")

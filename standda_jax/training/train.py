@@ -39,7 +39,7 @@ def train(
     ]
     sampled = np.vstack([rows[i] for rows, i in zip(features, samples, strict=True)])
     health = measure_health(np.vstack(centred), sampled, _apply(autoencoder, sampled))
-    return Model(extractor, autoencoder), health
+    return Model(extractor, autoencoder, error=recipe.error), health
 
 
 def _finite_layers(network: Perceptron, name: str) -> list[Layer]:

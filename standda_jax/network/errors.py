@@ -1,0 +1,67 @@
+"""The two ways from a row's residual to its score."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from standda_jax.kernels.si_relu import Backend
+from standda_jax.network.enclosure import Enclosure
+from standda_jax.network.layers import Piece, carry_kink
+
+Error = Literal["absolute", "squared"]
+Units = Float[Array, " width"]
+
+
+class Absolute:
+    """sum|r|, which is piecewise linear along a line."""
+
+    degree = 1
+
+    def score(self, residual: Units, noise: Units) -> tuple[Scalar, Scalar]:
+        """The score, and how far `noise` in the residual can move it."""
+        return jnp.abs(residual).sum(), noise.sum()
+
+    def carry(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
+        """The score's piece. Its `lines` are the coefficients of 1, t, and so on."""
+        error = carry_kink(residual, at, backend, leak=-1.0)
+        return error._replace(lines=error.lines.sum(axis=1))
+
+    def between(self, here: Units, there: Units) -> tuple[Scalar, Scalar]:
+        """Bounds on the score while the residual goes straight from `here` to `there`."""
+        # The norm is convex: below its ends and above its tangent. So its own knots, about a
+        # quarter of all, need no pass.
+        scores = jnp.stack([jnp.abs(here), jnp.abs(there), jnp.sign(here) * there]).sum(axis=1)
+        return scores.min(), scores.max()
+
+    def within(self, residual: Enclosure) -> tuple[Scalar, Scalar]:
+        """Bounds on the score of any residual in the enclosure."""
+        return residual.kinked(leak=-1.0).weighted_sum(jnp.ones_like(residual.centre))
+
+
+class Squared:
+    """sum(r^2), which is piecewise quadratic. The methods are those of `Absolute`."""
+
+    degree = 2
+
+    def score(self, residual: Units, noise: Units) -> tuple[Scalar, Scalar]:
+        return (residual**2).sum(), (noise * (2 * jnp.abs(residual) + noise)).sum()
+
+    def carry(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
+        value, slope = residual.lines
+        return residual._replace(lines=jnp.stack([value**2, 2 * value * slope, slope**2]).sum(1))
+
+    def between(self, here: Units, there: Units) -> tuple[Scalar, Scalar]:
+        # Convex too: the third is the tangent's value at the far end.
+        scores = jnp.stack([here**2, there**2, here * (2 * there - here)]).sum(axis=1)
+        return scores.min(), scores.max()
+
+    def within(self, residual: Enclosure) -> tuple[Scalar, Scalar]:
+        # With centre c, r^2 = 2cr - c^2 + (r - c)^2.
+        centre = residual.centre
+        lowest, highest = residual.weighted_sum(2 * centre)
+        spread = residual.bounds()[1] - centre
+        return lowest - centre @ centre, highest - centre @ centre + spread @ spread
+
+
+ERRORS: dict[Error, Absolute | Squared] = {"absolute": Absolute(), "squared": Squared()}
