@@ -16,7 +16,7 @@ CASES = {
     "gaps": (zigzag_model(0), None, {}),
     "dependent rows": (random_model(0), 0.6, {}),
     "squared error": (squared(zigzag_model(0)), None, {}),
-    "chi": (zigzag_model(0), None, {"test": "chi"}),
+    "chi": (random_model(0), None, {"test": "chi"}),
     "covariance from six rows": (random_model(0), None, {"test": "chi", "cov_dof": 5}),
 }
 
