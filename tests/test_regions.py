@@ -106,10 +106,10 @@ def test_quadratic_constraints_are_solved_at_any_scale(size):
 
 
 def test_rtol_bounds_the_error_of_stopping_early():
-    inputs = zigzag_model(0), *draw(0), COV
+    inputs = random_model(0), *draw(0), COV
     exact, rough = (sd.infer(*inputs, contamination=0.2, rtol=rtol) for rtol in (0.0, 1e-2))
     error = np.abs(rough.p_value / exact.p_value - 1)[exact.flagged]
-    assert 0 < error.max() <= 1e-2
+    assert 1e-6 < error.max() <= 1e-2
 
 
 def test_two_sided_p_values_double_the_smaller_tail():
