@@ -13,21 +13,26 @@ if TYPE_CHECKING:
     from standda_jax.inference.infer import infer
     from standda_jax.inference.region import Region, truncation_region
     from standda_jax.inference.result import Result, Status
+    from standda_jax.network.activation import PiecewiseLinear
+    from standda_jax.network.importers.parse import compare_scores, parse_network
     from standda_jax.network.layers import Dense, ReLU
     from standda_jax.network.model import Model
-    from standda_jax.network.parse import parse_network
+    from standda_jax.network.residual import Residual
     from standda_jax.report import Report
 
 __version__ = "0.1.0"
 __all__ = [
     "Dense",
     "Model",
+    "PiecewiseLinear",
     "ReLU",
     "Region",
     "Report",
+    "Residual",
     "Result",
     "StandDA",
     "Status",
+    "compare_scores",
     "confidence_interval",
     "datasets",
     "experiments",
@@ -41,15 +46,18 @@ __all__ = [
 _HOMES = {
     "Dense": "network.layers",
     "Model": "network.model",
+    "PiecewiseLinear": "network.activation",
     "ReLU": "network.layers",
     "Region": "inference.region",
     "Report": "report",
+    "Residual": "network.residual",
     "Result": "inference.result",
     "StandDA": "estimator",
     "Status": "inference.result",
+    "compare_scores": "network.importers.parse",
     "confidence_interval": "inference.confidence",
     "infer": "inference.infer",
-    "parse_network": "network.parse",
+    "parse_network": "network.importers.parse",
     "truncation_region": "inference.region",
 }
 

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -24,15 +24,19 @@ from standda_jax.kernels.si_relu import Backend
 from standda_jax.multiplicity import Correction, Standard
 from standda_jax.network.errors import Error
 from standda_jax.network.model import Model
-from standda_jax.preparing import Setup, prepare
+from standda_jax.preparing import Prepared, Setup, prepare
+from standda_jax.pretrained import Pretrained
 from standda_jax.report import Report
-from standda_jax.scaling import Domain, Scaling
+from standda_jax.scaling import Domain, ScalingChoice
 from standda_jax.training.collapse import Health
 from standda_jax.training.recipe import Init, Recipe, whole_number
 
 PAPER_AUTOENCODER = (100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100)
 BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 QUICK_TEST = 2.0  # seconds within which `test` shows no bar
+
+# From what `prepare` returns, and a label for the progress bar.
+Learner = Callable[[tuple[Prepared, np.ndarray, np.ndarray], str], Fitted]
 
 
 class StandDA(BaseEstimator):
@@ -62,8 +66,14 @@ class StandDA(BaseEstimator):
         folds: The number of parts that `fit_test` cuts the tables into.
         scaling: "domain" standardises each domain by its own training rows, "shared" both by
             their pooled rows, and "none" leaves them as they are. "normal-scores" maps each
-            domain's columns so that its training values are standard normal.
+            domain's columns so that its training values are standard normal. "auto" is "domain",
+            or with a pre-trained `autoencoder` "none".
         error: The reconstruction error, "absolute" or "squared", for training and for the score.
+        extractor: A pre-trained extractor, like `autoencoder`. Without one, that takes the rows.
+        autoencoder: A pre-trained autoencoder: what `parse_network` takes, or a list of layers.
+            Nothing is trained then, and the parameters from `extractor_widths` to `init` are
+            unused. The networks must not have been trained on the rows that are tested.
+        approximate: For pre-trained networks, as for `parse_network`.
         extractor_widths: The extractor's layers. The last is the number of features.
         critic_widths: The critic's hidden layers.
         autoencoder_widths: The autoencoder's hidden layers, the bottleneck among them.
@@ -87,12 +97,14 @@ class StandDA(BaseEstimator):
         progress: Whether to show a progress bar on standard error.
 
     Attributes:
-        model_: The trained `Model`. It takes scaled rows; see `infer_inputs`.
+        model_: The `Model`. It takes scaled rows; see `infer_inputs`.
         cov_: The covariance in use, in the data's units or else of normal scores. None for
             "conformal".
         cov_dof_: Its degrees of freedom if "chi" estimated it, and otherwise None.
         health_: How much the `extractor` and the `autoencoder` respond to their input, as shares
-            that are near 0 after a collapse.
+            that are near 0 after a collapse. None for pre-trained networks.
+        score_gap_: With `approximate`, how far at most a training row's score is from the
+            original networks'. None if nothing was approximated.
         n_features_in_: The number of columns.
         feature_names_in_: Their names, if training had a DataFrame.
 
@@ -121,8 +133,11 @@ class StandDA(BaseEstimator):
         backend: Backend = "auto",
         rtol: float = 1e-8,
         folds: int = 3,
-        scaling: Scaling = "domain",
+        scaling: ScalingChoice = "auto",
         error: Error = "absolute",
+        extractor: Any = None,
+        autoencoder: Any = None,
+        approximate: float | None = None,
         extractor_widths: Sequence[int] = (500, 100),
         critic_widths: Sequence[int] = (100,),
         autoencoder_widths: Sequence[int] = PAPER_AUTOENCODER,
@@ -155,6 +170,9 @@ class StandDA(BaseEstimator):
         self.folds = folds
         self.scaling = scaling
         self.error = error
+        self.extractor = extractor
+        self.autoencoder = autoencoder
+        self.approximate = approximate
         self.extractor_widths = extractor_widths
         self.critic_widths = critic_widths
         self.autoencoder_widths = autoencoder_widths
@@ -175,7 +193,8 @@ class StandDA(BaseEstimator):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, by name."""
-        return super().get_params(deep) | {"test": self._test}
+        # No parameter is an estimator, whatever methods a user's network has.
+        return super().get_params(deep=False) | {"test": self._test}
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `set_params(test=...)` must not hide the method of that name.
@@ -183,25 +202,11 @@ class StandDA(BaseEstimator):
 
     def fit(self, source: ArrayLike, target: ArrayLike) -> Self:
         """Learn the scaling, the networks and the covariance, from rows that are never tested."""
-        setup, recipe, rng = self._start()
+        setup, learn, rng = self._start()
         columns = Columns.of(source, target)
         rows = columns.rows(source, "source"), columns.rows(target, "target")
-        training = prepare(*rows, columns, setup, rng)
-        with self._progress_bar("Training", recipe.steps) as bar:
-            self._fitted = fitted = fit_networks(*training, recipe, rng, bar.update)
-
-        self.model_: Model = fitted.model
-        prepared = fitted.prepared
-        scale = prepared.scalers["target"]
-        self.cov_ = None if prepared.cov is None else scale.unscaled_cov(prepared.cov)
-        self.cov_dof_ = prepared.cov_dof
-        self.health_: Health = fitted.health
-        self.n_features_in_ = len(columns.labels)
-        if columns.named:
-            self.feature_names_in_ = np.fromiter(columns.labels, dtype=object)
-        elif hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_
-        _warn(fitted.complaints)
+        self._keep(learn(prepare(*rows, columns, setup, rng), "Training"))
+        _warn(self._fitted.complaints)
         return self
 
     def test(
@@ -238,7 +243,7 @@ class StandDA(BaseEstimator):
             complaints += overlap_complaints(rows[1], prepared.learnt_from)
             complaints += calibration_overlap_complaints(known, rows[1], prepared.learnt_from)
         _warn(text for text in complaints if text not in fitted.complaints)
-        return Report([findings], row_labels(target), prepared, self._standard(), complaints)
+        return Report([findings], row_labels(target), fitted, self._standard(), complaints)
 
     def fit_test(
         self, source: ArrayLike, target: ArrayLike, *, calibration: ArrayLike | None = None
@@ -248,9 +253,10 @@ class StandDA(BaseEstimator):
         Both tables are cut into `folds` parts, and each part is flagged and tested with a model
         trained on the others. Scores from different parts are on slightly different scales.
         The rows must be independent. With `calibration`, as for `test`, no rows are set aside.
-        No model is kept: use `fit` for that.
+        Pre-trained networks with a given `cov` or `calibration` need no parts. No model is kept:
+        use `fit` for that.
         """
-        setup, recipe, rng = self._start()
+        setup, learn, rng = self._start()
         columns = Columns.of(source, target)
         rows = columns.rows(source, "source"), columns.rows(target, "target")
         known, complaints = self._calibration_rows(calibration, columns), []
@@ -261,7 +267,12 @@ class StandDA(BaseEstimator):
             )
         folds = assign_folds(*rows, whole_number("folds", self.folds, least=2), rng)
 
+        if setup.learns_nothing:
+            folds = np.zeros_like(folds[0]), np.zeros_like(folds[1])
+
         def part(chosen: np.ufunc, fold: int) -> tuple[np.ndarray, np.ndarray]:
+            if setup.learns_nothing:
+                return rows
             return rows[0][chosen(folds[0], fold)], rows[1][chosen(folds[1], fold)]
 
         # Every fold is checked before any is trained, so that bad input fails at once.
@@ -277,15 +288,14 @@ class StandDA(BaseEstimator):
         findings = []
         for number, (fold, training) in enumerate(prepared.items(), start=1):
             stage = f"Fold {number} of {len(prepared)}"
-            with self._progress_bar(f"{stage}, training", recipe.steps) as bar:
-                fitted = fit_networks(*training, recipe, rng, bar.update)
+            fitted = learn(training, f"{stage}, training")
             batch = Rows(*part(np.equal, fold), np.flatnonzero(folds[1] == fold), None, known)
             with self._progress_bar(f"{stage}, testing", 1.0) as bar:
                 findings.append(examine(fitted, batch, self._question(), bar.update))
             complaints += findings[-1].complaints
 
         # One fold's check of the assumptions stands for all: each more would add false alarms.
-        report = Report(findings, row_labels(target), fitted.prepared, self._standard(), complaints)
+        report = Report(findings, row_labels(target), fitted, self._standard(), complaints)
         _warn(report.warnings)
         return report
 
@@ -302,16 +312,39 @@ class StandDA(BaseEstimator):
         fitted, rows = self._checked(source, target)
         return fitted.inputs(*rows, None)[:4]
 
-    def _start(self) -> tuple[Setup, Recipe, np.random.Generator]:
+    def _start(self) -> tuple[Setup, Learner, np.random.Generator]:
         """Check every parameter before any time is spent."""
         self._question()
-        check_choice("scaling", self.scaling, Scaling)
+        check_choice("scaling", self.scaling, ScalingChoice)
         check_share("holdout", self.holdout)
         if self._test == "conformal" and self.cov is not None:
             raise ValueError("test='conformal' takes no cov.")
-        setup = Setup(self._test, self.scaling, self.cov, self.holdout)
-        seed = check_random_state(self.random_state).randint(2**31, size=4)
-        return setup, Recipe.from_params(self.get_params()), np.random.default_rng(seed)
+        recipe = Recipe.from_params(self.get_params())
+        given = Pretrained.read(self.extractor, self.autoencoder, self.error, self.approximate)
+        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31, size=4))
+
+        def learn(training: tuple[Prepared, np.ndarray, np.ndarray], label: str) -> Fitted:
+            if given:
+                return given.adopt(*training)
+            with self._progress_bar(label, recipe.steps) as bar:
+                return fit_networks(*training, recipe, rng, bar.update)
+
+        scaling = ("none" if given else "domain") if self.scaling == "auto" else self.scaling
+        return Setup(self._test, scaling, self.cov, self.holdout, trains=not given), learn, rng
+
+    def _keep(self, fitted: Fitted) -> None:
+        self._fitted, prepared = fitted, fitted.prepared
+        self.model_: Model = fitted.model
+        scale = prepared.scalers["target"]
+        self.cov_ = None if prepared.cov is None else scale.unscaled_cov(prepared.cov)
+        self.cov_dof_ = prepared.cov_dof
+        self.health_: Health | None = fitted.health
+        self.score_gap_ = fitted.approximation.gap if fitted.approximation else None
+        self.n_features_in_ = len(prepared.columns.labels)
+        if prepared.columns.named:
+            self.feature_names_in_ = np.fromiter(prepared.columns.labels, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
 
     def _checked(self, source: Any, target: Any) -> tuple[Fitted, tuple[np.ndarray, np.ndarray]]:
         check_is_fitted(self)

@@ -15,17 +15,35 @@ from standda_jax.training.recipe import Recipe
 from standda_jax.training.train import train
 
 
+class Approximation(NamedTuple):
+    """What replacing a pre-trained network's smooth activations did to its scores."""
+
+    replaced: tuple[str, ...]
+    tolerance: float
+    gap: float  # the largest difference from the original's score
+    median_score: float
+
+    def __str__(self) -> str:
+        return (
+            f"The flags and p-values are those of an approximated detector, in which "
+            f"{' and '.join(self.replaced)} became piecewise linear, within {self.tolerance:g}. On "
+            f"the rows that it was fitted on, its scores differ from the original's by at most "
+            f"{self.gap:.2g}, beside a median score of {self.median_score:.3g}."
+        )
+
+
 class Fitted(NamedTuple):
     """A trained detector."""
 
     prepared: Prepared
     model: Model
-    health: Health
+    health: Health | None  # None for pre-trained networks
+    approximation: Approximation | None = None
 
     @property
     def complaints(self) -> list[str]:
         """What weakens its results."""
-        return self.prepared.complaints + self.health.complaints()
+        return self.prepared.complaints + (self.health.complaints() if self.health else [])
 
     def inputs(
         self, source: np.ndarray, target: np.ndarray, calibration: np.ndarray | None

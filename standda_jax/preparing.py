@@ -20,6 +20,19 @@ class Setup(NamedTuple):
     scaling: Scaling
     cov: Any
     holdout: float
+    trains: bool  # whether the networks are yet to be learnt
+
+    @property
+    def learns_scores(self) -> bool:
+        """Whether a row's score depends on the training rows."""
+        return self.trains or self.scaling != "none"
+
+    @property
+    def learns_nothing(self) -> bool:
+        """Whether the user has given all that testing needs."""
+        return not self.learns_scores and (
+            self.holdout == 0 if self.test == "conformal" else self.cov is not None
+        )
 
     @property
     def sets_rows_aside(self) -> bool:
@@ -37,7 +50,7 @@ class Prepared(NamedTuple):
     cov_dof: int | None
     calibration: np.ndarray | None  # scaled
     column_sd: np.ndarray  # of the target, in the data's units; 0 where it is constant
-    learnt_from: np.ndarray  # the fingerprints of the rows behind the scaling and the networks
+    learnt_from: np.ndarray  # fingerprints of the rows behind the scaling, networks or l1's cov
     set_aside: np.ndarray  # and of those behind `cov_dof` or `calibration`
     doubts: list[str]
     complaints: list[str]
@@ -49,13 +62,16 @@ def prepare(
     """Also the scaled source and target that are left for the networks."""
     whole_target, aside = target, target[:0]
     if setup.sets_rows_aside:
-        is_aside = split_rows(source, target, setup.holdout, rng)[1]
-        aside, target = target[is_aside], target[~is_aside]
-        source = source[~np.isin(fingerprints(source), fingerprints(aside))]
+        share = setup.holdout if setup.learns_scores or not setup.holdout else 1.0
+        is_aside = split_rows(source, target, share, rng)[1]
+        aside = target[is_aside]
         if setup.test == "chi":
-            _check_rows_for_chi(len(aside), len(whole_target), len(columns.labels), setup.holdout)
+            _check_rows_for_chi(len(aside), len(whole_target), len(columns.labels), share)
+        if setup.learns_scores:
+            target = target[~is_aside]
+            source = source[~np.isin(fingerprints(source), fingerprints(aside))]
     for name, rows in (("source", source), ("target", target)):
-        if len(rows) < 2:
+        if len(rows) < 2 and (setup.learns_scores or name == "target"):
             raise ValueError(f"Training needs at least 2 {name} rows, but has {len(rows)}.")
 
     scalers = fit_scalers(source, target, setup.scaling)
@@ -70,6 +86,9 @@ def prepare(
     else:
         cov, rows_for_cov = estimated_covariance(target, columns, scale), len(target)
 
+    learnt_from = target if rows_for_cov else target[:0]
+    if setup.learns_scores:
+        learnt_from = np.vstack([source, target])
     prepared = Prepared(
         test=setup.test,
         columns=columns,
@@ -78,7 +97,7 @@ def prepare(
         cov_dof=cov_dof,
         calibration=calibration,
         column_sd=np.where(is_constant(whole_target), 0.0, spread_of(whole_target)),
-        learnt_from=np.unique(fingerprints(np.vstack([source, target]))),
+        learnt_from=np.unique(fingerprints(learnt_from)),
         set_aside=np.unique(fingerprints(aside)),
         doubts=[] if cov is None else doubts_about(scale(whole_target), columns, rows_for_cov),
         complaints=[] if rows_for_cov is None else estimate_complaints(rows_for_cov),

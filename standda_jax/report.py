@@ -8,9 +8,9 @@ import pandas as pd
 
 from standda_jax.diagnostics import verdict
 from standda_jax.findings import Findings
+from standda_jax.fitting import Fitted
 from standda_jax.inference.result import Status
 from standda_jax.multiplicity import Correction, Standard
-from standda_jax.preparing import Prepared
 from standda_jax.training.recipe import whole_number
 
 MAX_ROWS_SHOWN = 20
@@ -32,12 +32,15 @@ class Report:
         self,
         folds: Sequence[Findings],
         index: pd.Index,
-        prepared: Prepared,
+        fitted: Fitted,
         standard: Standard,
         warnings: Iterable[str],
     ) -> None:
         self._folds, self._index = folds, index
+        prepared = fitted.prepared
         self.verdict = verdict(prepared.test, prepared.doubts)
+        if fitted.approximation:
+            self.verdict += f" {fitted.approximation}"
         self.doubts = tuple(prepared.doubts)
         self.warnings = tuple(dict.fromkeys(warnings))
         self.level, self.correction = standard

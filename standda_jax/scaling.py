@@ -7,6 +7,7 @@ import numpy as np
 from standda_jax.normal_scores import NormalScores
 
 Scaling = Literal["domain", "shared", "none", "normal-scores"]
+ScalingChoice = Literal["auto", Scaling]
 Domain = Literal["source", "target"]
 
 # A range this small, relative to the values, is rounding.

@@ -21,9 +21,22 @@ class Answer(NamedTuple):
     slope: np.ndarray
 
 
-def forward(layers, rows):
+def forward(layers, rows, sides=None):
+    """`sides` collects which side of each knot every unit is on."""
+    sides = [] if sides is None else sides
     for layer in layers:
-        rows = rows @ layer.weight + layer.bias if hasattr(layer, "weight") else np.maximum(rows, 0)
+        if hasattr(layer, "weight"):
+            rows = rows @ layer.weight + layer.bias
+        elif hasattr(layer, "branch"):
+            rows = forward(layer.branch, rows, sides) + forward(layer.shortcut, rows, sides)
+        elif hasattr(layer, "knots"):
+            sides.append(np.searchsorted(layer.knots, rows))
+            beyond = rows - rows.clip(layer.knots[0], layer.knots[-1])
+            slope = np.where(beyond < 0, layer.left, layer.right)
+            rows = np.interp(rows, layer.knots, layer.values) + beyond * slope
+        else:
+            sides.append(rows > 0)
+            rows = np.maximum(rows, 0)
     return rows
 
 
@@ -44,10 +57,9 @@ def flagged(model, source, targets, k):
 def pattern(model, source, targets, k):
     """What oc conditions on: each ReLU's side, residual's sign and row's side of the k-th."""
     rows = np.concatenate([np.broadcast_to(source, (len(targets), *source.shape)), targets], axis=1)
-    score, features, sides = scores(model, rows), forward(model.extractor, rows), []
-    for layer in [*model.extractor, *model.autoencoder]:
-        sides += [] if hasattr(layer, "weight") else [rows > 0]
-        rows = forward([layer], rows)
+    score, sides = scores(model, rows), []
+    features = forward(model.extractor, rows, sides)
+    rows = forward(model.autoencoder, features, sides)
     order = np.sign(score - np.sort(score, axis=-1)[:, [-k]])
     sides += [features > rows] if model.error == "absolute" else []
     return np.concatenate([*sides, order[..., None]], axis=-1)

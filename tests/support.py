@@ -61,6 +61,23 @@ def deep_model(seed):
     return networks.living_model([19, 17], [17] * 5 + [3], rng.normal(size=(200, COLUMNS)), rng)
 
 
+def mixed_model(seed):
+    """With every kind of layer, each on both sides of its knots, and a run of residual blocks."""
+    rng = np.random.default_rng(seed)
+
+    def dense(inputs, outputs):
+        return sd.Dense(rng.normal(size=(inputs, outputs)) * 1.5, rng.normal(size=outputs))
+
+    leaky = sd.PiecewiseLinear([0], [0], left=0.2, right=1)
+    prelu = sd.PiecewiseLinear([0], [0], left=rng.uniform(-1.5, 1.5, size=7), right=1)
+    relu6, hard_tanh = sd.PiecewiseLinear([0, 6], [0, 6]), sd.PiecewiseLinear([-1, 1], [-1, 1])
+    knots = np.linspace(-3, 3, 11)
+    wavy = sd.PiecewiseLinear(knots, 2 * np.sin(2 * knots), right=0.5)
+    blocks = [sd.Residual([dense(4, 4), hard_tanh]) for _ in range(4)]
+    forked = sd.Residual([dense(7, 4), relu6], [sd.ReLU(), dense(7, 4), leaky])
+    return sd.Model([dense(COLUMNS, 7), prelu, forked, *blocks], [dense(4, 2), wavy, dense(2, 4)])
+
+
 def squared(model):
     return sd.Model(model.extractor, model.autoencoder, error="squared")
 

@@ -7,7 +7,16 @@ import numpy as np
 import oracle
 import pytest
 from scipy.optimize import brentq
-from support import COV, assert_same_log_p, deep_model, draw, random_model, squared, zigzag_model
+from support import (
+    COV,
+    assert_same_log_p,
+    deep_model,
+    draw,
+    mixed_model,
+    random_model,
+    squared,
+    zigzag_model,
+)
 
 import standda_jax as sd
 from standda_jax.inference import pipeline
@@ -19,7 +28,8 @@ ROWS, FLAGGED = 400, 10
 
 @pytest.mark.parametrize("radius", [1e-3, 0.05, 2.0])
 @pytest.mark.parametrize(
-    "model", [random_model(0), zigzag_model(0), deep_model(0), squared(zigzag_model(0))]
+    "model",
+    [random_model(0), zigzag_model(0), deep_model(0), squared(zigzag_model(0)), mixed_model(0)],
 )
 def test_score_bounds_hold_on_the_whole_ellipsoid(model, radius):
     rng, rows = np.random.default_rng(0), draw(0, 0, 200)[1]

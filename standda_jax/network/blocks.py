@@ -78,17 +78,18 @@ def fold_runs(model: Model) -> Model:
         folded: list[Layer] = []
         for _, group in groupby(_blocks(layers), key=shape):
             run = list(group)
-            folded += [Repeat(run)] if len(run) >= MIN_RUN else [x for block in run for x in block]
+            folds = len(run) >= MIN_RUN and jax.tree.leaves(run)
+            folded += [Repeat(run)] if folds else [layer for block in run for layer in block]
         return folded
 
     return Model(fold(model.extractor), fold(model.autoencoder), error=model.error)
 
 
 def _blocks(layers: Sequence[Layer]) -> list[tuple[Layer, ...]]:
-    """Cut before every dense layer."""
+    """Cut before every dense or residual layer."""
     blocks: list[tuple[Layer, ...]] = []
     for layer in layers:
-        if isinstance(layer, Dense) or not blocks:
+        if layer._starts_block or not blocks:
             blocks.append(())
         blocks[-1] += (layer,)
     return blocks

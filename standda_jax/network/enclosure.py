@@ -9,6 +9,8 @@ from jaxtyping import Array, Float, Int, Scalar
 # signs no longer cancel. So the first few units that may take either side get a vector each.
 SPIKES = 12
 
+Units = Float[Array, " width"]
+
 
 class Enclosure(NamedTuple):
     """Each unit lies within `error` of `centre + u @ axes + v @ spikes`.
@@ -48,6 +50,11 @@ class Enclosure(NamedTuple):
         centre, axes, spikes = map(jnp.subtract, self[:3], later[:3])
         return Enclosure(centre, axes, spikes, self.error + later.error, later.used)
 
+    def plus(self, later: "Enclosure") -> "Enclosure":
+        """The sum with an enclosure whose own spikes come after this one's."""
+        centre, axes, spikes, error = map(jnp.add, self[:4], later[:4])
+        return Enclosure(centre, axes, spikes, error, later.used)
+
     def kinked(self, leak: float) -> "Enclosure":
         """After x -> x if x > 0 else leak * x, for a `leak` of at most 1.
 
@@ -58,12 +65,19 @@ class Enclosure(NamedTuple):
         chord = (high - leak * low) / jnp.where(unsure, high - low, 1.0)
         gain = jnp.where(unsure, chord, jnp.where(low >= 0, 1.0, leak))
         half_gap = jnp.where(unsure, high * (1 - chord) / 2, 0.0)
+        return self.banded(gain, half_gap, half_gap, unsure)
 
+    def banded(self, gain: Units, offset: Units, half_gap: Units, unsure: Array) -> "Enclosure":
+        """After a map that stays within `half_gap` of `gain * x + offset`.
+
+        It is that line itself but in the `unsure` units.
+        """
+        low, high = self.bounds()
         spike = self.used + jnp.cumsum(unsure) - 1
-        new_spikes = jnp.where(spike == jnp.arange(SPIKES)[:, None], half_gap, 0.0)
-        error = jnp.abs(gain) * self.error + jnp.where(spike < SPIKES, 0.0, half_gap)
+        new_spikes = jnp.where(unsure & (spike == jnp.arange(SPIKES)[:, None]), half_gap, 0.0)
+        error = jnp.abs(gain) * self.error + jnp.where(unsure & (spike < SPIKES), 0.0, half_gap)
         return Enclosure(
-            gain * self.centre + half_gap,
+            gain * self.centre + offset,
             gain * self.axes,
             gain * self.spikes + new_spikes,
             # A bound that has overflowed must spoil the result, not pass for an inactive unit.

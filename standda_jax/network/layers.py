@@ -36,6 +36,7 @@ class Layer(ABC):
     """A piecewise-linear map. Every subclass is a pytree of the attributes in `_arrays`."""
 
     _arrays: tuple[str, ...] = ()
+    _starts_block = False  # runs of equal blocks compile as one loop
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -78,6 +79,7 @@ class Dense(Layer):
     """
 
     _arrays = ("weight", "bias")
+    _starts_block = True
 
     def __init__(self, weight: ArrayLike, bias: ArrayLike | None = None) -> None:
         self.weight = as_float64(weight, "weight")

@@ -29,8 +29,8 @@ class Model:
         if not isinstance(error, str) or error not in ERRORS:
             raise ValueError(f"error must be 'absolute' or 'squared', not {error!r}.")
         self.error = error
-        self.extractor = _as_layers(extractor, "extractor")
-        self.autoencoder = _as_layers(autoencoder, "autoencoder")
+        self.extractor = as_layers(extractor, "extractor")
+        self.autoencoder = as_layers(autoencoder, "autoencoder")
 
     def __repr__(self) -> str:
         error = "" if self.error == "absolute" else f", error={self.error!r}"
@@ -48,8 +48,9 @@ class Model:
         return model
 
 
-def _as_layers(layers: Iterable[Layer], part: str) -> tuple[Layer, ...]:
-    cure = "Pass a list of sd.Dense and sd.ReLU, or sd.parse_network(module) for a Flax module."
+def as_layers(layers: Iterable[Layer], part: str) -> tuple[Layer, ...]:
+    """`layers` as a tuple, or an error that names the `part`."""
+    cure = "Pass a list of layers such as sd.Dense, or sd.parse_network(module)."
     if not isinstance(layers, Iterable):
         raise TypeError(f"{part} is a {type(layers).__name__}, not a list of layers. {cure}")
     layers = tuple(layers)
@@ -61,8 +62,8 @@ def _as_layers(layers: Iterable[Layer], part: str) -> tuple[Layer, ...]:
 
 def check_widths(model: Model, columns: int) -> None:
     """Raise unless the layers fit one another and data with this many columns."""
-    features = _output_width(model.extractor, columns, "extractor")
-    reconstructed = _output_width(model.autoencoder, features, "autoencoder")
+    features = width_after(model.extractor, columns, "extractor")
+    reconstructed = width_after(model.autoencoder, features, "autoencoder")
     if reconstructed != features:
         raise ValueError(
             f"The autoencoder returns {reconstructed} columns, but must reconstruct the "
@@ -70,7 +71,8 @@ def check_widths(model: Model, columns: int) -> None:
         )
 
 
-def _output_width(layers: tuple[Layer, ...], width: int, part: str) -> int:
+def width_after(layers: tuple[Layer, ...], width: int, part: str) -> int:
+    """How many units come out of `layers`, or an error that names the one that does not fit."""
     for index, layer in enumerate(layers):
         try:
             width = layer.output_width(width)

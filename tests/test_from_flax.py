@@ -1,5 +1,7 @@
 """`parse_network` against the Flax modules themselves."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,15 @@ class OutOfOrder(nnx.Module):
     def __call__(self, rows):
         hidden = self.d_twice(jnp.maximum(0, self.d_twice(nnx.relu(self.c_first(rows)))))
         return self.a_last(1 - hidden / 3)
+
+
+class Skips(nnx.Module):
+    def __init__(self):
+        self.first, self.second = linear(4, 4), linear(4, 4, use_bias=False)
+
+    def __call__(self, rows):
+        hidden = rows + nnx.relu(self.first(rows))
+        return jax.checkpoint(self.second)(hidden.clip(-1, 2)) - hidden
 
 
 class Linen(linen.Module):
@@ -53,6 +64,11 @@ def with_dropout(*, training):
         lambda: Linen().bind(Linen().init(jax.random.key(0), ROWS)),
         lambda: normalised(training=False),
         lambda: with_dropout(training=False),
+        lambda: nnx.Sequential(linear(4, 5), nnx.leaky_relu, linear(5, 5), jax.nn.relu6),
+        lambda: nnx.Sequential(linear(4, 5), nnx.PReLU(), nnx.hard_tanh),
+        lambda: nnx.Sequential(linear(4, 5), lambda x: jnp.where(x < 0, np.arange(5) * x, x)),
+        lambda: nnx.Sequential(linear(4, 6), lambda x: x.reshape(-1, 2, 3).reshape(len(x), -1)),
+        Skips,
     ],
 )
 def test_parsed_layers_compute_what_the_module_does(build):
@@ -65,10 +81,13 @@ def test_parsed_layers_compute_what_the_module_does(build):
 @pytest.mark.parametrize(
     ("after", "message"),
     [
-        (jnp.tanh, r"'tanh' after \[Dense\(4 -> 5\)\]"),
-        (lambda x: x + nnx.relu(x), "two branches"),
-        (lambda x: jnp.maximum(x, 1.0), "'max'"),
-        (lambda x: 1 / x, "'div'"),
+        (jnp.tanh, "after 1 dense layer, applies tanh"),
+        (nnx.LayerNorm(5, rngs=nnx.Rngs(0)), "'LayerNorm'"),
+        (lambda x: x * (x @ np.ones((5, 5))), "two branches"),
+        (lambda x: jnp.where(x > 1, x, 0), "jumps"),
+        (lambda x: 1 / x, "division"),
+        (lambda x: x.T.reshape(x.shape), "'transpose'"),
+        (lambda x: x.astype(int), "convert"),
         (lambda x: x - x.mean(axis=0), "'reduce_sum'"),
         (lambda x: x + jnp.arange(len(x))[:, None], "row to row"),
         (lambda x: x.astype(jnp.bfloat16), "differs"),
@@ -85,11 +104,29 @@ def test_anything_else_is_refused_by_name(after, message):
 def test_training_mode_is_refused_and_the_module_is_left_unchanged(build):
     module = build(training=True)
     before = jax.tree.leaves(nnx.state(module))
-    with pytest.raises(ValueError, match="evaluation mode"):
+    with pytest.raises(ValueError, match=r"'(BatchNorm|Dropout)'.*evaluation mode"):
         sd.parse_network(module)
     assert all(
         (a == b).all() for a, b in zip(before, jax.tree.leaves(nnx.state(module)), strict=True)
     )
+
+
+@pytest.mark.parametrize(
+    "activation",
+    [nnx.tanh, nnx.sigmoid, nnx.gelu, partial(nnx.gelu, approximate=False), nnx.elu, nnx.softplus],
+)
+def test_a_smooth_activation_is_replaced_within_the_stated_error(activation):
+    module = nnx.Sequential(linear(4, 5), activation)
+    layers = sd.parse_network(module, approximate=1e-3)
+    assert len(layers) == 2
+    with jax.enable_x64(True):
+        assert 5e-4 < np.abs(oracle.forward(layers, 3 * ROWS) - module(3 * ROWS)).max() <= 1e-3
+
+
+def test_a_linen_layer_in_training_mode_is_named():
+    module = linen.Sequential([linen.Dense(3), linen.BatchNorm(use_running_average=False)])
+    with pytest.raises(ValueError, match=r"layers_1.*evaluation mode"):
+        sd.parse_network(module.bind(module.init(jax.random.key(0), ROWS)))
 
 
 def test_what_is_no_trained_flax_module_is_refused():

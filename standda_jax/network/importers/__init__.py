@@ -1,0 +1,1 @@
+"""Reading networks of other frameworks. Each importer traces to the same `Signal`."""
