@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint kernels benchmark experiments notebooks
+.PHONY: demo test lint kernels wheel benchmark experiments notebooks reference
 
 demo: .venv/installed
 	$(BIN)/standda demo
@@ -16,6 +16,18 @@ lint: .venv/installed-dev
 
 kernels: .venv/installed-dev .venv/installed-kernel-check
 	$(BIN)/pytest -m machine_code --numprocesses 2 -rP tests/test_machine_code.py
+
+# Installs the wheel into a new environment outside the checkout, and runs the demo there.
+wheel: .venv/installed
+	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$place" .; \
+	$(PYTHON) -m venv "$$place/env"; cd "$$place"; \
+	env/bin/python -m pip install --quiet --no-compile ./*.whl; \
+	env/bin/standda demo --quiet --report report.html; test -s report.html; \
+	cd env/lib/*/site-packages; ls standda_jax/py.typed standda_jax-*/licenses/LICENSE
+
+reference: .venv/installed-dev
+	$(BIN)/python tests/api_reference.py
 
 benchmark: .venv/installed .venv/rivals/installed
 	$(BIN)/python benchmarks/speed.py --rivals .venv/rivals/bin/python $(if $(CDC),--cdc "$(CDC)")

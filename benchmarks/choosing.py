@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from reproduce import markdown
 from scipy.stats import f
+from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.tables import read_tables
 
 LEVEL = 0.05
 SPLITS, RUNS = 4, 100
@@ -37,7 +37,7 @@ def normal_rows(name: str, folder: Path, rng: np.random.Generator) -> list[np.nd
     """A source and a target without anomalies, in random order."""
     if name == "Wine":
         paths = [folder / "wine-quality" / f"winequality-{x}.csv" for x in ("white", "red")]
-        tables = [table.drop_duplicates() for table in read_tables(paths, ["quality"])]
+        tables = [table.drop_duplicates() for table in read_wines(paths)]
     elif name == "CDC Diabetes":
         data = sd.datasets.load_cdc_diabetes(folder)
         tables = [

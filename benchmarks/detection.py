@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 from sklearn.metrics import roc_auc_score
+from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.tables import read_tables
 
 SEEDS = range(10)
 WINE_TRAINING_ROWS = 600
@@ -48,7 +48,7 @@ def synthetic_task(rng: np.random.Generator) -> Task:
 def wine_task(folder: Path, rng: np.random.Generator) -> Task:
     """White to red wines. Some new red ones get one random reading moved by 6 sd, up or down."""
     paths = [folder / f"winequality-{colour}.csv" for colour in ("white", "red")]
-    white, red = (table.drop_duplicates().to_numpy() for table in read_tables(paths, ["quality"]))
+    white, red = (table.drop_duplicates().to_numpy() for table in read_wines(paths))
     training, new = np.split(rng.permutation(red), [WINE_TRAINING_ROWS])
     columns = rng.integers(red.shape[1], size=WINE_FAULTY_ROWS)
     shifts = 6 * red.std(axis=0)[columns] * rng.choice([-1, 1], size=WINE_FAULTY_ROWS)

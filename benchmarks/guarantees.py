@@ -10,12 +10,12 @@ from typing import get_args
 
 import numpy as np
 import pandas as pd
+from wines import read_wines
 
 import standda_jax as sd
 from standda_jax.columns import Columns
 from standda_jax.diagnostics import doubts_about
 from standda_jax.multiplicity import Correction, Standard
-from standda_jax.tables import read_tables
 
 RUNS = 2000
 LEVEL = 0.05
@@ -67,7 +67,7 @@ def coverage(model: sd.Model, rng: np.random.Generator) -> None:
 def doubts(folder: Path, rng: np.random.Generator) -> None:
     """The share of 500 tables on which the check speaks up."""
     paths = [folder / "wine-quality" / f"winequality-{x}.csv" for x in ("red", "white")]
-    red, white = read_tables(paths, ["quality"])
+    red, white = read_wines(paths)
     gaussian = rng.normal(size=(200_000, 10))
     pools = {
         "Gaussian": gaussian,

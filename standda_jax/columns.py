@@ -27,14 +27,14 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, source: Any, target: Any) -> "Columns":
         """The target's columns; or the source's, if only it has names."""
-        for table in (target, source):
+        for table in map(_as_pandas, (target, source)):
             if isinstance(table, pd.DataFrame):
                 return cls(tuple(table.columns.tolist()), named=True)
         return cls(tuple(range(_as_matrix(target, "target").shape[1])), named=False)
 
     def rows(self, table: Any, name: str) -> np.ndarray:
         """A finite float64 copy of `table`. A DataFrame's columns are matched by name."""
-        if isinstance(table, pd.DataFrame):
+        if isinstance(table := _as_pandas(table), pd.DataFrame):
             rows = _frame_values(self._in_order(table, name) if self.named else table, name)
         else:
             rows = _as_matrix(table, name)
@@ -79,6 +79,11 @@ class Columns(NamedTuple):
 def row_labels(table: Any) -> pd.Index:
     """A DataFrame's index, or else the rows' positions."""
     return table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
+
+
+def _as_pandas(table: Any) -> Any:
+    """Polars and Arrow tables have names too, which an array of their values would lose."""
+    return table.to_pandas() if hasattr(table, "to_pandas") else table
 
 
 def _as_matrix(table: Any, name: str) -> np.ndarray:

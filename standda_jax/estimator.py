@@ -1,5 +1,6 @@
 """`StandDA`: tables in, a report out."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -13,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
 from standda_jax.columns import Columns, row_labels
-from standda_jax.findings import Question, Rows, examine
+from standda_jax.findings import Findings, Question, Rows, examine
 from standda_jax.fitting import Fitted, fit_networks
 from standda_jax.folds import assign_folds, calibration_overlap_complaints, overlap_complaints
 from standda_jax.inference.arguments import Options
@@ -28,6 +29,7 @@ from standda_jax.preparing import Prepared, Setup, prepare
 from standda_jax.pretrained import Pretrained
 from standda_jax.report import Report
 from standda_jax.scaling import Domain, ScalingChoice
+from standda_jax.storage.detector import load_detector, save_detector
 from standda_jax.training.collapse import Health
 from standda_jax.training.recipe import Init, Recipe, whole_number
 
@@ -71,8 +73,8 @@ class StandDA(BaseEstimator):
         error: The reconstruction error, "absolute" or "squared", for training and for the score.
         extractor: A pre-trained extractor, like `autoencoder`. Without one, that takes the rows.
         autoencoder: A pre-trained autoencoder: what `parse_network` takes, or a list of layers.
-            Nothing is trained then, and the parameters from `extractor_widths` to `init` are
-            unused. The networks must not have been trained on the rows that are tested.
+            Nothing is trained then, and the parameters from `extractor_widths` to
+            `sort_columns` are unused. The networks must not have been trained on tested rows.
         approximate: For pre-trained networks, as for `parse_network`.
         extractor_widths: The extractor's layers. The last is the number of features.
         critic_widths: The critic's hidden layers.
@@ -93,6 +95,8 @@ class StandDA(BaseEstimator):
             does not learn from. It should exceed the share of anomalies in the training rows.
         init: "data" scales orthogonal weights on the training rows and starts narrow layers
             active. "random" is LeCun's normal distribution with zero biases.
+        sort_columns: Whether to train on the columns in an order that their values decide. One seed
+            then gives one model, however the columns are ordered. The command line does so.
         random_state: A seed. On one machine, one seed gives one result.
         progress: Whether to show a progress bar on standard error.
 
@@ -153,6 +157,7 @@ class StandDA(BaseEstimator):
         decoder_weight: float = 10.0,
         trim: float = 0.1,
         init: Init = "data",
+        sort_columns: bool = False,
         random_state: int | np.random.RandomState | None = None,
         progress: bool = True,
     ) -> None:
@@ -188,6 +193,7 @@ class StandDA(BaseEstimator):
         self.decoder_weight = decoder_weight
         self.trim = trim
         self.init = init
+        self.sort_columns = sort_columns
         self.random_state = random_state
         self.progress = progress
 
@@ -243,7 +249,7 @@ class StandDA(BaseEstimator):
             complaints += overlap_complaints(rows[1], prepared.learnt_from)
             complaints += calibration_overlap_complaints(known, rows[1], prepared.learnt_from)
         _warn(text for text in complaints if text not in fitted.complaints)
-        return Report([findings], row_labels(target), fitted, self._standard(), complaints)
+        return self._report([findings], target, fitted, complaints)
 
     def fit_test(
         self, source: ArrayLike, target: ArrayLike, *, calibration: ArrayLike | None = None
@@ -295,7 +301,7 @@ class StandDA(BaseEstimator):
             complaints += findings[-1].complaints
 
         # One fold's check of the assumptions stands for all: each more would add false alarms.
-        report = Report(findings, row_labels(target), fitted, self._standard(), complaints)
+        report = self._report(findings, target, fitted, complaints)
         _warn(report.warnings)
         return report
 
@@ -311,6 +317,19 @@ class StandDA(BaseEstimator):
         """The model, and the scaled source, target and covariance: the arguments of `infer`."""
         fitted, rows = self._checked(source, target)
         return fitted.inputs(*rows, None)[:4]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted detector to one safetensors file. A failure keeps an earlier one."""
+        check_is_fitted(self)
+        save_detector(path, self.get_params(), self._fitted)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """A detector that `save` wrote, with the same p-values. The file can run no code."""
+        params, fitted = load_detector(path)
+        detector = cls().set_params(**params)
+        detector._keep(fitted)
+        return detector
 
     def _start(self) -> tuple[Setup, Learner, np.random.Generator]:
         """Check every parameter before any time is spent."""
@@ -357,6 +376,12 @@ class StandDA(BaseEstimator):
         if calibration is None and self._test == "conformal" and not self.holdout:
             raise ValueError("With a holdout of 0, the 'conformal' test needs calibration rows.")
         return None if calibration is None else columns.rows(calibration, "calibration")
+
+    def _report(
+        self, findings: list[Findings], target: Any, fitted: Fitted, complaints: list[str]
+    ) -> Report:
+        options = self._question().options
+        return Report(findings, row_labels(target), fitted, options, self._standard(), complaints)
 
     def _standard(self) -> Standard:
         return Standard(self.level, self.correction)

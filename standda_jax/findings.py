@@ -11,6 +11,7 @@ from standda_jax.inference.arguments import Inputs, Options
 from standda_jax.inference.confidence import confidence_interval
 from standda_jax.inference.infer import complaints_about, run_inference
 from standda_jax.inference.result import Result, Status
+from standda_jax.network.forward import plain_scores
 
 
 class Findings(NamedTuple):
@@ -19,6 +20,7 @@ class Findings(NamedTuple):
     frame: pd.DataFrame  # the fields of `Result`, and any confidence intervals
     differences: pd.DataFrame  # of flagged rows from the unflagged rows' mean, in the data's units
     column_sd: np.ndarray  # of the target's training rows
+    source_scores: np.ndarray
     complaints: list[str]
 
 
@@ -60,7 +62,8 @@ def examine(
     labels = list(fitted.prepared.columns.labels)
     differences = pd.DataFrame(centred[flagged] - usual, rows.positions[flagged], labels)
     complaints = fitted.complaints + complaints_about(result, inputs, options, level)
-    return Findings(frame, differences, fitted.prepared.column_sd, complaints)
+    source_scores = plain_scores(fitted.model, inputs.source)
+    return Findings(frame, differences, fitted.prepared.column_sd, source_scores, complaints)
 
 
 def _intervals(inputs: Inputs, options: Options, result: Result, confidence: float) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from standda_jax.diagnostics import verdict
 from standda_jax.inference.arguments import Inputs
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
@@ -44,6 +45,12 @@ class Fitted(NamedTuple):
     def complaints(self) -> list[str]:
         """What weakens its results."""
         return self.prepared.complaints + (self.health.complaints() if self.health else [])
+
+    @property
+    def verdict(self) -> str:
+        """How far to trust its p-values."""
+        text = verdict(self.prepared.test, self.prepared.doubts)
+        return f"{text} {self.approximation}" if self.approximation else text
 
     def inputs(
         self, source: np.ndarray, target: np.ndarray, calibration: np.ndarray | None

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+NO_NUMBERS = str | bytes | np.datetime64 | np.timedelta64
+
 
 def is_traced(value: Any) -> bool:
     """Whether any leaf of `value` is a placeholder of `jit`, `vmap` or the like."""
@@ -25,8 +27,12 @@ def as_float64(values: Any, name: str) -> Any:
         return values
     try:
         # NumPy would quietly drop imaginary parts, and read text and dates as numbers.
-        if (dtype := np.asarray(values).dtype).kind in "cSUmM":
-            raise TypeError(f"its entries are of type {dtype}")
+        if (array := np.asarray(values)).dtype.kind in "cSUTmMV" and array.dtype.name != "bfloat16":
+            raise TypeError(f"its entries are of type {array.dtype}")
+        if array.dtype == object and any(isinstance(x, NO_NUMBERS) for x in array.flat):
+            raise TypeError("it holds text or dates")
+        if np.ma.is_masked(values):
+            raise TypeError("some of its entries are masked")
         # A copy, so that later changes to the caller's array do not reach a built layer.
         return np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:

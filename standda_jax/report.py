@@ -1,20 +1,28 @@
 """What the estimator returns."""
 
-import textwrap
+import os
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from standda_jax.diagnostics import verdict
+from standda_jax.atomic import write_atomically
 from standda_jax.findings import Findings
 from standda_jax.fitting import Fitted
+from standda_jax.inference.arguments import Options
 from standda_jax.inference.result import Status
 from standda_jax.multiplicity import Correction, Standard
 from standda_jax.training.recipe import whole_number
+from standda_jax.views.terminal import describe
+from standda_jax.views.wording import Contents, paragraph
 
 MAX_ROWS_SHOWN = 20
-WIDTH = 80
+MAX_LEADING_SHOWN = 3
+SETTINGS = ("test", "method", "alternative", "contamination")
+NAIVE = (
+    "Do not read these p-values as error rates: the 'naive' method ignores that the rows were "
+    "picked for their high scores."
+)
 
 
 class Report:
@@ -33,15 +41,14 @@ class Report:
         folds: Sequence[Findings],
         index: pd.Index,
         fitted: Fitted,
+        options: Options,
         standard: Standard,
         warnings: Iterable[str],
     ) -> None:
         self._folds, self._index = folds, index
-        prepared = fitted.prepared
-        self.verdict = verdict(prepared.test, prepared.doubts)
-        if fitted.approximation:
-            self.verdict += f" {fitted.approximation}"
-        self.doubts = tuple(prepared.doubts)
+        self._options = options
+        self.verdict = NAIVE if options.method == "naive" else fitted.verdict
+        self.doubts = tuple(fitted.prepared.doubts)
         self.warnings = tuple(dict.fromkeys(warnings))
         self.level, self.correction = standard
 
@@ -77,7 +84,11 @@ class Report:
         the data's units. `in_sd` divides that by the column's standard deviation in training, and
         decides the order. They describe the row, and are no test of a column.
         """
-        count, records = whole_number("count", count, least=1), []
+        frame = self._leading_by_position(whole_number("count", count, least=1))
+        return frame.set_axis(self._index[frame.index.to_numpy()])
+
+    def _leading_by_position(self, count: int) -> pd.DataFrame:
+        records = []
         for fold in self._folds:
             table = fold.differences.dropna()
             for position, differences in zip(table.index, table.to_numpy(), strict=True):
@@ -90,33 +101,39 @@ class Report:
                 records += [(position, table.columns[i], differences[i], sizes[i]) for i in leading]
         records.sort(key=lambda record: record[0])
         frame = pd.DataFrame(records, columns=["position", "column", "difference", "in_sd"])
-        return frame.set_index(self._index[frame.pop("position").to_numpy(dtype=int)])
+        return frame.set_index(frame.pop("position").to_numpy(dtype=int))
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """One self-contained page, which is also written to `path` if that is given.
+
+        It has the verdict, the warnings, the flagged rows and both domains' scores. Jupyter shows
+        the same for a report.
+        """
+        from standda_jax.views.page import render  # Matplotlib takes a second to import.
+
+        page = render(self._contents(), whole_page=True)
+        if path is not None:
+            write_atomically(path, page.encode())
+        return page
+
+    def _repr_html_(self) -> str:
+        from standda_jax.views.page import render
+
+        return render(self._contents(), whole_page=False)
 
     def __repr__(self) -> str:
-        frame = self.to_frame()
-        flagged = frame[frame["flagged"]].sort_values("log_p_value", kind="stable")
-        lines = [f"{len(flagged)} of {len(frame)} target rows flagged"]
-        if len(flagged):
-            adjusted = [] if self.correction == "none" else ["adjusted_p_value"]
-            table = flagged[
-                ["score", "naive_p_value", "p_value", *adjusted, "significant", "status"]
-            ]
-            lines.append(table.to_string(max_rows=MAX_ROWS_SHOWN, float_format="{:.3g}".format))
-            lines.append(paragraph(self.verdict))
-        else:
-            lines[0] += ". " + why_nothing_is_flagged(frame)
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        warnings = [paragraph(f"Warning: {warning}") for warning in self.warnings]
+        return "\n\n".join([describe(self._contents(), MAX_ROWS_SHOWN), *warnings])
 
-
-def paragraph(text: str) -> str:
-    """`text`, wrapped."""
-    return textwrap.fill(text, WIDTH, break_on_hyphens=False)
-
-
-def why_nothing_is_flagged(frame: pd.DataFrame) -> str:
-    """The reason, from a report's frame without flagged rows."""
-    if (frame["status"] == "too_few_rows").any():
-        return "At this contamination, there are too few rows to flag even one."
-    if (frame["status"] == "tied_at_cut").any():
-        return "The target's highest scores are tied, and do not all fit above the cut."
-    return "No target row is among the highest scores."
+    def _contents(self) -> Contents:
+        return Contents(
+            frame=self.to_frame(),
+            leading=self._leading_by_position(MAX_LEADING_SHOWN),
+            source_scores=np.concatenate([fold.source_scores for fold in self._folds]),
+            level=self.level,
+            correction=self.correction,
+            settings=", ".join(f"{name} {getattr(self._options, name)}" for name in SETTINGS),
+            verdict=self.verdict,
+            has_doubts=bool(self.doubts) or self._options.method == "naive",
+            warnings=self.warnings,
+        )

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.stats import norm, rankdata
 from support import SHARED, needs_shared
+from wines import read_wines
 
 import standda_jax as sd
 from standda_jax.columns import Columns
 from standda_jax.diagnostics import doubts_about
 from standda_jax.normal_scores import NormalScores
-from standda_jax.tables import read_tables
 
 
 def doubts(rows, rows_for_cov=None):
@@ -52,7 +52,7 @@ def test_heavy_tails_that_columns_share_and_too_few_rows_are_doubted():
 def test_the_real_tables_are_doubted(size):
     paths = sorted((SHARED / "datasets" / "wine-quality").glob("*.csv"))
     cdc = sd.datasets.load_cdc_diabetes(SHARED / "datasets").target
-    for table in [*read_tables(paths, ["quality"]), cdc]:
+    for table in [*read_wines(paths), cdc]:
         assert all(doubts(table.sample(size, random_state=seed)) for seed in range(10))
 
 

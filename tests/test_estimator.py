@@ -2,9 +2,11 @@
 
 import pickle
 
+import joblib
 import numpy as np
 import oracle
 import pandas as pd
+import pyarrow
 import pytest
 from scipy.stats import kstest
 from sklearn.base import clone
@@ -153,6 +155,10 @@ def test_columns_are_matched_by_name_and_inputs_stay_unchanged(detector):
         (lambda table: table.assign(ph=pd.Timestamp(0)), "not numbers: 'ph'"),
         (lambda table: table.mask(table == table.iloc[3, 1]), "row sample 3, column 'salt'"),
         (lambda table: table.to_numpy()[:, :2], "2 columns, but 3"),
+        (lambda table: table.astype(str).to_numpy(dtype=object), "text or dates"),
+        (lambda table: np.ma.masked_greater(table, 6), "masked"),
+        (lambda table: table.astype("Float64").shift(), "missing.*row sample 0"),
+        (lambda table: table.assign(ph=np.inf), "infinite.*column 'ph'"),
         (lambda table: table["ph"], "must be a table"),
         (lambda table: table.head(0), "target is empty"),
     ],
@@ -191,8 +197,83 @@ def test_a_covariance_from_few_rows_is_warned_of():
 
 
 def test_a_report_without_flags_says_why(detector):
-    source, target = tables(1, 3, 4)
-    assert "too few rows" in repr(detector.test(source, target))
+    assert "too few rows" in repr(detector.test(*tables(1, 3, 4)))
+    source, target = tables(1)
+    target[:] = [50.0, -50.0, 50.0]
+    assert "are tied" in repr(detector.test(source, target))
+    assert "all the source's" in repr(detector.test(100 * source, tables(1)[1]))
+
+
+def test_a_detector_survives_pickle_joblib_and_clone(detector, tmp_path):
+    joblib.dump(detector, tmp_path / "detector")
+    refitted = clone(detector).fit(*tables(0, 200, 100))
+    expected = detector.test(*tables(1)).to_frame()
+    for copy in (
+        pickle.loads(pickle.dumps(detector)),
+        joblib.load(tmp_path / "detector"),
+        refitted,
+    ):
+        pd.testing.assert_frame_equal(copy.test(*tables(1)).to_frame(), expected, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "types",
+    [("float32", "int16", "bool"), ("Float32", "Int64", "boolean"), ("double[pyarrow]",) * 3],
+)
+def test_every_kind_of_number_column_gives_the_result_of_floats(detector, types):
+    floats = [
+        table.assign(ph=table["ph"].astype("float32"), salt=table["salt"].round())
+        .assign(sugar=table["sugar"] > table["sugar"].median())
+        .astype(float)
+        for table in tables(1)
+    ]
+    typed = [table.astype(dict(zip(NAMES, types, strict=True))) for table in floats]
+    pd.testing.assert_frame_equal(
+        detector.test(*typed).to_frame(), detector.test(*floats).to_frame()
+    )
+
+
+def test_an_arrow_table_is_matched_by_name(detector):
+    target = tables(1)[1].reset_index(drop=True)
+    scores = detector.score_rows(pyarrow.table(target[NAMES[::-1]]))
+    np.testing.assert_array_equal(scores, detector.score_rows(target))
+
+
+def test_fitting_changes_no_input():
+    source, target, cov = *draw(0, 60, 40), COV.copy()
+    for array in (source, target, cov):
+        array.setflags(write=False)
+    assert len(new_detector(cov=cov).fit_test(source, target).to_frame()) == 40
+
+
+def test_a_rows_score_does_not_depend_on_its_batch(detector):
+    rows = tables(1, n_target=600)[1]
+    scores = detector.score_rows(rows)
+    for part in (slice(1), slice(299, 300), slice(5, 262), slice(0)):
+        np.testing.assert_array_equal(detector.score_rows(rows.iloc[part]), scores[part])
+    tested = detector.test(tables(1)[0], rows[:40]).to_frame()["score"]
+    np.testing.assert_allclose(tested, scores[:40], rtol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [5, SMALL["batch_size"] + 1])
+def test_fewer_rows_than_a_minibatch_or_a_remainder_of_one_train(rows):
+    detector = new_detector(cov=4 * COV).fit(*tables(0, rows, rows))
+    assert detector.test(*tables(1)).to_frame().query("flagged")["p_value"].between(0, 1).all()
+    assert min(detector.health_) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("cov", "message"),
+    [
+        (np.triu(COV), "cov is not symmetric"),
+        (np.ones((3, 3)), "cov is not positive definite"),
+        (np.eye(2), r"shape must be \(3, 3\)"),
+        (COV * np.nan, "cov has NaN"),
+    ],
+)
+def test_a_matrix_that_is_no_covariance_is_refused_by_name(cov, message):
+    with pytest.raises(ValueError, match=message):
+        new_detector(cov=cov).fit(*tables(0))
 
 
 def test_an_unfitted_detector_says_so():

@@ -103,9 +103,12 @@ def test_health_is_the_share_that_survives():
     assert measure_health(rows, 0 * rows, 0 * rows) == (0.0, 0.0)
 
 
-def test_diverged_training_is_an_error():
-    with pytest.raises(ValueError, match=r"diverged.*extractor_rate"):
-        sd.StandDA(**SMALL | {"extractor_rate": 1e30}).fit(*draw(0, 100, 50))
+@pytest.mark.parametrize(
+    ("name", "rate"), [("extractor_rate", 1e30), ("extractor_rate", 1e3), ("autoencoder_rate", 1e3)]
+)
+def test_diverged_training_is_an_error(name, rate):
+    with pytest.raises(ValueError, match=rf"diverged.*{name}"):
+        sd.StandDA(**SMALL | {name: rate}).fit(*draw(0, 100, 50))
 
 
 @pytest.mark.parametrize(

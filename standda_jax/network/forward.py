@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
-from standda_jax.network.blocks import apply_layers, carry_layers, enclose_layers
+from standda_jax.network.blocks import apply_layers, carry_layers, enclose_layers, fold_runs
 from standda_jax.network.enclosure import Enclosure
 from standda_jax.network.errors import ERRORS
 from standda_jax.network.layers import Piece
@@ -16,6 +16,7 @@ from standda_jax.network.model import Model
 
 # Bounds the memory that activations take, whatever the size of the table.
 ROWS_PER_BATCH = 4096
+HOST_BATCH = 256
 # A score is a difference of features, so its rounding error scales with them, not with it.
 ROUNDING = 16 * 2.0**-52
 LOOK_AHEAD = 1e-13
@@ -41,8 +42,14 @@ _compiled_scores = jax.jit(score_rows)
 
 def plain_scores(model: Model, rows: ArrayLike) -> np.ndarray:
     """The scores alone, in float64, for code that runs on the host."""
+    table = np.asarray(rows, dtype=np.float64)
+    # With one shape for all calls, a row's score does not depend on its batch in any digit.
+    padded = np.pad(table, [(0, -len(table) % HOST_BATCH), (0, 0)])
     with jax.enable_x64(True):
-        return np.array(_compiled_scores(model, np.asarray(rows, dtype=np.float64))[0])
+        model = fold_runs(model)
+        batches = padded.reshape(-1, HOST_BATCH, table.shape[1])
+        scores = [_compiled_scores(model, batch)[0] for batch in batches]
+        return np.array(scores, dtype=np.float64).ravel()[: len(table)]
 
 
 def just_past(knot: Scalar) -> Scalar:

@@ -10,7 +10,7 @@ from standda_jax.inference.region import Region
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
 from standda_jax.plots.style import BLUE, GREEN, GUIDE, ORANGE, RED, axes_for
-from standda_jax.terminal import format_p_value
+from standda_jax.views.wording import format_p_value
 
 POINTS = 400
 MAX_OTHER_ROWS = 200

@@ -6,7 +6,7 @@ from scipy.stats import kstest
 from sklearn.metrics import auc, roc_curve
 
 from standda_jax.experiments import summaries
-from standda_jax.plots.style import GUIDE, axes_for, look_of
+from standda_jax.plots.style import GUIDE, as_text, axes_for, look_of
 
 AXIS_LABELS = {"n_source": "source rows", "delta": "shift Δ of the anomalies"}
 KINDS = {False: "healthy", True: "anomalous"}
@@ -32,7 +32,7 @@ def rejection_rates(
             label=label,
         )
     ax.axhline(level, **GUIDE)
-    ax.set(xlabel=AXIS_LABELS.get(by, by), ylabel=f"share with p ≤ {level}")
+    ax.set(xlabel=AXIS_LABELS.get(by, as_text(by)), ylabel=f"share with p ≤ {level}")
     ax.set_xticks(table[by].unique())
     ax.legend()
     return ax

@@ -17,9 +17,14 @@ METHODS = {
 }
 
 
+def as_text(name: Any) -> str:
+    """A user's name for something, which matplotlib would read as mathematics between dollars."""
+    return str(name).replace("$", r"\$")
+
+
 def look_of(method: Any) -> tuple[str, str | None, str]:
     """A method's label, colour and marker."""
-    return METHODS.get(method, (str(method), None, "D"))
+    return METHODS.get(method, (as_text(method), None, "D"))
 
 
 def axes_for(ax: Axes | None) -> Axes:

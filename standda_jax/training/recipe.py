@@ -33,6 +33,7 @@ class Recipe:
     trim: float
     init: Init
     error: Error
+    sort_columns: bool
 
     @classmethod
     def from_params(cls, params: dict[str, Any]) -> "Recipe":
@@ -40,6 +41,7 @@ class Recipe:
         check_choice("init", params["init"], Init)
         check_choice("error", params["error"], Error)
         values = {"init": params["init"], "error": params["error"]}
+        values["sort_columns"] = bool(params["sort_columns"])
         for field in fields(cls):
             name, value = field.name, params[field.name]
             if field.type is int:

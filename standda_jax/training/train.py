@@ -1,6 +1,7 @@
 """The whole of training: the extractor, then the autoencoder, then a check of both."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +16,10 @@ from standda_jax.training.wdgrl import train_extractor
 
 ROWS_PER_BATCH = 4096
 HEALTH_ROWS_PER_DOMAIN = 1024
+SORTED_ROWS = 256
+# Times the size of the input. Sound training keeps both below about one.
+DIVERGED_ABOVE = 100
+EXPLODED_ABOVE = 1e4
 
 
 def train(
@@ -25,10 +30,19 @@ def train(
     advance: Callable[[int], object],
 ) -> tuple[Model, Health]:
     """Train in float32, whatever JAX's global setting. `advance` is told of finished steps."""
+    order = np.arange(source.shape[1])
+    if recipe.sort_columns:
+        # In float32, so that a change of units cannot decide between equal columns.
+        keys = np.vstack([source[:SORTED_ROWS], target[:SORTED_ROWS]]).astype(np.float32)
+        order = np.lexsort(keys)
+        source, target = source.take(order, axis=1), target.take(order, axis=1)
+
     with jax.enable_x64(False):
         network = train_extractor(source, target, recipe, rng, advance)
         extractor = _finite_layers(network, "extractor")
         features = _apply(extractor, source), _apply(extractor, target)
+        if np.abs(features[1]).mean() > EXPLODED_ABOVE * max(np.abs(target).mean(), 1.0):
+            raise _diverged("extractor", "features far larger than its input")
         autoencoder = _finite_layers(
             train_autoencoder(*features, recipe, rng, advance), "autoencoder"
         )
@@ -38,18 +52,27 @@ def train(
         rows[i] - rows.mean(axis=0) for rows, i in zip((source, target), samples, strict=True)
     ]
     sampled = np.vstack([rows[i] for rows, i in zip(features, samples, strict=True)])
-    health = measure_health(np.vstack(centred), sampled, _apply(autoencoder, sampled))
+    rebuilt = _apply(autoencoder, sampled)
+    if np.abs(rebuilt - sampled).mean() > DIVERGED_ABOVE * np.abs(sampled).mean() > 0:
+        raise _diverged("autoencoder", "errors far larger than its input")
+    health = measure_health(np.vstack(centred), sampled, rebuilt)
+    first: Any = extractor[0]
+    extractor[0] = Dense(first.weight[np.argsort(order)], first.bias)
     return Model(extractor, autoencoder, error=recipe.error), health
 
 
 def _finite_layers(network: Perceptron, name: str) -> list[Layer]:
     layers = network.to_layers()
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(layers)):
-        raise ValueError(
-            f"Training diverged: the {name} has NaN or infinite weights. Lower {name}_rate, "
-            "or use scaling='domain' if the columns' values are large."
-        )
+        raise _diverged(name, "NaN or infinite weights")
     return layers
+
+
+def _diverged(name: str, symptom: str) -> ValueError:
+    return ValueError(
+        f"Training diverged: the {name} has {symptom}. Lower {name}_rate, or use "
+        "scaling='domain' if the columns' values are large."
+    )
 
 
 def _apply(layers: list[Layer], rows: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Saved detectors: one safetensors file. docs/saving.md has the format."""

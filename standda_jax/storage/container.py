@@ -1,0 +1,82 @@
+"""Nested values with arrays in them, as one safetensors file with a version and a checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from standda_jax import __version__
+from standda_jax.atomic import write_atomically
+
+FORMAT = "standda-jax"
+VERSION = 1
+ARRAY = "$array"
+
+
+def write_container(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    """`content` holds what JSON can, and NumPy arrays."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def without_arrays(value: Any, name: str) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[name] = value.copy(order="C")  # safetensors ignores strides
+            return {ARRAY: name}
+        if isinstance(value, dict):
+            return {
+                key: without_arrays(part, f"{name}.{key}".lstrip("."))
+                for key, part in value.items()
+            }
+        if isinstance(value, list | tuple):
+            return [without_arrays(part, f"{name}.{index}") for index, part in enumerate(value)]
+        return value.item() if isinstance(value, np.generic) else value
+
+    text = json.dumps(without_arrays(content, ""))
+    metadata = {"format": FORMAT, "format_version": str(VERSION), "written_by": __version__}
+    metadata |= {"content": text, "sha256": _checksum(text, arrays)}
+    write_atomically(path, save(arrays, metadata))
+
+
+def read_container(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The content, with tuples as lists. Nothing in the file is executed."""
+    path = Path(path)
+    path.open("rb").close()  # Python's error names the file, and that of safetensors does not.
+    try:
+        with safe_open(path, framework="numpy") as file:
+            metadata = file.metadata() or {}
+            _check_format(path, metadata)
+            names = file.keys()
+            arrays = {name: file.get_tensor(name) for name in names}
+    except (SafetensorError, TypeError) as error:
+        raise ValueError(
+            f"{path} is not a saved detector, or is cut short or damaged ({error})."
+        ) from error
+    text = metadata.get("content", "")
+    if metadata.get("sha256") != _checksum(text, arrays):
+        raise ValueError(f"{path} is damaged: its checksum differs. Copy it again, or fit again.")
+    return json.loads(text, object_hook=lambda part: arrays[part[ARRAY]] if ARRAY in part else part)
+
+
+def _check_format(path: Path, metadata: dict[str, str]) -> None:
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != FORMAT:
+        raise ValueError(f"{path} is a safetensors file of another program, not a saved detector.")
+    if not version.isdecimal() or int(version) < 1:
+        raise ValueError(f"{path} is damaged: its format version is {version!r}.")
+    if int(version) > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, from a newer standda-jax. This one, "
+            f"{__version__}, reads up to version {VERSION}. Upgrade it."
+        )
+
+
+def _checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.name} {list(array.shape)}".encode())
+        digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()

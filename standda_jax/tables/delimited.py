@@ -1,0 +1,110 @@
+"""Text files: their encoding and their delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+from standda_jax.tables.grid import Format, Grid, grid_of
+from standda_jax.tables.limits import check_shape
+from standda_jax.tables.numbers import looks_like_number
+
+# UTF-32's first, since one of them begins with one of UTF-16's.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# In order of preference: a cell is likelier to hold a comma than a tab or a semicolon.
+DELIMITERS = "\t;|, "
+SAMPLED_LINES = 200
+MAX_LINE = 1_000_000
+END = "\0"  # No text that gets this far holds it.
+
+
+def read_delimited(path: Path, data: bytes, form: Format) -> Grid:
+    """CSV, TSV and the like."""
+    encoding, warnings = _encoding_of(path, data, form.encoding)
+    check_shape(path, data.count(b"\n"), 0)  # Spares splitting millions of lines first.
+    lines = _lines(path, data, encoding)
+    sample = list(islice(lines, SAMPLED_LINES))
+    delimiter = form.delimiter
+    if sample and (hint := re.fullmatch(r'"?sep=(.)"?\s*', sample[0])):  # Excel's convention
+        delimiter, sample[0] = delimiter or hint[1], "\n"
+    delimiter = delimiter or max(DELIMITERS, key=lambda mark: _count_numbers(sample, mark))
+    grid = grid_of(path, _split(path, chain(sample, lines), delimiter))
+    return grid._replace(delimiter=delimiter, warnings=warnings)
+
+
+def _encoding_of(path: Path, data: bytes, stated: str | None) -> tuple[str, tuple[str, ...]]:
+    """With a warning if it is a guess. A code page changes names alone, never numbers."""
+    for mark, encoding in MARKS.items():
+        if data.startswith(mark):
+            return encoding, ()
+    if stated is not None:
+        try:
+            "".encode(stated)
+        except LookupError:
+            raise ValueError(f"--encoding {stated!r} is unknown. Try cp1252 or utf-8.") from None
+        return stated, ()
+    start = data[:1000]
+    # In UTF-16, every other byte of a digit or a delimiter is zero.
+    if start.count(0) > len(start) / 4:
+        return ("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"), ()
+    try:
+        data.isascii() or data.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252", (
+            f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, give its "
+            "code page with --encoding.",
+        )
+    return "utf-8", ()
+
+
+def _lines(path: Path, data: bytes, encoding: str) -> Iterator[str]:
+    text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
+    try:
+        while line := text.readline(MAX_LINE):
+            if END in line:
+                raise ValueError(
+                    f"{path} has zero bytes, so it is not a table as text, Parquet or xlsx."
+                )
+            if len(line) == MAX_LINE:
+                raise ValueError(f"{path} has a line past the limit of {MAX_LINE:,} characters.")
+            # Files that were joined hold further marks, and old ones may end in Ctrl-Z.
+            yield line.lstrip("\ufeff").rstrip("\x1a")
+    except UnicodeError:
+        raise ValueError(
+            f"{path} is not text in {encoding}. If it is a text file, give its code page with "
+            "--encoding, or save it as 'CSV UTF-8'."
+        ) from None
+
+
+def _count_numbers(sample: list[str], delimiter: str) -> int:
+    """The right delimiter leaves the most numbers whole."""
+    try:
+        rows = csv.reader(sample, delimiter=delimiter, skipinitialspace=True)
+        return sum(looks_like_number(cell.strip()) for row in rows for cell in row)
+    except csv.Error:
+        return 0
+
+
+def _split(path: Path, lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    # A quote that is never closed swallows the rest of the file, and so this last line too.
+    reader = csv.reader(chain(lines, [END]), delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if cells == [END]:
+                return
+            if cells and cells[-1].endswith(END):
+                raise csv.Error("a quote is never closed")
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {number}: {error}.") from None

@@ -1,0 +1,60 @@
+"""A file's cells as text, whatever its format."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from standda_jax.tables.limits import check_shape
+
+TEXT = pd.StringDtype("pyarrow")
+ROWS_PER_CHUNK = 10_000  # as Python strings, which take ten times the memory
+
+
+class Format(NamedTuple):
+    """What the user has said about a file. The rest is read off the file."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | Literal["none"] | None = None  # its line
+    sheet: str | None = None
+
+
+class Grid(NamedTuple):
+    """The lines that are not empty, with their numbers as the index."""
+
+    path: Path
+    cells: pd.DataFrame
+    lengths: np.ndarray | None = None  # of the lines, in a text file
+    delimiter: str | None = None
+    names: Sequence[str] | None = None  # where the format keeps them apart from the cells
+    stored_as_text: pd.Series | None = None  # each column's last such line, where cells have types
+    warnings: tuple[str, ...] = ()
+
+
+def grid_of(path: Path, lines: Iterable[tuple[int, Sequence[str]]]) -> Grid:
+    """From numbered lines. It stops at the first that is past a limit."""
+    chunks, chunk, lengths, width = [], {}, [], 0
+    for number, line in lines:
+        cells = [cell.strip() for cell in line]
+        while cells and not cells[-1]:
+            cells.pop()
+        width = max(width, len(cells))
+        check_shape(path, number, width)
+        if cells:
+            chunk[number] = cells
+            lengths.append(len(line))
+        if len(chunk) == ROWS_PER_CHUNK:
+            chunks.append(_as_frame(chunk))
+            chunk = {}
+    if not lengths:
+        raise ValueError(f"{path} has no rows.")
+    frame = pd.concat([*chunks, _as_frame(chunk)] if chunk else chunks)
+    return Grid(path, frame.fillna(""), np.array(lengths))
+
+
+def _as_frame(lines: dict[int, list[str]]) -> pd.DataFrame:
+    return pd.DataFrame(list(lines.values()), index=list(lines), dtype=TEXT)
