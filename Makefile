@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Installing skips byte-compiling, which takes minutes. Python does it for the modules in use.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint kernels wheel benchmark experiments notebooks reference
+.PHONY: demo test test-optimised lint kernels wheel benchmark experiments notebooks reference
 
 demo: .venv/installed
 	$(BIN)/standda demo
@@ -9,19 +11,23 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
+# The suite has XLA skip its optimisations. They change rounding, so this part runs with them too.
+test-optimised: .venv/installed-dev
+	XLA_FLAGS= $(BIN)/pytest tests/test_regions.py -k "not (chi or squared or quadratic or dependent or run_of or two_sided)"
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-kernels: .venv/installed-dev .venv/installed-kernel-check
+kernels: .venv/installed-kernel-check
 	$(BIN)/pytest -m machine_code --numprocesses 2 -rP tests/test_machine_code.py
 
 # Installs the wheel into a new environment outside the checkout, and runs the demo there.
-wheel: .venv/installed
+wheel:
 	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
-	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$place" .; \
-	$(PYTHON) -m venv "$$place/env"; cd "$$place"; \
+	$(PYTHON) -m venv "$$place/env"; \
+	"$$place/env/bin/python" -m pip wheel --quiet --no-deps --wheel-dir "$$place" .; cd "$$place"; \
 	env/bin/python -m pip install --quiet --no-compile ./*.whl; \
 	env/bin/standda demo --quiet --report report.html; test -s report.html; \
 	cd env/lib/*/site-packages; ls standda_jax/py.typed standda_jax-*/licenses/LICENSE
@@ -46,9 +52,12 @@ notebooks: .venv/installed-dev
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
+# Two installs must not run in one environment at once.
+.venv/installed-kernel-check: .venv/installed-dev
+
 .venv/installed-%: .venv/installed
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

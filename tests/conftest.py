@@ -1,9 +1,16 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Compiling takes most of the suite's time. Workers, notebooks and subprocesses share the results.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+# These make it three times shorter. XLA aborts on a flag that it does not know, so only the version
+# that they were tried on gets them all.
+QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if version("jaxlib").startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("KERAS_BACKEND", "jax")
 
 import jax

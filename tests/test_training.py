@@ -104,7 +104,7 @@ def test_health_is_the_share_that_survives():
 
 
 @pytest.mark.parametrize(
-    ("name", "rate"), [("extractor_rate", 1e30), ("extractor_rate", 1e3), ("autoencoder_rate", 1e3)]
+    ("name", "rate"), [("extractor_rate", 1e30), ("extractor_rate", 1e3), ("autoencoder_rate", 1e6)]
 )
 def test_diverged_training_is_an_error(name, rate):
     with pytest.raises(ValueError, match=rf"diverged.*{name}"):

@@ -57,4 +57,6 @@ def grid_of(path: Path, lines: Iterable[tuple[int, Sequence[str]]]) -> Grid:
 
 
 def _as_frame(lines: dict[int, list[str]]) -> pd.DataFrame:
-    return pd.DataFrame(list(lines.values()), index=list(lines), dtype=TEXT)
+    width = max(map(len, lines.values()))
+    rows = [cells + [""] * (width - len(cells)) for cells in lines.values()]
+    return pd.DataFrame(rows, index=list(lines), dtype=TEXT)

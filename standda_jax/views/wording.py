@@ -3,6 +3,7 @@
 import math
 import textwrap
 import unicodedata
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +77,9 @@ class Contents(NamedTuple):
         table["verdict"] = verdicts.where(flagged["status"] == "ok", reasons)
         leading = self.leading.groupby(level=0).head(columns) if columns else self.leading
         pairs = zip(leading["column"], leading["difference"], strict=True)
-        named = pd.Series([f"{inert(name)} {size:+.3g}" for name, size in pairs], leading.index)
+        named = pd.Series(
+            [f"{_column_name(name)} {size:+.3g}" for name, size in pairs], leading.index
+        )
         table["differs most in"] = named.groupby(level=0).agg(", ".join)
 
         index = self.frame.index[flagged.index.to_numpy()]
@@ -89,6 +92,11 @@ class Contents(NamedTuple):
 def inert(value: Any) -> str:
     """A user's text with control characters spelled out, so that none moves or colours the rest."""
     return "".join(ascii(letter)[1:-1] if _is_control(letter) else letter for letter in str(value))
+
+
+def _column_name(label: Any) -> str:
+    """A bare number would run into the difference that follows it."""
+    return f"column {label}" if isinstance(label, Real) else inert(label)
 
 
 def _is_control(letter: str) -> bool:
