@@ -68,14 +68,15 @@ def test_parsed_layers_compute_what_the_model_does_and_leave_it_unchanged(build)
     assert state() == before
 
 
-def test_a_float64_model_is_matched_in_float64():
+def test_scores_of_a_float64_model_match_keras():
     with jax.enable_x64(True):
         parts = [layers.Dense(5, "relu6", dtype="float64"), layers.Dense(4, dtype="float64")]
         model = trained(keras.Sequential([keras.Input((4,), dtype="float64"), *parts]))
         expected = np.abs(ROWS - output_of(model)).sum(axis=1)
         scores = sd.compare_scores(sd.Model([], sd.parse_network(model)), None, model, ROWS)
-    precise = keras.backend.result_type("float64", "float64") == "float64"
-    np.testing.assert_allclose(scores, [expected] * 2, rtol=1e-9 if precise else 1e-5)
+    # Except on TensorFlow, Keras multiplies in float32 whatever the layer's dtype.
+    in_float64 = keras.backend.backend() == "tensorflow"
+    np.testing.assert_allclose(scores, [expected] * 2, rtol=1e-9 if in_float64 else 1e-5)
 
 
 @pytest.mark.parametrize("name", ["tanh", "sigmoid", "gelu", "elu", "selu", "silu", "softplus"])

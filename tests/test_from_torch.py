@@ -47,6 +47,13 @@ def test_parsed_layers_compute_what_the_module_does(name):
     np.testing.assert_allclose(oracle.forward(layers, ROWS), output_of(module, ROWS), atol=1e-11)
 
 
+def test_a_module_is_parsed_inside_inference_mode():
+    module = trained(EXACT["batch norm"])
+    with torch.inference_mode():
+        layers = sd.parse_network(copy.deepcopy(module))
+    np.testing.assert_allclose(oracle.forward(layers, ROWS), output_of(module, ROWS), atol=1e-11)
+
+
 def test_scores_match_pytorchs():
     extractor = trained(nn.Sequential(*map(EXACT.get, ["prelu", "skips", "batch norm", "relu6"])))
     autoencoder = nn.Sequential(nn.Linear(3, 2), nn.LeakyReLU(), nn.Linear(2, 3, bias=False))

@@ -119,6 +119,8 @@ class _NoEscape(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+# Inference mode would hand composite operations, such as `linear`, to the recorder whole.
+@torch.inference_mode(False)
 def trace_torch(module: torch.nn.Module) -> Traced:
     """Works on a copy in float64; or in float32, if its `forward` insists on that."""
     try:
