@@ -68,15 +68,25 @@ def test_parsed_layers_compute_what_the_model_does_and_leave_it_unchanged(build)
     assert state() == before
 
 
-def test_scores_of_a_float64_model_match_keras():
-    with jax.enable_x64(True):
-        parts = [layers.Dense(5, "relu6", dtype="float64"), layers.Dense(4, dtype="float64")]
-        model = trained(keras.Sequential([keras.Input((4,), dtype="float64"), *parts]))
-        expected = np.abs(ROWS - output_of(model)).sum(axis=1)
-        scores = sd.compare_scores(sd.Model([], sd.parse_network(model)), None, model, ROWS)
-    # Except on TensorFlow, Keras multiplies in float32 whatever the layer's dtype.
-    in_float64 = keras.backend.backend() == "tensorflow"
-    np.testing.assert_allclose(scores, [expected] * 2, rtol=1e-9 if in_float64 else 1e-5)
+@pytest.fixture
+def keras_in_float64():
+    """Otherwise Keras computes in float32, whatever a layer's dtype. The switch also sets JAX's."""
+    mode, jax_mode = keras.config.x64_mode(), jax.config.jax_explicit_x64_dtypes
+    keras.config.set_x64_mode("explicit_x64")
+    yield
+    jax.config.update("jax_explicit_x64_dtypes", jax_mode)
+    keras.config.set_x64_mode(mode)
+
+
+@pytest.mark.usefixtures("keras_in_float64")
+def test_a_float64_model_is_matched_in_float64():
+    parts = [layers.Dense(5, "relu6", dtype="float64"), layers.Dense(4, dtype="float64")]
+    model = trained(keras.Sequential([keras.Input((4,), dtype="float64"), *parts]))
+    # On JAX, Keras still rounds the NumPy arrays that it is called with.
+    rows = ROWS.astype(np.float32).astype(float)
+    expected = np.abs(rows - keras.ops.convert_to_numpy(model(rows))).sum(axis=1)
+    scores = sd.compare_scores(sd.Model([], sd.parse_network(model)), None, model, rows)
+    np.testing.assert_allclose(scores, [expected] * 2, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["tanh", "sigmoid", "gelu", "elu", "selu", "silu", "softplus"])
