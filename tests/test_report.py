@@ -7,7 +7,7 @@ import oracle
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from support import SMALL, assert_same_log_p, draw
+from support import COV, SMALL, assert_same_log_p, draw, random_model
 
 import standda_jax as sd
 from standda_jax import fitting
@@ -134,6 +134,14 @@ def test_each_fold_gets_its_share_of_the_level_and_the_level_can_change(planted)
     assert frame["statistic_low"].notna().tolist() == frame["flagged"].tolist()
     lenient = planted[1].to_frame(level=0.6, correction="none")
     assert lenient["significant"].tolist() == (frame["p_value"] <= 0.6).tolist()
+
+
+def test_a_column_without_a_name_is_printed_as_a_column():
+    source, target = draw(0)
+    target[3, 1] += 40
+    model = random_model(0)
+    detector = sd.StandDA(extractor=model.extractor, autoencoder=model.autoencoder, cov=COV)
+    assert "column 1 +" in str(detector.set_params(progress=False).fit_test(source, target))
 
 
 def test_leading_columns_are_in_the_users_units_and_ranked_by_their_spread(planted):

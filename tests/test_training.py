@@ -111,6 +111,18 @@ def test_diverged_training_is_an_error(name, rate):
         sd.StandDA(**SMALL | {name: rate}).fit(*draw(0, 100, 50))
 
 
+def test_divergence_is_judged_by_the_size_of_the_features():
+    source, target = draw(0, 100, 50)
+    with pytest.raises(ValueError, match=r"diverged.*autoencoder_rate"):
+        sd.StandDA(**SMALL | PLAIN | {"autoencoder_rate": 1e3}).fit(source / 1e3, target / 1e3)
+
+
+def test_a_rate_between_collapse_and_divergence_is_reported_as_one_of_them():
+    # The suite raises warnings.
+    with pytest.raises((ValueError, UserWarning), match=r"(diverged|collapsed).*autoencoder_rate"):
+        sd.StandDA(**SMALL | {"autoencoder_rate": 1e3}).fit(*draw(0, 100, 50))
+
+
 @pytest.mark.parametrize(
     ("name", "value"),
     [

@@ -53,7 +53,7 @@ def train(
     ]
     sampled = np.vstack([rows[i] for rows, i in zip(features, samples, strict=True)])
     rebuilt = _apply(autoencoder, sampled)
-    if np.abs(rebuilt - sampled).mean() > DIVERGED_ABOVE * max(np.abs(sampled).mean(), 1.0):
+    if np.abs(rebuilt - sampled).mean() > DIVERGED_ABOVE * np.abs(sampled).mean() > 0:
         raise _diverged("autoencoder", "errors far larger than its input")
     health = measure_health(np.vstack(centred), sampled, rebuilt)
     first: Any = extractor[0]
