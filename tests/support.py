@@ -11,6 +11,8 @@ import standda_jax as sd
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+# Written by released versions. Never regenerate them: users hold such files.
+SAVED = ROOT / "tests" / "saved"
 COLUMNS = 3
 COV = 0.5 ** np.abs(np.subtract.outer(np.arange(COLUMNS), np.arange(COLUMNS)))
 # Parameters that train in a moment.

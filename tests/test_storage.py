@@ -10,14 +10,12 @@ import pandas as pd
 import pytest
 from safetensors import safe_open
 from safetensors.numpy import save_file
-from support import COV, ROOT, SMALL, assert_same_log_p, draw, mixed_model
+from support import COV, SAVED, SMALL, assert_same_log_p, draw, mixed_model
 
 import standda_jax as sd
 from standda_jax.atomic import write_atomically
 
 NAMES = ["pH", 410, ("salt", "µg")]
-# Written by format version 1. Never regenerate them: users hold such files.
-KEPT = ROOT / "tests" / "saved"
 
 
 def tables(seed, n_source=60, n_target=40):
@@ -48,8 +46,8 @@ def test_a_loaded_detector_gives_identical_results(tmp_path, params):
 
 
 def test_version_1_of_a_trained_detector_opens():
-    detector = sd.StandDA.load(KEPT / "trained-1.safetensors")
-    expected = json.loads((KEPT / "expected.json").read_text())
+    detector = sd.StandDA.load(SAVED / "trained-1.safetensors")
+    expected = json.loads((SAVED / "expected.json").read_text())
     source, target = (pd.DataFrame(expected[name], columns=NAMES) for name in ("source", "target"))
     frame = detector.test(source, target).to_frame()
     assert_same_log_p(frame["log_p_value"].dropna(), expected["log_p"])
@@ -59,8 +57,8 @@ def test_version_1_of_a_trained_detector_opens():
 
 
 def test_version_1_of_every_kind_of_layer_opens():
-    detector = sd.StandDA.load(KEPT / "pretrained-1.safetensors")
-    expected = json.loads((KEPT / "expected.json").read_text())
+    detector = sd.StandDA.load(SAVED / "pretrained-1.safetensors")
+    expected = json.loads((SAVED / "expected.json").read_text())
     np.testing.assert_allclose(detector.score_rows(expected["target"]), expected["scores"])
     assert detector.score_gap_ == expected["score_gap"]
 
@@ -74,7 +72,7 @@ def test_pretrained_networks_are_saved_as_layers(tmp_path):
 
 
 def test_a_cut_damaged_foreign_or_newer_file_is_refused(tmp_path):
-    path, whole = tmp_path / "file", (KEPT / "trained-1.safetensors").read_bytes()
+    path, whole = tmp_path / "file", (SAVED / "trained-1.safetensors").read_bytes()
     for content, message in [
         *((whole[:length], "cut short") for length in (0, 5, 200, len(whole) - 1)),
         (b"a,b\n1,2\n" * 9, "not a saved detector"),
@@ -91,7 +89,7 @@ def test_a_cut_damaged_foreign_or_newer_file_is_refused(tmp_path):
 
 
 def test_the_file_is_plain_safetensors():
-    with safe_open(KEPT / "trained-1.safetensors", "numpy") as file:
+    with safe_open(SAVED / "trained-1.safetensors", "numpy") as file:
         assert file.get_tensor("extractor.0.weight").shape == (3, 24)
         assert json.loads(file.metadata()["content"])["columns"][0] == "pH"
 
@@ -104,7 +102,7 @@ def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path, monkeypatch, fau
     (path := tmp_path / "saved").write_bytes(b"earlier")
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(type(fault)):
-        sd.StandDA.load(KEPT / "trained-1.safetensors").save(path)
+        sd.StandDA.load(SAVED / "trained-1.safetensors").save(path)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], b"earlier")
 
 

@@ -243,7 +243,7 @@ def test_a_file_past_a_limit_is_refused(monkeypatch, kind, limit, value, message
 
 @needs_shared("datasets")
 def test_the_public_data_sets_are_read_as_they_are():
-    paths = sorted((SHARED / "datasets").glob("*/*"))
+    paths = [path for path in (SHARED / "datasets").glob("*/*") if path.suffix != ".npz"]
     assert len(paths) == 8
     for path in paths:
         options = {"header": None} if path.suffix == ".data" else {}
