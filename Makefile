@@ -13,15 +13,16 @@ test: .venv/installed-dev
 
 # The suite has XLA skip its optimisations. They change rounding, so this part runs with them too.
 test-optimised: .venv/installed-dev
-	XLA_FLAGS= $(BIN)/pytest tests/test_regions.py -k "not (chi or squared or quadratic or dependent or run_of or two_sided)"
+	XLA_FLAGS= $(BIN)/pytest tests/inference/test_regions.py -k "not (chi or squared or quadratic or dependent or run_of or two_sided)"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 kernels: .venv/installed-kernel-check
-	$(BIN)/pytest -m machine_code --numprocesses 2 -rP tests/test_machine_code.py
+	$(BIN)/pytest -m machine_code --numprocesses 2 -rP tests/kernels/test_machine_code.py
 
 # Installs the wheel into a new environment outside the checkout, and runs the demo there.
 wheel:

@@ -13,9 +13,9 @@ import pandas as pd
 from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.columns import Columns
-from standda_jax.diagnostics import doubts_about
-from standda_jax.multiplicity import Correction, Standard
+from standda_jax.estimator.gaussian_check import doubts_about
+from standda_jax.report.multiplicity import Correction, adjust
+from standda_jax.tables.columns import Columns
 
 RUNS = 2000
 LEVEL = 0.05
@@ -41,7 +41,7 @@ def corrections(model: sd.Model, rng: np.random.Generator) -> None:
             result = sd.infer(model, source, target, COV, contamination=0.1)
             is_planted = np.flatnonzero(result.flagged) < planted
             for correction in get_args(Correction):
-                adjusted = Standard(LEVEL, correction).adjust(result.p_value[result.flagged], 1)
+                adjusted = adjust(result.p_value[result.flagged], correction, 1)
                 false, true = (np.sum(adjusted[x] <= LEVEL) for x in (~is_planted, is_planted))
                 records.append((correction, false > 0, false / max(false + true, 1), true / 5))
         frame = pd.DataFrame(records, columns=["correction", "any false", "share false", "power"])

@@ -3,18 +3,21 @@
 The public interface is the names in `__all__`, here and in the three modules that it lists.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from standda_jax.pickles import OldModules
 
 if TYPE_CHECKING:
     from standda_jax import datasets, experiments, plots
     from standda_jax.estimator import StandDA
+    from standda_jax.importers.parse import compare_scores, parse_network
     from standda_jax.inference.confidence import confidence_interval
     from standda_jax.inference.infer import infer
     from standda_jax.inference.region import Region, truncation_region
     from standda_jax.inference.result import Result, Status
     from standda_jax.network.activation import PiecewiseLinear
-    from standda_jax.network.importers.parse import compare_scores, parse_network
     from standda_jax.network.layers import Dense, ReLU
     from standda_jax.network.model import Model
     from standda_jax.network.residual import Residual
@@ -54,12 +57,14 @@ _HOMES = {
     "Result": "inference.result",
     "StandDA": "estimator",
     "Status": "inference.result",
-    "compare_scores": "network.importers.parse",
+    "compare_scores": "importers.parse",
     "confidence_interval": "inference.confidence",
     "infer": "inference.infer",
-    "parse_network": "network.importers.parse",
+    "parse_network": "importers.parse",
     "truncation_region": "inference.region",
 }
+
+sys.meta_path.append(OldModules())
 
 if not TYPE_CHECKING:
 

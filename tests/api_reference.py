@@ -11,7 +11,7 @@ import standda_jax as sd
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 METHODS = {
     "StandDA": ["fit", "test", "fit_test", "score_rows", "infer_inputs", "save", "load"],
-    "Report": ["to_frame", "leading_columns", "to_html"],
+    "Report": ["to_frame", "leading_columns", "to_text", "to_html"],
 }
 
 

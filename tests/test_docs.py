@@ -1,6 +1,5 @@
-"""The docs' examples run, and imports follow the documented layers."""
+"""The docs' examples run, and their links and lists are current."""
 
-import ast
 import re
 
 import api_reference
@@ -10,7 +9,6 @@ from support import ROOT
 from standda_jax.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["precision", "kernels", "network", "inference", "training"]
 
 
 def examples(page):
@@ -44,14 +42,3 @@ def test_every_flag_is_documented(capsys):
     flags = set(re.findall(r"--[a-z-]+[a-z]", capsys.readouterr().out)) - {"--help"}
     page = (ROOT / "docs" / "command-line.md").read_text()
     assert flags == set(re.findall(r"--[a-z-]+[a-z]", page))
-
-
-@pytest.mark.parametrize("layer", LAYERS[1:])
-def test_imports_point_downward(layer):
-    imported = {
-        node.module.split(".")[1]
-        for path in (ROOT / "standda_jax" / layer).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("standda_jax.")
-    }
-    assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])

@@ -1,12 +1,15 @@
 """Pickles: those of the first release, and that today's name no private module."""
 
+import io
 import json
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import SAVED
+from support import SAVED, SMALL
+
+import standda_jax as sd
 
 NAMES = ["ph", "salt", "sugar"]
 EXPECTED = json.loads((SAVED / "pickled-1.json").read_text())
@@ -47,3 +50,43 @@ def test_a_released_pickle_of_a_report_opens_whole(name):
     assert (report.verdict, list(report.warnings)) == (expected["verdict"], expected["warnings"])
     assert "selective p" in repr(report)
     assert "selective p" in report.to_html()
+
+
+class Subclass(sd.StandDA):
+    pass
+
+
+def names_in(thing):
+    """Of this package's classes and functions, those that a pickle of `thing` refers to."""
+    found = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(pickle.dumps(thing))).load()
+    return {name for name in found if name.startswith("standda_jax")}
+
+
+@pytest.mark.parametrize("kind", ["detectors", "reports"])
+def test_a_new_pickle_names_one_function_of_the_package(kind):
+    assert names_in(released(kind)) == {"standda_jax.pickles.blank"}
+
+
+def test_a_report_survives_a_pickle():
+    report = released("reports")["folds"]
+    assert pickle.loads(pickle.dumps(report)).to_html() == report.to_html()
+
+
+def test_a_pickle_keeps_what_a_file_cannot_hold(tmp_path):
+    columns = pd.interval_range(0, 3)
+    tables = [table.set_axis(columns, axis=1) for table in TABLES]
+    detector = Subclass(**SMALL | {"random_state": np.random.RandomState(0)}).fit(*tables)
+    detector.owner = "lab"
+    copy = pickle.loads(pickle.dumps(detector))
+    assert (type(copy), copy.owner) == (Subclass, "lab")
+    assert copy.random_state.randint(10**9) == detector.random_state.randint(10**9)
+    np.testing.assert_array_equal(copy.score_rows(tables[1]), detector.score_rows(tables[1]))
+    with pytest.raises(ValueError, match="cannot be saved"):
+        detector.save(tmp_path / "saved")

@@ -8,12 +8,11 @@ import pandas as pd
 from tqdm import tqdm
 
 from standda_jax import datasets
+from standda_jax.basics.checks import check_choice, whole_number
 from standda_jax.datasets.files import Folder
+from standda_jax.estimator.folds import split_rows
 from standda_jax.experiments.setup import paper_detector, seed_from
-from standda_jax.folds import split_rows
-from standda_jax.inference.checks import check_choice
 from standda_jax.inference.infer import infer
-from standda_jax.training.recipe import whole_number
 
 DataSet = Literal["heart-disease", "breast-cancer", "cdc-diabetes"]
 

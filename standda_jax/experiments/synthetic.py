@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from standda_jax.basics.checks import whole_number
 from standda_jax.datasets import Domains, make_synthetic, synthetic_cov
 from standda_jax.estimator import StandDA
 from standda_jax.experiments.setup import paper_detector, seed_from
 from standda_jax.inference.infer import infer
-from standda_jax.inference.plan import Method
-from standda_jax.training.recipe import whole_number
+from standda_jax.inference.problem import Method
 
 TRAINING_ROWS = 1000, 100
 NULL_TARGET_ROWS = 25

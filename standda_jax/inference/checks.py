@@ -1,112 +1,68 @@
-"""Checks on the arguments of `infer`: errors where values are known, flags where traced."""
+"""Checking and converting the arguments of `infer`."""
 
-from collections.abc import Callable
-from typing import Any, get_args
+import math
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.sharding import Mesh
 
+from standda_jax.basics.checks import check_choice, check_finite, check_share
+from standda_jax.basics.precision import as_float64, is_traced
+from standda_jax.inference.hypotheses import TESTS, TestName, look_up
+from standda_jax.inference.hypotheses.base import HypothesisTest
+from standda_jax.inference.problem import Alternative, Method, Options, Problem
+from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model, check_widths
-from standda_jax.precision import is_traced
 
-SYMMETRY_ATOL = 1e-6  # on correlations; admits a matrix that was computed in float32
-# A column that the earlier ones explain to within this share of its variance is dependent.
-SINGULAR_BELOW = 1e-13
+TABLES = ("source", "target", "calibration")
 
 
-def check_choice(name: str, value: Any, choices: Any) -> None:
-    """Raise unless `value` is one of the strings of the Literal type `choices`."""
-    if not isinstance(value, str) or value not in get_args(choices):
-        listed = ", ".join(map(repr, get_args(choices)))
-        raise ValueError(f"{name} must be one of {listed}, not {value!r}.")
+def check_options(options: Options) -> None:
+    """Raise on an option that is unknown, or that the test lacks."""
+    check_choice("test", options.test, TestName)
+    check_choice("method", options.method, Method)
+    check_choice("alternative", options.alternative, Alternative)
+    check_choice("backend", options.backend, Backend)
+    if not isinstance(options.mesh, Mesh | None):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not a {type(options.mesh).__name__}.")
+    look_up(options.test).check_options(options)
 
 
-def is_share(value: Any) -> Any:
-    """Whether `value` lies in [0, 1]."""
-    return (value >= 0) & (value <= 1)
-
-
-def is_dof(value: Any, columns: int) -> Any:
-    """Whether a sample covariance with `value` degrees of freedom can have full rank."""
-    return (value >= columns) & (value < np.inf)
-
-
-def _is_number_that(holds: Callable[[Any], Any], value: Any) -> bool:
-    if np.ndim(value) != 0:
-        return False
-    return is_traced(value) or (np.asarray(value).dtype.kind in "fiu" and holds(np.asarray(value)))
-
-
-def check_share(name: str, value: Any) -> None:
-    """Raise unless `value` is a single number in [0, 1], as far as that is known."""
-    if not _is_number_that(is_share, value):
-        raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}.")
-
-
-def check_dof(value: Any, columns: int) -> None:
-    """Raise unless `value` can be `cov_dof`, as far as that is known."""
-    if not _is_number_that(lambda dof: is_dof(dof, columns), value):
-        raise ValueError(
-            f"cov_dof must be a finite number of at least {columns}, not {value!r}: the sample "
-            f"covariance of {columns} columns needs {columns + 1} rows."
-        )
-
-
-def check_finite(name: str, values: Any) -> None:
-    """Raise, naming the first bad entry, if known values are NaN or infinite."""
-    if is_traced(values) or np.isfinite(np.asarray(values)).all():
-        return
-    bad = np.argwhere(~np.isfinite(np.asarray(values)))
-    raise ValueError(
-        f"{name} has NaN or infinite values ({len(bad)} in all), the first at {bad[0].tolist()}."
+def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
+    """The arguments as compiled code takes them. Raises on all that is known to be unusable."""
+    check_options(options)
+    check_share("contamination", problem.contamination)
+    check_share("rtol", problem.rtol)
+    test = look_up(options.test)
+    _check_suit(problem, test)
+    problem = problem._replace(
+        **{
+            name: as_float64(value, name)
+            for name, value in problem._asdict().items()
+            if name != "model" and (value is not None or name in ("source", "target"))
+        }
     )
+    _check_tables(problem)
+    _check_model(problem.model, problem.target.shape[1])
+    test.check(problem)
+    if problem.row_cov is None:
+        return problem, options
+    share = 1.0 if is_traced(problem.contamination) else float(problem.contamination)
+    quota = math.ceil(share * (len(problem.source) + len(problem.target)))
+    return problem, options._replace(max_movers=max(1, min(len(problem.target), quota)))
 
 
-def _covariance_tests(matrix: Any, xp: Any) -> tuple[Any, Any]:
-    """Whether `matrix` is symmetric, and positive definite, whatever its columns' units."""
-    variance = xp.diagonal(matrix)
-    scale = xp.sqrt(xp.where(variance > 0, variance, 1.0))
-    correlation = matrix / scale / scale[:, None]
-    symmetric = (xp.abs(correlation - correlation.T) <= SYMMETRY_ATOL).all()
-    try:
-        pivots = xp.diagonal(xp.linalg.cholesky(correlation))
-    except np.linalg.LinAlgError:  # JAX returns NaN instead
-        return symmetric, False
-    return symmetric, (pivots**2 > SINGULAR_BELOW).all()
+def _check_suit(problem: Problem, test: HypothesisTest) -> None:
+    """Raise on an argument that `test` needs and lacks, or would silently ignore."""
+    for name, default in Problem._field_defaults.items():
+        if default is None and getattr(problem, name) is not None and name not in test.arguments:
+            users = " or ".join(repr(other) for other in TESTS if name in look_up(other).arguments)
+            raise ValueError(f"test={test.name!r} takes no {name}. That is for test={users}.")
+    if getattr(problem, test.arguments[0]) is None:
+        raise ValueError(f"test={test.name!r} needs {test.arguments[0]}.")
 
 
-def is_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """The compiled form of `check_covariance`."""
-    symmetric, definite = _covariance_tests(matrix, jnp)
-    return symmetric & definite
-
-
-def check_covariance(name: str, matrix: Any, size: int, between: str) -> None:
-    """Raise unless `matrix` is a size x size covariance, as far as that is known."""
-    if matrix.shape != (size, size):
-        raise ValueError(
-            f"{name} is the covariance between the target's {size} {between}, so its shape must "
-            f"be {(size, size)}, not {matrix.shape}."
-        )
-    if is_traced(matrix):
-        return
-    check_finite(name, matrix)
-    symmetric, definite = _covariance_tests(np.asarray(matrix), np)
-    if not symmetric:
-        raise ValueError(f"{name} is not symmetric, so it is no covariance matrix.")
-    if not definite:
-        raise ValueError(
-            f"{name} is not positive definite. If it is an estimate, look for {between} that are "
-            "constant or follow from others, or estimate it from more data."
-        )
-
-
-def check_data(model: Model, tables: dict[str, Any], cov: Any, row_cov: Any) -> None:
-    """Raise on shapes that do not fit together, and on known values that are unusable."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be an sd.Model, not a {type(model).__name__}.")
+def _check_tables(problem: Problem) -> None:
+    tables = {name: rows for name in TABLES if (rows := getattr(problem, name)) is not None}
     for name, rows in tables.items():
         if rows.ndim != 2:
             raise ValueError(
@@ -116,16 +72,17 @@ def check_data(model: Model, tables: dict[str, Any], cov: Any, row_cov: Any) -> 
         if rows.size == 0 and name != "source":
             raise ValueError(f"{name} is empty: its shape is {rows.shape}.")
         check_finite(name, rows)
-    n_target, columns = tables["target"].shape
+    columns = problem.target.shape[1]
     for name, rows in tables.items():
         if rows.shape[1] != columns:
             raise ValueError(f"{name} has {rows.shape[1]} columns, but target has {columns}.")
+
+
+def _check_model(model: Model, columns: int) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an sd.Model, not a {type(model).__name__}.")
     check_widths(model, columns)
     for part in ("extractor", "autoencoder"):
         for index, layer in enumerate(getattr(model, part)):
             for leaf in jax.tree.leaves(layer):
                 check_finite(f"{part}[{index}]", leaf)
-    if cov is not None:
-        check_covariance("cov", cov, columns, "columns")
-    if row_cov is not None:
-        check_covariance("row_cov", row_cov, n_target, "rows")

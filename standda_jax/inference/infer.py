@@ -1,21 +1,19 @@
 """`infer`: exact selective p-values for the target rows that a model flags."""
 
 import warnings
-from collections.abc import Callable
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from standda_jax.inference.arguments import Inputs, Options, padded, pose
-from standda_jax.inference.conformal import calibration_complaints
-from standda_jax.inference.pipeline import run_eagerly, run_traced
-from standda_jax.inference.plan import Alternative, Method, Test
-from standda_jax.inference.result import Result, Status
+from standda_jax.basics.precision import in_trace, require_float64, x64_is_on
+from standda_jax.inference.checks import checked
+from standda_jax.inference.hypotheses import TestName, look_up
+from standda_jax.inference.problem import Alternative, Method, Options, Problem
+from standda_jax.inference.result import Result
+from standda_jax.inference.schedule import run_eagerly, run_traced
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
-from standda_jax.precision import in_trace, require_float64, x64_is_on
 
 USUAL_LEVEL = 0.05
 
@@ -28,7 +26,7 @@ def infer(
     *,
     row_cov: ArrayLike | None = None,
     contamination: float = 0.05,
-    test: Test = "l1",
+    test: TestName = "l1",
     cov_dof: float | None = None,
     calibration: ArrayLike | None = None,
     method: Method = "stand-da",
@@ -84,32 +82,22 @@ def infer(
     >>> print(result.flagged[-1], result.p_value[-1] < 1e-6)
     True True
     """
-    inputs = Inputs(model, source, target, cov, row_cov, cov_dof, calibration)
-    options = Options(contamination, test, method, alternative, backend, rtol, mesh)
-    if in_trace((inputs, contamination, rtol)):
+    problem = Problem(
+        model, source, target, contamination, rtol, cov, row_cov, cov_dof, calibration
+    )
+    options = Options(test, method, alternative, backend, mesh)
+    if in_trace(problem):
         require_float64()
-        return run_traced(*pose(inputs, options))
+        return run_traced(*checked(problem, options))
 
-    result = run_inference(inputs, options, advance=lambda share: None)
-    for complaint in complaints_about(result, inputs, options, USUAL_LEVEL):
+    result = run_eagerly(*checked(problem, options), advance=lambda share: None)
+    for complaint in complaints_about(result, problem, options, USUAL_LEVEL):
         warnings.warn(complaint, UserWarning, stacklevel=2)
     return jax.device_put(result) if x64_is_on() else result
 
 
-def run_inference(inputs: Inputs, options: Options, advance: Callable[[float], object]) -> Result:
-    """An eager `infer`, in NumPy arrays. `advance` is told each share of the tests that is done."""
-    problem, plan = pose(inputs, options)
-    with jax.enable_x64(True):
-        fields = run_eagerly(padded(problem), plan, advance)
-    result = Result._make(np.array(values[: len(problem.target)]) for values in fields)
-    overflows = result.status == Status.NOT_FINITE
-    if overflows.all() or (plan.test == "conformal" and overflows.any()):
-        raise ValueError("The model's scores overflow on these rows. Rescale the data.")
-    return result
-
-
-def complaints_about(result: Result, inputs: Inputs, options: Options, level: float) -> list[str]:
+def complaints_about(result: Result, problem: Problem, options: Options, level: float) -> list[str]:
     """Warnings on an eager result that is to be read at this level."""
-    if (options.test, options.method) != ("conformal", "stand-da"):
+    if options.method != "stand-da":
         return []
-    return calibration_complaints(result, len(inputs.calibration), level)
+    return look_up(options.test).complaints(problem, result, level)

@@ -11,24 +11,25 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 from numpy.typing import ArrayLike
 
-from standda_jax.inference.arguments import Inputs, Options, padded, padded_length, pose
-from standda_jax.inference.checks import check_choice
-from standda_jax.inference.flagging import Flags, Problem, flag_rows
-from standda_jax.inference.line import Line
-from standda_jax.inference.methods import log_p_on_interval
-from standda_jax.inference.overconditioning import observed_piece
-from standda_jax.inference.plan import Plan
+from standda_jax.basics.checks import check_choice
+from standda_jax.basics.precision import in_trace
+from standda_jax.inference.checks import checked
+from standda_jax.inference.hypotheses import TestName, look_up
+from standda_jax.inference.hypotheses.base import LineTest
+from standda_jax.inference.methods import lanes_and_slots, log_p_on_interval
+from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Status
-from standda_jax.inference.search import Walk, prepare_search
-from standda_jax.inference.setting import make_batch, make_line
-from standda_jax.inference.survey import survey
-from standda_jax.inference.tails import log_share
+from standda_jax.inference.rounds import make_line
+from standda_jax.inference.schedule import padded
+from standda_jax.inference.search.bounds import bound_lines
+from standda_jax.inference.search.line import Line, log_share
+from standda_jax.inference.search.piece import observed_piece
+from standda_jax.inference.search.shortlist import padded_length
+from standda_jax.inference.search.walk import Walk, prepare_search
+from standda_jax.inference.selection import Selection, select
 from standda_jax.kernels.si_relu import Backend
-from standda_jax.network.blocks import fold_runs
 from standda_jax.network.model import Model
-from standda_jax.precision import in_trace
 
-RegionTest = Literal["l1", "chi"]
 RegionMethod = Literal["stand-da", "oc"]
 FIRST_ROOM = 256  # for the intervals' ends
 
@@ -54,7 +55,7 @@ class Region(NamedTuple):
     """Which target rows are flagged."""
     k: int
     """How many rows of both tables are."""
-    test: RegionTest
+    test: TestName
     """As given."""
     cov_dof: float | None
     """As given."""
@@ -69,7 +70,7 @@ def truncation_region(
     *,
     row_cov: ArrayLike | None = None,
     contamination: float = 0.05,
-    test: RegionTest = "l1",
+    test: TestName = "l1",
     cov_dof: float | None = None,
     method: RegionMethod = "stand-da",
     reach: float = 10.0,
@@ -90,25 +91,25 @@ def truncation_region(
     4.0 [[ 2. 24.]]
     """
     check_choice("method", method, RegionMethod)
-    check_choice("test", test, RegionTest)
-    inputs = Inputs(model, source, target, cov, row_cov, cov_dof)
-    if in_trace((inputs, row, contamination)):
+    check_choice("test", test, TestName)
+    if not isinstance(look_up(test), LineTest):
+        raise ValueError(f"test must be one that has a region, not {test!r}.")
+    problem = Problem(model, source, target, contamination, 0.0, cov, row_cov, cov_dof)
+    if in_trace((problem, row)):
         raise RuntimeError(
             "Regions and confidence intervals do not work inside jax.jit or jax.vmap."
         )
     if not 0 < reach < math.inf:
         raise ValueError(f"reach must be a positive, finite number, not {reach!r}.")
-    options = Options(contamination, test, method, "greater", backend, rtol=0.0)
-    problem, plan = pose(inputs, options)
+    problem, options = checked(problem, Options(test, method, backend=backend))
     size = len(problem.target)
     if not 0 <= (row := operator.index(row)) < size:
         raise ValueError(f"row must be a position in the target, from 0 to {size - 1}, not {row}.")
 
     with jax.enable_x64(True):
-        problem = padded(problem)._replace(model=fold_runs(model))
-        flags = jax.device_get(flag_rows(problem))
-        _require_ok(row, flags.status[row])
-        trace = partial(_trace, problem.without_source(), flags, row, float(reach), plan)
+        selection = select(problem, [], np)
+        _require_ok(row, selection.status[row])
+        trace = partial(_trace, *padded(problem, selection), row, float(reach), options)
         line, ends, count, log_p, status = jax.device_get(trace(FIRST_ROOM))
         if count > len(ends):
             line, ends, count, log_p, status = jax.device_get(trace(padded_length(int(count), 2)))
@@ -125,8 +126,8 @@ def truncation_region(
         log_p_value=float(log_p),
         slope=np.outer(line.pace[:size], line.direction) / line.sd,
         row=row,
-        flagged=np.array(flags.selection.flagged[:size]),
-        k=int(flags.selection.k),
+        flagged=np.asarray(selection.flagged),
+        k=int(selection.k),
         test=test,
         cov_dof=cov_dof,
     )
@@ -143,23 +144,28 @@ class _Record(NamedTuple):
     written: Int[Array, ""]  # odd while it is inside
 
 
-@partial(jax.jit, static_argnames=("plan", "room"))
+@partial(jax.jit, static_argnames=("options", "room"))
 def _trace(
-    problem: Problem, flags: Flags, row: Int[Array, ""], reach: Scalar, plan: Plan, room: int
+    problem: Problem,
+    selection: Selection,
+    row: Int[Array, ""],
+    reach: Scalar,
+    options: Options,
+    room: int,
 ) -> tuple[Line, Float[Array, " room"], Int[Array, ""], Scalar, Int[Array, ""]]:
     """The line, the ends of the region's intervals on it, their number, log p and a status."""
-    batch = make_batch(problem, flags, None)
-    line = make_line(problem, flags, None, plan, row)
+    line = make_line(problem, selection, options, row)
     line = line._replace(upper=jnp.minimum(line.upper, reach))
-    if plan.method == "oc":
-        lower, upper = observed_piece(batch, line, plan.backend)
-        log_p = log_p_on_interval(line, lower, upper, plan.alternative)
+    if options.method == "oc":
+        lower, upper = observed_piece(problem, selection, line, options.backend)
+        log_p = log_p_on_interval(line, lower, upper, options.alternative)
         return line, jnp.stack([lower, upper]), jnp.array(2), log_p, jnp.array(Status.OK)
 
-    bounds = survey(
-        batch, jax.tree.map(lambda x: x[None], line), jnp.array(1), plan.slots, plan.backend
+    lines, slots = jax.tree.map(lambda x: x[None], line), lanes_and_slots()[1]
+    bounds = bound_lines(problem, selection, lines, jnp.array(1), slots, options.backend)
+    search = prepare_search(
+        problem, selection, line, jax.tree.map(lambda x: x[0], bounds), options.backend
     )
-    search = prepare_search(batch, line, jax.tree.map(lambda x: x[0], bounds), plan.backend)
 
     def step(record: _Record) -> _Record:
         walk = search.step(record.walk)

@@ -1,7 +1,8 @@
 """What `infer` returns."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -38,12 +39,12 @@ class Status(IntEnum):
     """Rounding decides whether the row is flagged, so its region cannot be resolved."""
 
 
-def first_that_applies(*cases: tuple[Array, int | Array]) -> Int[Array, "..."]:
-    """The status of the first case whose condition holds, or else OK."""
-    status = jnp.array(Status.OK)
+def first_that_applies(*cases: tuple[Any, Any], xp: ModuleType = jnp) -> Int[Array, "..."]:
+    """The status of the first case whose condition holds, or else OK. `xp` may be NumPy."""
+    status = xp.array(Status.OK)
     for applies, code in reversed(cases):
-        status = jnp.where(applies, code, status)
-    return status.astype(jnp.int32)
+        status = xp.where(applies, code, status)
+    return status.astype(xp.int32)
 
 
 class Answer(NamedTuple):

@@ -1,9 +1,20 @@
-"""Which rows are flagged, and what it takes for the same target rows to stay so."""
+"""Which rows are flagged, and what it takes for the same target rows to stay so.
 
-from typing import NamedTuple
+`xp` is `jax.numpy` inside a caller's trace, and NumPy otherwise, where no size needs compiling.
+"""
 
-import jax.numpy as jnp
+import math
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import chex
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from standda_jax.basics.checks import is_share
+from standda_jax.inference.problem import Problem
+from standda_jax.inference.result import Status, first_that_applies
+from standda_jax.network.forward import scores_and_rounding
 
 # Scores closer than this, relative to the larger, are tied.
 TIE_RTOL = 1e-12
@@ -12,56 +23,93 @@ ROUND_UP = 1 + 1e-12
 
 
 class Selection(NamedTuple):
-    """The flagged target rows, and the two source scores that pin them down.
+    """What is known of the target's rows before any search.
 
     With r source rows flagged, the same target rows are flagged exactly when each of them,
     and `source_above`, exceeds every other target row and `source_below`.
     """
 
+    score: Float[Array, " n_t"]
     flagged: Bool[Array, " n_t"]
     unflagged: Bool[Array, " n_t"]  # the others, but for padding
+    status: Int[Array, " n_t"]  # OK where a row is to be tested
     source_above: Scalar  # the r-th highest source score; inf if r = 0
     source_below: Scalar  # the (r + 1)-th highest; -inf if every source row is flagged
-    tied: Bool[Array, " n_t"]  # unflagged only because a tie straddled the cut
     k: Int[Array, ""]  # the flagged rows of both tables
-    quota: Int[Array, ""]  # k, before ties lowered it
+    n: Int[Array, ""]  # all their rows
+
+    @property
+    def cut(self) -> Scalar:
+        """The highest unflagged score of both tables."""
+        return self.score.max(where=self.unflagged, initial=-math.inf).clip(min=self.source_below)
 
 
-def select(
-    score: Float[Array, " n"],
-    rounding: Float[Array, " n"],
-    present: Bool[Array, " n"],
-    n_source: int,
-    contamination: Scalar,
-) -> Selection:
-    """Flag the k = floor(contamination * n) highest scores, lowering k while a tie is cut.
+def select(problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType) -> Selection:
+    """Score all rows, and flag the highest. Compiled code cannot raise, so it gives statuses.
 
-    The first `n_source` scores are the source's. `rounding` is each score's own noise: rows
-    that differ by less are tied too, so that no row is flagged by rounding alone. Rows that are
-    not `present` are padding.
+    `faults` are those of the test's own arguments.
     """
-    n = len(score)
-    score = jnp.where(present, score, -jnp.inf)
-    quota = jnp.floor(contamination * present.sum() * ROUND_UP).astype(int)
-    order = jnp.argsort(-score)
-    ranked, noise = score[order], rounding[order]
-    tolerance = jnp.maximum(TIE_RTOL * ranked[:-1], noise[:-1] + noise[1:])
-    can_cut_after = jnp.append(ranked[:-1] - ranked[1:] > tolerance, True)
-    counts = jnp.arange(1, n + 1)
-    k = jnp.where(can_cut_after & (counts <= quota), counts, 0).max()
+    chex.assert_rank([problem.source, problem.target], 2)
+    chex.assert_type([problem.source, problem.target], np.float64)
+    rows, n_source = xp.concatenate([problem.source, problem.target]), len(problem.source)
+    score, rounding = scores_and_rounding(problem.model, rows, xp)
+    quota = xp.floor(problem.contamination * len(rows) * ROUND_UP).astype(int)
+    with np.errstate(invalid="ignore"):
+        flagged, tied = _highest(score, rounding, quota, xp)
 
-    rank = jnp.zeros(n, dtype=int).at[order].set(counts)
-    flagged = rank <= k
-    # Of a tie, every member counts as tied, not just those that sorting put before the cut.
-    tie_end = jnp.where(can_cut_after & (counts >= quota), counts, n).min()
-    tied = (k < quota) & ~flagged & (rank <= tie_end)
-    source = score[:n_source]
+    finite = xp.isfinite(rows).all() & xp.isfinite(score).all()
+    options_valid = is_share(problem.contamination) & is_share(problem.rtol)
+    for applies, code in faults:
+        options_valid &= ~(applies & (code == Status.INVALID_OPTION))
+    flagged &= finite & options_valid
+    status = first_that_applies(
+        (~finite, Status.NOT_FINITE),
+        (~options_valid, Status.INVALID_OPTION),
+        *faults,
+        (quota == 0, Status.TOO_FEW_ROWS),
+        (tied[n_source:], Status.TIED_AT_CUT),
+        (~flagged[n_source:], Status.NOT_FLAGGED),
+        (flagged[n_source:].all() & (problem.cov is not None), Status.NO_REFERENCE_ROWS),
+        xp=xp,
+    )
     return Selection(
+        score=score[n_source:],
         flagged=flagged[n_source:],
-        unflagged=(present & ~flagged)[n_source:],
-        source_above=source.min(where=flagged[:n_source], initial=jnp.inf),
-        source_below=source.max(where=~flagged[:n_source], initial=-jnp.inf),
-        tied=tied[n_source:],
-        k=k,
-        quota=quota,
+        unflagged=~flagged[n_source:],
+        status=status,
+        source_above=score[:n_source].min(where=flagged[:n_source], initial=math.inf),
+        source_below=score[:n_source].max(where=~flagged[:n_source], initial=-math.inf),
+        k=flagged.sum(),
+        n=xp.array(len(rows)),
+    )
+
+
+def _highest(score: Array, rounding: Array, quota: Array, xp: ModuleType) -> tuple[Array, Array]:
+    """The `quota` highest scores, or fewer if that would cut a tie; and the rows of that tie.
+
+    `rounding` is each score's own noise: rows that differ by less are tied too, so that no row
+    is flagged by rounding alone.
+    """
+    order = xp.argsort(-score, stable=True)
+    ranked, noise = score[order], rounding[order]
+    tolerance = xp.maximum(TIE_RTOL * ranked[:-1], noise[:-1] + noise[1:])
+    can_cut_after = xp.append(ranked[:-1] - ranked[1:] > tolerance, True)
+    counts = xp.arange(1, len(score) + 1)
+    k = xp.where(can_cut_after & (counts <= quota), counts, 0).max()
+    rank = xp.argsort(order) + 1
+    # Of a tie, every member counts as tied, not just those that sorting put before the cut.
+    tie_end = xp.where(can_cut_after & (counts >= quota), counts, len(score)).min()
+    return rank <= k, (k < quota) & (rank > k) & (rank <= tie_end)
+
+
+def narrowed(
+    problem: Problem, selection: Selection, rows: Array | np.ndarray
+) -> tuple[Problem, Selection]:
+    """Both with only these target rows. An entry of -1 is padding, which plays no part."""
+    real = rows >= 0
+    return problem._replace(target=problem.target[rows]), selection._replace(
+        score=selection.score[rows],
+        flagged=selection.flagged[rows] & real,
+        unflagged=selection.unflagged[rows] & real,
+        status=selection.status[rows],
     )

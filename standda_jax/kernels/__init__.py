@@ -1,1 +1,1 @@
-"""siReLU, alone and fused with a dense layer, in plain XLA and in Pallas Triton."""
+"""siReLU, alone and fused with a dense layer. Read `si_relu`, then `xla` and `triton`."""

@@ -1,1 +1,4 @@
-"""Layers, the model, the parametric forward pass and the Flax importer."""
+"""The detector in pure JAX, and its forward passes: plain, along a line, and on an ellipsoid.
+
+Read `layers`, then `model` and `forward`.
+"""

@@ -5,10 +5,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 from numpy.typing import ArrayLike
 
+from standda_jax.basics.precision import as_float64, is_traced
 from standda_jax.kernels.si_relu import Backend, si_relu
 from standda_jax.network.enclosure import Enclosure
 from standda_jax.network.layers import Layer, Piece
-from standda_jax.precision import as_float64, is_traced
 
 
 class PiecewiseLinear(Layer):

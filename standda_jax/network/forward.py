@@ -1,5 +1,8 @@
 """A model's score: for plain rows, piece by piece along a line, and bounded on an ellipsoid."""
 
+from types import ModuleType
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,16 +43,24 @@ def score_rows(
 _compiled_scores = jax.jit(score_rows)
 
 
-def plain_scores(model: Model, rows: ArrayLike) -> np.ndarray:
-    """The scores alone, in float64, for code that runs on the host."""
+def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, Any]:
+    """`score_rows` within a trace if `xp` is `jax.numpy`, and from the host if it is NumPy."""
+    if xp is jnp:
+        return score_rows(model, rows)
     table = np.asarray(rows, dtype=np.float64)
     # With one shape for all calls, a row's score does not depend on its batch in any digit.
-    padded = np.pad(table, [(0, -len(table) % HOST_BATCH), (0, 0)])
+    batches = np.pad(table, [(0, -len(table) % HOST_BATCH), (0, 0)])
+    batches = batches.reshape(-1, HOST_BATCH, table.shape[1])
     with jax.enable_x64(True):
         model = fold_runs(model)
-        batches = padded.reshape(-1, HOST_BATCH, table.shape[1])
-        scores = [_compiled_scores(model, batch)[0] for batch in batches]
-        return np.array(scores, dtype=np.float64).ravel()[: len(table)]
+        parts = np.array([_compiled_scores(model, batch) for batch in batches], dtype=np.float64)
+    score, rounding = parts.reshape(-1, 2, HOST_BATCH).swapaxes(0, 1).reshape(2, -1)
+    return score[: len(table)], rounding[: len(table)]
+
+
+def plain_scores(model: Model, rows: ArrayLike) -> np.ndarray:
+    """The scores alone, in float64, for code that runs on the host."""
+    return scores_and_rounding(model, rows, np)[0]
 
 
 def just_past(knot: Scalar) -> Scalar:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 from numpy.typing import ArrayLike
 
+from standda_jax.basics.precision import as_float64
 from standda_jax.kernels.si_relu import Backend, si_relu
 from standda_jax.kernels.xla import Lines, dense_xla
 from standda_jax.network.enclosure import Enclosure
-from standda_jax.precision import as_float64
 
 
 class Piece(NamedTuple):

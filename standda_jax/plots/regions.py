@@ -4,13 +4,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
-from scipy.stats import beta, chi, norm
 
+from standda_jax.inference.hypotheses import look_up
+from standda_jax.inference.hypotheses.base import LineTest
 from standda_jax.inference.region import Region
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
-from standda_jax.plots.style import BLUE, GREEN, GUIDE, ORANGE, RED, axes_for
-from standda_jax.views.wording import format_p_value
+from standda_jax.plots.style import GUIDE, axes_for
+from standda_jax.report.figures import BLUE, GREEN, ORANGE, RED
+from standda_jax.report.wording import format_p_value
 
 POINTS = 400
 MAX_OTHER_ROWS = 200
@@ -67,20 +69,15 @@ def truncated_density(region: Region, *, ax: Axes | None = None) -> Axes:
     return _finish(ax, region, "null density, given the region")
 
 
-def _log_density(region: Region, z: np.ndarray) -> np.ndarray:
-    """Of the statistic under the null, up to a constant."""
-    columns = region.slope.shape[1]
-    if region.test == "l1":
-        return norm.logpdf(z, scale=region.sd)
-    if region.cov_dof is None:
-        return chi.logpdf(z, columns)
-    share = z**2 / (region.statistic**2 + region.cov_dof)
-    return beta.logpdf(share, columns / 2, (region.cov_dof - columns + 1) / 2) + np.log(z)
-
-
 def _finish(ax: Axes, region: Region, ylabel: str) -> Axes:
     ax.axvline(region.statistic, label="observed", **GUIDE)
     ax.set(xlabel="statistic z", ylabel=ylabel)
     ax.locator_params(axis="x", nbins=6)
     ax.legend()
     return ax
+
+
+def _log_density(region: Region, z: np.ndarray) -> np.ndarray:
+    test = look_up(region.test)
+    assert isinstance(test, LineTest)
+    return test.log_density(region, z)

@@ -5,8 +5,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, ORANGE, RED, GREEN, PINK = "#0072b2", "#e69f00", "#d55e00", "#009e73", "#cc79a7"
+from standda_jax.report.figures import BLUE, GREEN, ORANGE, PINK, RED
+
 GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 1}
 METHODS = {
     "stand-da": ("STAND-DA", BLUE, "o"),

@@ -1,1 +1,1 @@
-"""Saved detectors: one safetensors file. docs/saving.md has the format."""
+"""The file format of docs/saving.md. Read `container`; `layers` and `labels` are parts of it."""

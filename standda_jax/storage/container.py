@@ -4,14 +4,14 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from standda_jax import __version__
-from standda_jax.atomic import write_atomically
+from standda_jax.basics.atomic import write_atomically
 
 FORMAT = "standda-jax"
 VERSION = 1
@@ -35,10 +35,14 @@ def write_container(path: str | os.PathLike[str], content: dict[str, Any]) -> No
             return [without_arrays(part, f"{name}.{index}") for index, part in enumerate(value)]
         return value.item() if isinstance(value, np.generic) else value
 
-    text = json.dumps(without_arrays(content, ""))
+    text = json.dumps(without_arrays(content, ""), default=_refuse)
     metadata = {"format": FORMAT, "format_version": str(VERSION), "written_by": __version__}
     metadata |= {"content": text, "sha256": _checksum(text, arrays)}
     write_atomically(path, save(arrays, metadata))
+
+
+def _refuse(value: Any) -> NoReturn:
+    raise ValueError(f"The column name {value!r} cannot be saved. Use text or numbers as names.")
 
 
 def read_container(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -67,9 +71,14 @@ def _check_format(path: Path, metadata: dict[str, str]) -> None:
         raise ValueError(f"{path} is a safetensors file of another program, not a saved detector.")
     if not version.isdecimal() or int(version) < 1:
         raise ValueError(f"{path} is damaged: its format version is {version!r}.")
-    if int(version) > VERSION:
+    check_version(str(path), int(version))
+
+
+def check_version(name: str, version: int) -> None:
+    """Raise if what is called `name` is in a format that this release does not know yet."""
+    if version > VERSION:
         raise ValueError(
-            f"{path} has format version {version}, from a newer standda-jax. This one, "
+            f"{name} has format version {version}, from a newer standda-jax. This one, "
             f"{__version__}, reads up to version {VERSION}. Upgrade it."
         )
 

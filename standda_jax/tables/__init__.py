@@ -1,1 +1,4 @@
-"""Users' files: from bytes to tables of numbers, and back. Nothing is guessed silently."""
+"""Users' tables: from files, DataFrames and arrays to rows of numbers. Nothing is guessed silently.
+
+Read `columns` for tables in memory. For files read `loading`, then `table` and `formats`.
+"""

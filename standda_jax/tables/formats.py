@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from standda_jax.columns import listed
+from standda_jax.basics.text import listed
 from standda_jax.tables import limits
 from standda_jax.tables.delimited import read_delimited
 from standda_jax.tables.grid import TEXT, Format, Grid, grid_of

@@ -6,8 +6,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from standda_jax.columns import Columns, listed
+from standda_jax.basics.text import listed
 from standda_jax.tables import matching
+from standda_jax.tables.columns import Columns
 from standda_jax.tables.numbers import is_missing
 from standda_jax.tables.suspects import label_warnings, total_warnings
 from standda_jax.tables.table import Table

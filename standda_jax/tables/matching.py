@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import combinations
 
-from standda_jax.columns import Columns, listed
+from standda_jax.basics.text import listed
+from standda_jax.tables.columns import Columns
 from standda_jax.tables.header import CURE
 from standda_jax.tables.table import Table, is_position
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from standda_jax.columns import listed
+from standda_jax.basics.text import listed
 from standda_jax.tables.formats import read_grid
 from standda_jax.tables.grid import Format, Grid
 from standda_jax.tables.header import CURE, find_header

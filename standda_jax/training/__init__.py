@@ -1,1 +1,1 @@
-"""Flax modules and the Optax loops that train them."""
+"""Flax modules and the Optax loops that train them. Read `train` first."""

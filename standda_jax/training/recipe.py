@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
 import optax
 
-from standda_jax.inference.checks import check_choice
+from standda_jax.basics.checks import check_choice, whole_number
 from standda_jax.network.errors import Error
 
 Init = Literal["data", "random"]
@@ -66,13 +66,6 @@ class Recipe:
         warmup = min(self.warmup_steps, steps // 2)
         start = 0.0 if warmup else rate
         return optax.adam(optax.warmup_cosine_decay_schedule(start, rate, warmup, max(steps, 1)))
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int, or an error."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def _non_negative(name: str, value: Any) -> float:

@@ -1,0 +1,1 @@
+"""What every folder may use: float64, argument checks, users' text, progress, safe writing."""

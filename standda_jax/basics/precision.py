@@ -1,0 +1,62 @@
+"""Keeping numbers in float64 without touching JAX's global setting."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+NO_NUMBERS = str | bytes | np.datetime64 | np.timedelta64
+# A range this small, relative to the values, is rounding.
+CONSTANT_RTOL = 1e-14
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` is a placeholder of `jit`, `vmap` or the like."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def x64_is_on() -> bool:
+    """Whether JAX keeps 64-bit types at this point of the program."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def as_float64(values: Any, name: str) -> Any:
+    """`values` as a float64 array: NumPy's, unless JAX holds it in full precision already."""
+    if isinstance(values, jax.core.Tracer):
+        # With x64 off there is no float64 to cast to; `require_float64` refuses that case.
+        return values.astype(float)
+    if isinstance(values, jax.Array) and values.dtype == np.float64:
+        return values
+    try:
+        # NumPy would quietly drop imaginary parts, and read text and dates as numbers.
+        if (array := np.asarray(values)).dtype.kind in "cSUTmMV" and array.dtype.name != "bfloat16":
+            raise TypeError(f"its entries are of type {array.dtype}")
+        if array.dtype == object and any(isinstance(x, NO_NUMBERS) for x in array.flat):
+            raise TypeError("it holds text or dates")
+        if np.ma.is_masked(values):
+            raise TypeError("some of its entries are masked")
+        # A copy, so that later changes to the caller's array do not reach a built layer.
+        return np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+
+
+def in_trace(arguments: Any) -> bool:
+    """Whether a call with these arguments is inside a caller's `jit`, `vmap` or the like."""
+    # Under jit even a constant is traced, which reveals a call that closes over all its data.
+    return is_traced(arguments) or is_traced(jax.lax.iota(np.int32, 1))
+
+
+def require_float64() -> None:
+    """Refuse to go on inside a caller's trace that has rounded, or would round, to float32."""
+    if not x64_is_on():
+        raise RuntimeError(
+            "Selective p-values need float64, but this call is inside jax.jit or jax.vmap with "
+            "64-bit types off. Call jax.config.update('jax_enable_x64', True) first, or put the "
+            "outermost call under `with jax.enable_x64(True):`."
+        )
+
+
+def is_constant(rows: np.ndarray) -> np.ndarray:
+    """Which columns are constant. Their computed variance need not be zero."""
+    return np.ptp(rows, axis=0) <= CONSTANT_RTOL * np.abs(rows).max(axis=0)

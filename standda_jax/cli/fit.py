@@ -1,0 +1,22 @@
+"""`standda fit`: train a detector, and save it."""
+
+from argparse import Namespace
+
+from standda_jax.basics.text import paragraph
+from standda_jax.cli.steps import INPUTS, check_outputs, load_tables, new_detector, plain_warnings
+
+
+def execute(options: Namespace) -> None:
+    check_outputs(options, ("model",), INPUTS)
+    source, target, *_ = load_tables(options)
+    with plain_warnings():
+        detector = new_detector(options).fit(source, target)
+    detector.set_params(progress=True).save(options.model)
+    print(
+        paragraph(
+            f"Fitted on {len(source)} source rows and {len(target)} target rows of "
+            f"{target.shape[1]} columns, and saved to {options.model}. Test other rows than these."
+        ),
+        paragraph(detector.verdict_),
+        sep="\n\n",
+    )

@@ -1,0 +1,172 @@
+"""The command line's arguments."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from standda_jax import __version__
+from standda_jax.inference.hypotheses import TESTS
+
+FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+SHARE: dict[str, Any] = {"type": float, "metavar": "SHARE"}
+FORMAT_FLAGS = ("encoding", "delimiter", "decimal", "header", "sheet")
+DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its prefix.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"standda: error: {message}. See `{self.prog} --help`.\n")
+
+
+def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The options. An estimator's parameter is None unless its flag is given."""
+    parser = _Parser(
+        prog="standda",
+        description="Find anomalous rows in a small table with the help of a larger, shifted "
+        "one, and say which of them are more than chance.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, *groups: Callable[[Any], None]) -> Any:
+        tables = "" if name == "demo" else " SOURCE [TARGET]"
+        model = " --model FILE" if name in ("fit", "test") else ""
+        usage = f"%(prog)s{tables}{model} [options]"
+        added = commands.add_parser(name, help=summary, description=summary, usage=usage)
+        added.add_argument("--quiet", action="store_true", help="show no progress bar")
+        for add_group in groups:
+            add_group(added)
+        return added
+
+    command("demo", "Run on real data that scikit-learn ships.", _results)
+    summary = "Flag and test the target's rows, each with a model that never saw it."
+    command("run", summary, _results, _tables, _calibration, _testing, _training, _formats)
+    fit = command("fit", "Train a detector, and save it.", _tables, _testing, _training, _formats)
+    fit.add_argument("--model", required=True, help="where to save it", **FILE)
+    summary = "Flag and test new rows with a saved detector, whose settings are the defaults."
+    test = command("test", summary, _results, _tables, _calibration, _testing, _formats)
+    test.add_argument("--model", required=True, help="what `standda fit` saved", **FILE)
+
+    options, rest = parser.parse_known_args(arguments)
+    chosen = commands.choices[options.command]
+    # argparse settles an optional positional argument at the first flag.
+    if rest and getattr(options, "target", "") is None and not rest[0].startswith("-"):
+        options.target = Path(rest.pop(0))
+    if rest:
+        chosen.error(f"unknown arguments: {' '.join(map(repr, rest))}")
+    if options.command != "demo":
+        _check_tables(chosen, options)
+    return options
+
+
+def _tables(parser: Any) -> None:
+    parser.add_argument(
+        "source", type=Path, metavar="SOURCE", help="the large table: CSV, TSV, gzip, Parquet, xlsx"
+    )
+    parser.add_argument(
+        "target", type=Path, nargs="?", metavar="TARGET", help="the table of interest, same columns"
+    )
+    group = parser.add_argument_group("columns and rows")
+    for flag, metavar, summary in (
+        ("--id", "COLUMN", "carry a column through to the results"),
+        ("--ignore", "COLUMN", "leave a column out"),
+        ("--target-value", "VALUE", "with --split-by, what marks the target's rows"),
+    ):
+        summary += "; repeat for more"
+        group.add_argument(flag, action="append", default=[], metavar=metavar, help=summary)
+    group.add_argument("--split-by", metavar="COLUMN", help="take both tables from SOURCE")
+    group.add_argument(
+        "--missing", choices=("error", "drop"), default="error", help="for rows with missing values"
+    )
+
+
+def _results(parser: Any) -> None:
+    parser.add_argument("--output", help="write all target rows as CSV", **FILE)
+    parser.add_argument("--report", help="write a report as one HTML page", **FILE)
+
+
+def _calibration(parser: Any) -> None:
+    parser.add_argument("--calibration", help="normal target rows, for conformal", **FILE)
+
+
+def _testing(parser: Any) -> None:
+    add = parser.add_argument_group("testing").add_argument
+    add("--contamination", help="share of both tables' rows to flag (default: 0.05)", **SHARE)
+    add("--level", help="the largest p-value that is significant (default: 0.05)", **SHARE)
+    add("--correction", choices=("none", "holm", "by", "bh"), help="for testing several rows")
+    add("--confidence", help="add an interval for each l1 distance, such as 0.95", **SHARE)
+
+
+def _training(parser: Any) -> None:
+    add = parser.add_argument_group("fitting").add_argument
+    add(
+        "--test",
+        choices=tuple(TESTS),
+        help=", ".join(f"{name} {summary}" for name, summary in TESTS.items()) + " (default: l1)",
+    )
+    add("--holdout", help="share of rows that chi and conformal set aside (default: 0.5)", **SHARE)
+    add(
+        "--scaling",
+        choices=("domain", "shared", "none", "normal-scores"),
+        help="of the columns (default: domain; with --autoencoder, none)",
+    )
+    add("--error", choices=("absolute", "squared"), help="of reconstruction (default: absolute)")
+    add("--seed", type=int, default=0, metavar="N", help="for the folds and training (default: 0)")
+    add("--autoencoder", help="a trained one, as ONNX; nothing is trained then", **FILE)
+    add("--extractor", help="the ONNX network before it, if there is one", **FILE)
+    add(
+        "--approximate",
+        type=float,
+        metavar="ERROR",
+        help="replace their smooth activations within this error, such as 0.001",
+    )
+
+
+def _formats(parser: Any) -> None:
+    group = parser.add_argument_group(
+        "file formats", "Read off each file. Give a flag once for all files, or once for each."
+    )
+
+    def add(flag: str, metavar: str, summary: str, read: Callable[[str], Any] = str) -> None:
+        def convert(text: str) -> Any:
+            try:
+                return None if text == "auto" else read(text)
+            except (KeyError, ValueError):
+                raise argparse.ArgumentTypeError(f"takes {summary}, not {text!r}") from None
+
+        group.add_argument(flag, action="append", type=convert, metavar=metavar, help=summary)
+
+    add("--encoding", "NAME", "a code page such as cp1250")
+    add("--delimiter", "MARK", "comma, semicolon, tab, space or one character", _delimiter)
+    add("--decimal", "MARK", "point or comma", DECIMALS.__getitem__)
+    add("--header", "LINE", "the header's line number, or none", _header)
+    add("--sheet", "NAME", "a workbook's sheet")
+
+
+def _delimiter(text: str) -> str:
+    return text if len(text) == 1 and text not in '"\r\n' else DELIMITERS[text]
+
+
+def _header(text: str) -> int | str:
+    return text if text == "none" else int(text)
+
+
+def _check_tables(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+    if (options.target is None) == (options.split_by is None):
+        parser.error("give either SOURCE and TARGET, or one file and --split-by COLUMN")
+    if options.target_value and options.split_by is None:
+        parser.error("--target-value needs --split-by")
+    if not 0 <= getattr(options, "seed", 0) < 2**32:
+        parser.error(f"--seed must be from 0 to {2**32 - 1}")
+    files = 1 + (options.target is not None) + (getattr(options, "calibration", None) is not None)
+    for flag in FORMAT_FLAGS:
+        values = getattr(options, flag) or [None]
+        if len(values) not in (1, files):
+            parser.error(f"give --{flag} once, or once for each of the {files} files")
+        setattr(options, flag, values * (files // len(values)))

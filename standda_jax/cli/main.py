@@ -1,0 +1,39 @@
+"""The `standda` command. It imports the rest only after parsing, so that help is instant."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from standda_jax.cli.flags import parse_arguments
+
+INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a letter of a column's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    options = parse_arguments(arguments)
+    try:
+        import_module(f"standda_jax.cli.{options.command}").execute(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:  # A reader such as `head` has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (ImportError, MemoryError, OSError, ValueError) as error:
+        print(f"standda: error: {_one_line(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _one_line(error: Exception) -> str:
+    text = str(error)
+    if isinstance(error, MemoryError):
+        text = "Out of memory. Use fewer rows or columns."
+    elif isinstance(error, OSError) and error.filename is not None:
+        text = f"{error.filename}: {error.strerror}."
+    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in " ".join(text.splitlines()))

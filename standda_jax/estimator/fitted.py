@@ -1,0 +1,69 @@
+"""Everything that is learnt from one set of training rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from standda_jax.estimator.scaling import Domain, Scaler
+from standda_jax.inference.hypotheses import look_up
+from standda_jax.inference.problem import Problem
+from standda_jax.network.forward import plain_scores
+from standda_jax.network.model import Model
+from standda_jax.tables.columns import Columns
+from standda_jax.training.collapse import Health
+
+UNTRAINED = Model([], [])
+
+
+class Approximation(NamedTuple):
+    """What replacing a pre-trained network's smooth activations did to its scores."""
+
+    replaced: tuple[str, ...]
+    tolerance: float
+    gap: float  # the largest difference from the original's score
+    median_score: float
+
+    def __str__(self) -> str:
+        return (
+            f"The flags and p-values are those of an approximated detector, in which "
+            f"{' and '.join(self.replaced)} became piecewise linear, within {self.tolerance:g}. On "
+            f"the rows that it was fitted on, its scores differ from the original's by at most "
+            f"{self.gap:.2g}, beside a median score of {self.median_score:.3g}."
+        )
+
+
+class Fitted(NamedTuple):
+    """A detector's state."""
+
+    test: str
+    columns: Columns
+    scalers: dict[Domain, Scaler]
+    arguments: dict[str, Any]  # of `infer`, for scaled rows: what the test has learnt
+    column_sd: np.ndarray  # of the target, in the data's units; 0 where it is constant
+    learnt_from: np.ndarray  # fingerprints of the rows behind the scaling, networks or l1's cov
+    set_aside: np.ndarray  # and of those that only the test has learnt from
+    doubts: list[str]
+    notes: list[str]  # warnings on the training rows
+    model: Model = UNTRAINED
+    health: Health | None = None  # None for pre-trained networks
+    approximation: Approximation | None = None
+
+    @property
+    def complaints(self) -> list[str]:
+        """What weakens its results."""
+        return self.notes + (self.health.complaints() if self.health else [])
+
+    @property
+    def verdict(self) -> str:
+        """How far to trust its p-values."""
+        text = look_up(self.test).promise(self.doubts)
+        return f"{text} {self.approximation}" if self.approximation else text
+
+    def problem(self, source: np.ndarray, target: np.ndarray) -> Problem:
+        """The arguments of `infer` for these rows."""
+        scaled = self.scalers["source"](source), self.scalers["target"](target)
+        return Problem(self.model, *scaled, **self.arguments)
+
+    def score(self, rows: np.ndarray, domain: Domain) -> np.ndarray:
+        """The reconstruction errors of one domain's rows."""
+        return plain_scores(self.model, self.scalers[domain](rows))

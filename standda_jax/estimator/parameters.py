@@ -1,0 +1,128 @@
+"""The estimator's parameters, and their checks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from standda_jax.basics.checks import check_share
+from standda_jax.estimator.scaling import ScalingChoice
+from standda_jax.inference.checks import check_options
+from standda_jax.inference.confidence import check_confidence
+from standda_jax.inference.hypotheses import TestName, look_up
+from standda_jax.inference.problem import Alternative, Method, Options
+from standda_jax.kernels.si_relu import Backend
+from standda_jax.network.errors import Error
+from standda_jax.report.multiplicity import Correction, check_level
+from standda_jax.training.recipe import Init
+
+PAPER_AUTOENCODER = (100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100)
+
+
+class Parameters(BaseEstimator):
+    """The part of `StandDA` that scikit-learn's conventions prescribe. See there for each."""
+
+    def __init__(
+        self,
+        *,
+        contamination: float = 0.05,
+        test: TestName = "l1",
+        level: float = 0.05,
+        correction: Correction = "none",
+        confidence: float | None = None,
+        holdout: float = 0.5,
+        cov: ArrayLike | None = None,
+        method: Method = "stand-da",
+        alternative: Alternative = "greater",
+        backend: Backend = "auto",
+        rtol: float = 1e-8,
+        folds: int = 3,
+        scaling: ScalingChoice = "auto",
+        error: Error = "absolute",
+        extractor: Any = None,
+        autoencoder: Any = None,
+        approximate: float | None = None,
+        extractor_widths: Sequence[int] = (500, 100),
+        critic_widths: Sequence[int] = (100,),
+        autoencoder_widths: Sequence[int] = PAPER_AUTOENCODER,
+        extractor_steps: int = 300,
+        critic_steps: int = 5,
+        autoencoder_steps: int = 1000,
+        warmup_steps: int = 100,
+        batch_size: int = 64,
+        extractor_rate: float = 1e-3,
+        critic_rate: float = 1e-3,
+        autoencoder_rate: float = 1e-3,
+        gradient_penalty: float = 10.0,
+        decoder_weight: float = 10.0,
+        trim: float = 0.1,
+        init: Init = "data",
+        sort_columns: bool = False,
+        random_state: int | np.random.RandomState | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.contamination = contamination
+        self._test = test
+        self.level = level
+        self.correction = correction
+        self.confidence = confidence
+        self.holdout = holdout
+        self.cov = cov
+        self.method = method
+        self.alternative = alternative
+        self.backend = backend
+        self.rtol = rtol
+        self.folds = folds
+        self.scaling = scaling
+        self.error = error
+        self.extractor = extractor
+        self.autoencoder = autoencoder
+        self.approximate = approximate
+        self.extractor_widths = extractor_widths
+        self.critic_widths = critic_widths
+        self.autoencoder_widths = autoencoder_widths
+        self.extractor_steps = extractor_steps
+        self.critic_steps = critic_steps
+        self.autoencoder_steps = autoencoder_steps
+        self.warmup_steps = warmup_steps
+        self.batch_size = batch_size
+        self.extractor_rate = extractor_rate
+        self.critic_rate = critic_rate
+        self.autoencoder_rate = autoencoder_rate
+        self.gradient_penalty = gradient_penalty
+        self.decoder_weight = decoder_weight
+        self.trim = trim
+        self.init = init
+        self.sort_columns = sort_columns
+        self.random_state = random_state
+        self.progress = progress
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, by name."""
+        # No parameter is an estimator, whatever methods a user's network has.
+        return super().get_params(deep=False) | {"test": self._test}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # `set_params(test=...)` must not hide the method of that name.
+        super().__setattr__("_test" if name == "test" else name, value)
+
+
+def requested_test(params: Parameters) -> str:
+    """The parameter `test`."""
+    return params._test
+
+
+def options_for(params: Parameters, test: str) -> Options:
+    """The options of `infer`. Raises on any parameter of testing that is out of range."""
+    options = Options(test, params.method, params.alternative, params.backend)
+    check_options(options)
+    check_share("contamination", params.contamination)
+    check_share("rtol", params.rtol)
+    check_level(params.level, params.correction)
+    if params.confidence is not None:
+        check_confidence(params.confidence)
+        if not look_up(test).has_confidence_intervals or params.method != "stand-da":
+            raise ValueError("Confidence intervals need the 'l1' test and method 'stand-da'.")
+    return options

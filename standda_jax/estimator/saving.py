@@ -1,0 +1,159 @@
+"""A fitted detector and its settings, to and from a file or a pickle.
+
+The keys are spelled out, so that renaming a field in the code cannot change the format.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standda_jax.basics.checks import check_choice
+from standda_jax.estimator.fitted import Approximation, Fitted
+from standda_jax.estimator.normal_scores import NormalScores
+from standda_jax.estimator.parameters import Parameters
+from standda_jax.estimator.scaling import Scaler
+from standda_jax.inference.hypotheses import TestName, look_up
+from standda_jax.network.layers import Layer
+from standda_jax.network.model import Model, check_widths
+from standda_jax.pickles import upgraded_detector
+from standda_jax.storage.container import VERSION, check_version, read_container, write_container
+from standda_jax.storage.labels import decode_label, encode_label
+from standda_jax.storage.layers import decode_layers, encode_layers
+from standda_jax.tables.columns import Columns
+from standda_jax.training.collapse import Health
+
+NETWORKS = ("extractor", "autoencoder")
+# The estimator's attributes that follow from the content.
+DERIVED = {"_fitted", "model_", "cov_", "cov_dof_", "verdict_", "warnings_", "health_"}
+DERIVED |= {"score_gap_", "n_features_in_", "feature_names_in_"}
+
+
+def save_detector(path: str | os.PathLike[str], params: dict[str, Any], fitted: Fitted) -> None:
+    """`params` are the estimator's."""
+    settings = {name: _encode_setting(name, value) for name, value in params.items()}
+    write_container(path, {"settings": settings} | _encode(fitted))
+
+
+def load_detector(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Fitted]:
+    """The estimator's parameters, and what it had learnt."""
+    content = read_container(path)
+    try:
+        fitted = _decode(content)
+        params = {name: _decode_setting(value) for name, value in content["settings"].items()}
+        params |= {x: list(getattr(fitted.model, x)) if params[x] else None for x in NETWORKS}
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{os.fspath(path)} is not a whole saved detector: {error!r}.") from error
+    return params, fitted
+
+
+def pickled_state(detector: Parameters) -> dict[str, Any]:
+    """A file's content, but that the user's own objects stay as they are."""
+    attributes = {name: value for name, value in vars(detector).items() if name not in DERIVED}
+    given = {name: attributes.pop(name) for name in NETWORKS if _is_layers(attributes[name])}
+    fitted = getattr(detector, "_fitted", None)
+    return {
+        "format_version": VERSION,
+        "attributes": attributes,
+        "layers": {name: encode_layers(layers) for name, layers in given.items()},
+        "content": fitted and _encode(fitted),
+    }
+
+
+def unpickled_state(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
+    """The estimator's attributes, and what it had learnt."""
+    if "format_version" not in state:
+        state = upgraded_detector(state)
+    check_version("The pickle", state["format_version"])
+    given = {name: decode_layers(layers) for name, layers in state["layers"].items()}
+    return state["attributes"] | given, state["content"] and _decode(state["content"])
+
+
+def _is_layers(network: Any) -> bool:
+    return isinstance(network, list | tuple) and all(isinstance(x, Layer) for x in network)
+
+
+def _encode(fitted: Fitted) -> dict[str, Any]:
+    health, approximation = fitted.health, fitted.approximation
+    return {
+        "columns": [encode_label(label) for label in fitted.columns.labels],
+        "columns_are_named": fitted.columns.named,
+        "extractor": encode_layers(fitted.model.extractor),
+        "autoencoder": encode_layers(fitted.model.autoencoder),
+        "error": fitted.model.error,
+        "test": fitted.test,
+        "scaling": {domain: _encode_scaler(scaler) for domain, scaler in fitted.scalers.items()},
+        **dict.fromkeys(("cov", "cov_dof", "calibration")),
+        **fitted.arguments,
+        "column_sd": fitted.column_sd,
+        "learnt_from": fitted.learnt_from,
+        "set_aside": fitted.set_aside,
+        "doubts": fitted.doubts,
+        "warnings": fitted.notes,
+        "health": health and [health.extractor, health.autoencoder],
+        "approximation": approximation
+        and {
+            "replaced": approximation.replaced,
+            "tolerance": approximation.tolerance,
+            "gap": approximation.gap,
+            "median_score": approximation.median_score,
+        },
+    }
+
+
+def _decode(content: dict[str, Any]) -> Fitted:
+    model = Model(*(decode_layers(content[part]) for part in NETWORKS), error=content["error"])
+    columns = Columns(tuple(map(decode_label, content["columns"])), content["columns_are_named"])
+    check_widths(model, len(columns.labels))
+    check_choice("test", content["test"], TestName)
+    learnt, entry = look_up(content["test"]).learns, content["approximation"]
+    approximation = entry and Approximation(
+        tuple(entry["replaced"]), entry["tolerance"], entry["gap"], entry["median_score"]
+    )
+    return Fitted(
+        test=content["test"],
+        columns=columns,
+        scalers={domain: _decode_scaler(part) for domain, part in content["scaling"].items()},
+        arguments={name: content[name] for name in learnt if content[name] is not None},
+        column_sd=content["column_sd"],
+        learnt_from=content["learnt_from"],
+        set_aside=content["set_aside"],
+        doubts=content["doubts"],
+        notes=content["warnings"],
+        model=model,
+        health=content["health"] and Health(*content["health"]),
+        approximation=approximation,
+    )
+
+
+def _encode_setting(name: str, value: Any) -> Any:
+    if name in NETWORKS:  # They are stored as the model's layers.
+        return value is not None
+    if isinstance(value, np.random.RandomState):  # Fitting has moved it on, so it repeats nothing.
+        return None
+    if isinstance(value, pd.DataFrame):
+        axes = ([encode_label(label) for label in axis] for axis in value.axes)
+        return dict(zip(("index", "columns"), axes, strict=True), values=value.to_numpy(float))
+    if value is None or isinstance(value, str):
+        return value
+    return np.asarray(value, float) if name == "cov" else np.asarray(value).tolist()
+
+
+def _decode_setting(value: Any) -> Any:
+    if isinstance(value, dict):
+        index, columns = ([decode_label(x) for x in value[axis]] for axis in ("index", "columns"))
+        return pd.DataFrame(value["values"], index, columns)
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _encode_scaler(scaler: Scaler) -> dict[str, Any]:
+    table = scaler.normal_scores
+    normal_scores = table and {"values": table.values, "scores": table.scores}
+    return {"centre": scaler.centre, "unit": scaler.unit, "normal_scores": normal_scores}
+
+
+def _decode_scaler(entry: dict[str, Any]) -> Scaler:
+    table = entry["normal_scores"]
+    normal_scores = table and NormalScores(tuple(table["values"]), tuple(table["scores"]))
+    return Scaler(entry["centre"], entry["unit"], normal_scores)

@@ -1,0 +1,234 @@
+"""`StandDA`: tables in, a report out."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from standda_jax.basics.checks import check_choice
+from standda_jax.estimator.cross_fitting import cross_fit
+from standda_jax.estimator.fitted import Fitted
+from standda_jax.estimator.fitting import Fitter
+from standda_jax.estimator.folds import (
+    calibration_overlap_complaints,
+    overlap_complaints,
+)
+from standda_jax.estimator.parameters import Parameters, requested_test
+from standda_jax.estimator.saving import (
+    load_detector,
+    pickled_state,
+    save_detector,
+    unpickled_state,
+)
+from standda_jax.estimator.scaling import Domain
+from standda_jax.estimator.testing import calibration_rows, examine, report_on
+from standda_jax.network.model import Model
+from standda_jax.pickles import blank
+from standda_jax.report import Report
+from standda_jax.tables.columns import Columns
+from standda_jax.training.collapse import Health
+
+
+class StandDA(Parameters):
+    """Adapt an anomaly detector from a source to a target, and test the target rows it flags.
+
+    Follows scikit-learn's conventions, and takes arrays or DataFrames of numbers. `infer` says when
+    the p-values are exact.
+
+    Args:
+        contamination: The share of all tested rows, source and target together, to flag.
+        test: "l1", "chi" or "conformal"; see `infer`. Since `test` is also a method, read this
+            parameter with `get_params`. Changing it needs a new `fit`.
+        level: Rows with an adjusted p-value up to this are `significant`.
+        correction: For there being several flagged rows. "none" takes each row alone. "holm"
+            bounds the chance of any false rejection by `level`, and "by" (Benjamini-Yekutieli)
+            their expected share. "bh" (Benjamini-Hochberg) aims at that too, without a proof here.
+        confidence: If given, such as 0.95, the report has a `confidence_interval` for each
+            statistic. For "l1" only.
+        holdout: The share of the target's training rows that "chi" sets aside for the covariance,
+            unless `cov` is given, and "conformal" for calibration.
+        cov: The covariance between the target's columns, in the data's units. Default: the
+            sample covariance of the target's training rows.
+        method: As for `infer`.
+        alternative: As for `infer`.
+        backend: As for `infer`.
+        rtol: As for `infer`.
+        folds: The number of parts that `fit_test` cuts the tables into.
+        scaling: "domain" standardises each domain by its own training rows, "shared" both by
+            their pooled rows, and "none" leaves them as they are. "normal-scores" maps each
+            domain's columns so that its training values are standard normal. "auto" is "domain",
+            or with a pre-trained `autoencoder` "none".
+        error: The reconstruction error, "absolute" or "squared", for training and for the score.
+        extractor: A pre-trained extractor, like `autoencoder`. Without one, that takes the rows.
+        autoencoder: A pre-trained autoencoder: what `parse_network` takes, or a list of layers.
+            Nothing is trained then, and the parameters from `extractor_widths` to
+            `sort_columns` are unused. The networks must not have been trained on tested rows.
+        approximate: For pre-trained networks, as for `parse_network`.
+        extractor_widths: The extractor's layers. The last is the number of features.
+        critic_widths: The critic's hidden layers.
+        autoencoder_widths: The autoencoder's hidden layers, the bottleneck among them.
+        extractor_steps: Updates of the extractor.
+        critic_steps: Updates of the critic before each of those.
+        autoencoder_steps: Updates of the autoencoder.
+        warmup_steps: Steps over which the extractor's and the autoencoder's rates rise, at most
+            half of their steps. After that they decay.
+        batch_size: Rows of each domain in one update.
+        extractor_rate: Adam's peak learning rate for the extractor.
+        critic_rate: Adam's learning rate for the critic.
+        autoencoder_rate: Adam's peak learning rate for the autoencoder.
+        gradient_penalty: The weight of the critic's gradient penalty.
+        decoder_weight: The weight of a loss that makes the features keep the input. 0 is plain
+            WDGRL, whose extractor may collapse.
+        trim: The share of each minibatch, those with the highest errors, that the autoencoder
+            does not learn from. It should exceed the share of anomalies in the training rows.
+        init: "data" scales orthogonal weights on the training rows and starts narrow layers
+            active. "random" is LeCun's normal distribution with zero biases.
+        sort_columns: Whether to train on the columns in an order that their values decide. One seed
+            then gives one model, however the columns are ordered. The command line does so.
+        random_state: A seed. On one machine, one seed gives one result.
+        progress: Whether to show a progress bar on standard error.
+
+    Attributes:
+        model_: The `Model`. It takes scaled rows; see `infer_inputs`.
+        cov_: The covariance in use, in the data's units or else of normal scores. None for
+            "conformal".
+        cov_dof_: Its degrees of freedom if "chi" estimated it, and otherwise None.
+        verdict_: How far to trust the p-values, in plain words.
+        warnings_: What else was found in fitting that weakens the results, as sentences.
+        health_: How much the `extractor` and the `autoencoder` respond to their input, as shares
+            that are near 0 after a collapse. None for pre-trained networks.
+        score_gap_: With `approximate`, how far at most a training row's score is from the
+            original networks'. None if nothing was approximated.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if training had a DataFrame.
+
+    >>> import numpy as np, standda_jax as sd
+    >>> rng = np.random.default_rng(0)
+    >>> source, target = rng.normal(size=(600, 10)), rng.normal(2.0, size=(150, 10))
+    >>> target[-1] += 4.0
+    >>> detector = sd.StandDA(random_state=0, progress=False).fit(source[:450], target[:100])
+    >>> last = detector.test(source[450:], target[100:]).to_frame().iloc[-1]
+    >>> print(last.flagged, last.p_value < 0.05)
+    True True
+    """
+
+    def fit(self, source: ArrayLike, target: ArrayLike) -> Self:
+        """Learn the scaling, the networks and the covariance, from rows that are never tested."""
+        fitter, columns = Fitter(self), Columns.of(source, target)
+        rows = columns.rows(source, "source"), columns.rows(target, "target")
+        self._keep(fitter.finish(*fitter.prepare(*rows, columns), "Training"))
+        _warn(self.warnings_)
+        return self
+
+    def test(
+        self,
+        source: ArrayLike,
+        target: ArrayLike,
+        *,
+        row_cov: ArrayLike | None = None,
+        calibration: ArrayLike | None = None,
+    ) -> Report:
+        """Flag the highest scores among new rows, and test the flagged target rows.
+
+        `row_cov` is the covariance between these target rows, if they are not independent.
+        `calibration` is for "conformal": normal target rows, in place of those set aside.
+        """
+        fitted, rows = self._checked(source, target)
+        if (requested := requested_test(self)) != fitted.test:
+            raise ValueError(
+                f"The detector was fitted for test={fitted.test!r}. Each test uses the training "
+                f"rows in its own way, so fit it again for test={requested!r}."
+            )
+        known = calibration_rows(calibration, fitted.test, self, fitted.columns)
+        findings, complaints = examine(fitted, self, *rows, row_cov=row_cov, calibration=known)
+        if known is None:
+            seen = np.append(fitted.learnt_from, fitted.set_aside)
+            complaints += overlap_complaints(rows[1], seen)
+        else:
+            complaints += overlap_complaints(rows[1], fitted.learnt_from)
+            complaints += calibration_overlap_complaints(known, rows[1], fitted.learnt_from)
+        _warn(text for text in complaints if text not in fitted.complaints)
+        return report_on([findings], target, fitted, self, complaints)
+
+    def fit_test(
+        self, source: ArrayLike, target: ArrayLike, *, calibration: ArrayLike | None = None
+    ) -> Report:
+        """Test every target row with a model that never saw it.
+
+        Both tables are cut into `folds` parts, and each part is flagged and tested with a model
+        trained on the others. Scores from different parts are on slightly different scales.
+        The rows must be independent. With `calibration`, as for `test`, no rows are set aside.
+        Pre-trained networks with a given `cov` or `calibration` need no parts. No model is kept:
+        use `fit` for that.
+        """
+        report = cross_fit(self, source, target, calibration)
+        _warn(report.warnings)
+        return report
+
+    def score_rows(self, rows: ArrayLike, *, domain: Domain = "target") -> np.ndarray:
+        """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling."""
+        check_is_fitted(self)
+        check_choice("domain", domain, Domain)
+        return self._fitted.score(self._fitted.columns.rows(rows, "rows"), domain)
+
+    def infer_inputs(
+        self, source: ArrayLike, target: ArrayLike
+    ) -> tuple[Model, np.ndarray, np.ndarray, Any]:
+        """The model, and the scaled source, target and covariance: the arguments of `infer`."""
+        fitted, rows = self._checked(source, target)
+        problem = fitted.problem(*rows)
+        cov = None if problem.cov is None else problem.cov.copy()
+        return problem.model, problem.source, problem.target, cov
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted detector to one safetensors file. A failure keeps an earlier one."""
+        check_is_fitted(self)
+        save_detector(path, self.get_params(), self._fitted)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """A detector that `save` wrote, with the same p-values. The file can run no code."""
+        params, fitted = load_detector(path)
+        detector = cls().set_params(**params)
+        detector._keep(fitted)
+        return detector
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return blank, ("StandDA" if type(self) is StandDA else type(self),), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickled_state(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes, fitted = unpickled_state(state)
+        self.__dict__.update(vars(Parameters()) | attributes)
+        if fitted is not None:
+            self._keep(fitted)
+
+    def _keep(self, fitted: Fitted) -> None:
+        self._fitted, cov = fitted, fitted.arguments.get("cov")
+        self.model_: Model = fitted.model
+        self.cov_ = None if cov is None else fitted.scalers["target"].unscaled_cov(cov)
+        self.cov_dof_ = fitted.arguments.get("cov_dof")
+        self.verdict_, self.warnings_ = fitted.verdict, tuple(fitted.complaints)
+        self.health_: Health | None = fitted.health
+        self.score_gap_ = fitted.approximation.gap if fitted.approximation else None
+        self.n_features_in_ = len(fitted.columns.labels)
+        if fitted.columns.named:
+            self.feature_names_in_ = np.fromiter(fitted.columns.labels, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+
+    def _checked(self, source: Any, target: Any) -> tuple[Fitted, tuple[np.ndarray, np.ndarray]]:
+        check_is_fitted(self)
+        columns = self._fitted.columns
+        return self._fitted, (columns.rows(source, "source"), columns.rows(target, "target"))
+
+
+def _warn(complaints: Iterable[str]) -> None:
+    for complaint in complaints:
+        warnings.warn(complaint, UserWarning, stacklevel=3)

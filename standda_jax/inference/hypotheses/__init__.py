@@ -1,0 +1,24 @@
+"""The statistical tests, one to a file, and the table that names them.
+
+Read `base`, which lists all that is ever asked of a test, then `l1`. `gaussian` holds what `l1` and
+`chi` share. A test is imported on first use, so that the command's help needs no JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from standda_jax.inference.hypotheses.base import HypothesisTest
+
+TestName = Literal["l1", "chi", "conformal"]
+# Each has a file of its name, which defines `TEST`.
+TESTS: dict[TestName, str] = {
+    "l1": "is the paper's",
+    "chi": "also finds one bad column",
+    "conformal": "assumes no distribution",
+}
+
+
+def look_up(name: str) -> "HypothesisTest":
+    """The test of a name that is in the table."""
+    return import_module(f"{__name__}.{name}").TEST

@@ -1,1 +1,0 @@
-"""Reading networks of other frameworks. Each importer traces to the same `Signal`."""

@@ -1,0 +1,31 @@
+"""Adjusting p-values for there being several flagged rows."""
+
+from typing import Literal
+
+import numpy as np
+
+from standda_jax.basics.checks import check_choice, check_share
+
+Correction = Literal["none", "holm", "by", "bh"]
+IN_STATSMODELS = {"holm": "holm", "by": "fdr_by", "bh": "fdr_bh"}
+
+
+def check_level(level: float, correction: Correction) -> None:
+    """Raise on a value that is out of range."""
+    check_share("level", level)
+    check_choice("correction", correction, Correction)
+
+
+def adjust(p_values: np.ndarray, correction: Correction, folds: int) -> np.ndarray:
+    """The adjusted p-values of one fold's flagged rows. Those without one count as 1.
+
+    Each fold gets an equal share of the level. Pooling them would void the guarantees,
+    since one fold's rows train the models that flag the others'.
+    """
+    if correction == "none" or not len(p_values):
+        return p_values
+    # Imported here, as it takes a second.
+    from statsmodels.stats.multitest import multipletests
+
+    adjusted = multipletests(np.nan_to_num(p_values, nan=1.0), method=IN_STATSMODELS[correction])[1]
+    return np.where(np.isnan(p_values), np.nan, np.minimum(folds * adjusted, 1.0))

@@ -1,0 +1,165 @@
+"""What the estimator returns."""
+
+import os
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from standda_jax.basics.atomic import write_atomically
+from standda_jax.basics.checks import whole_number
+from standda_jax.basics.text import paragraph
+from standda_jax.inference.result import Status
+from standda_jax.pickles import blank, upgraded_report
+from standda_jax.report.multiplicity import Correction, adjust, check_level
+from standda_jax.report.terminal import describe
+from standda_jax.report.wording import Contents
+
+MAX_ROWS_SHOWN = 20
+MAX_LEADING_SHOWN = 3
+PICKLE_VERSION = 1
+
+
+class Findings(NamedTuple):
+    """The outcome of one batch. Its fields' names are part of a report's pickle."""
+
+    positions: np.ndarray  # of its target rows in the whole table
+    fields: dict[str, np.ndarray]  # those of `Result`, and any confidence intervals
+    differences: np.ndarray  # of flagged rows from the unflagged rows' mean, in the data's units
+    column_sd: np.ndarray  # of the target's training rows
+    source_scores: np.ndarray
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """The positions of its flagged rows in the whole table."""
+        return self.positions[self.fields["flagged"]]
+
+
+class Report:
+    """The outcome for every target row. `StandDA.test` and `StandDA.fit_test` build it.
+
+    Attributes:
+        verdict: How far to trust the p-values, in plain words, and what to use instead.
+        doubts: The sentences of the verdict that speak against the test's assumptions, if any.
+        warnings: What else was found that weakens the results, as sentences.
+        level: The level that `significant` refers to.
+        correction: The correction that it refers to.
+    """
+
+    def __init__(
+        self,
+        folds: Sequence[Findings],
+        *,
+        index: pd.Index,
+        columns: tuple[Hashable, ...],
+        settings: dict[str, Any],
+        verdict: str,
+        doubts: Iterable[str],
+        warnings: Iterable[str],
+        level: float,
+        correction: Correction,
+    ) -> None:
+        self._folds, self._index, self._columns, self._settings = folds, index, columns, settings
+        self.verdict, self.doubts = verdict, tuple(doubts)
+        self.warnings = tuple(dict.fromkeys(warnings))
+        self.level, self.correction = level, correction
+
+    def to_frame(
+        self, *, level: float | None = None, correction: Correction | None = None
+    ) -> pd.DataFrame:
+        """One line per target row, with the target's index.
+
+        It has the fields of `Result`, `adjusted_p_value` and `significant`. `status` is the name
+        of a `Status` in lower case, and `statistic` is in scaled units. `level` and `correction`
+        replace the detector's.
+        """
+        level = self.level if level is None else level
+        correction = self.correction if correction is None else correction
+        check_level(level, correction)
+        parts = [pd.DataFrame(fold.fields, fold.positions) for fold in self._folds]
+        frame = pd.concat(parts).sort_index()
+        adjusted = np.full(len(frame), np.nan)
+        for fold in self._folds:
+            p_values = fold.fields["p_value"][fold.fields["flagged"]]
+            adjusted[fold.flagged] = adjust(p_values, correction, len(self._folds))
+        return frame.assign(
+            status=[Status(code).name.lower() for code in frame["status"].tolist()],
+            adjusted_p_value=adjusted,
+            significant=adjusted <= level,
+        ).set_axis(self._index)
+
+    def leading_columns(self, count: int = 3) -> pd.DataFrame:
+        """For each flagged row, the `count` columns in which it differs most, largest first.
+
+        The index is the target's. `difference` is from the mean of the unflagged target rows, in
+        the data's units. `in_sd` divides that by the column's standard deviation in training, and
+        decides the order. They describe the row, and are no test of a column.
+        """
+        frame = self._leading_by_position(whole_number("count", count, least=1))
+        return frame.set_axis(self._index[frame.index.to_numpy()])
+
+    def _leading_by_position(self, count: int) -> pd.DataFrame:
+        records = []
+        for fold in self._folds:
+            table = pd.DataFrame(fold.differences, fold.flagged).dropna()
+            for position, differences in zip(table.index, table.to_numpy(), strict=True):
+                # In a column that was constant, any difference is infinitely many.
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    sizes = np.nan_to_num(
+                        differences / fold.column_sd, posinf=np.inf, neginf=-np.inf
+                    )
+                leading = np.argsort(-np.abs(sizes), kind="stable")[:count]
+                records += [(position, self._columns[i], differences[i], sizes[i]) for i in leading]
+        records.sort(key=lambda record: record[0])
+        frame = pd.DataFrame(records, columns=["position", "column", "difference", "in_sd"])
+        return frame.set_index(frame.pop("position").to_numpy(dtype=int))
+
+    def to_text(self) -> str:
+        """All flagged rows, the counts and the verdict, as the command prints them."""
+        return describe(self._contents())
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """One self-contained page, which is also written to `path` if that is given.
+
+        It has the verdict, the warnings, the flagged rows and both domains' scores. Jupyter shows
+        the same for a report.
+        """
+        from standda_jax.report.page import render  # Matplotlib takes a second to import.
+
+        page = render(self._contents(), whole_page=True)
+        if path is not None:
+            write_atomically(path, page.encode())
+        return page
+
+    def _repr_html_(self) -> str:
+        from standda_jax.report.page import render
+
+        return render(self._contents(), whole_page=False)
+
+    def __repr__(self) -> str:
+        warnings = [paragraph(f"Warning: {warning}") for warning in self.warnings]
+        return "\n\n".join([describe(self._contents(), MAX_ROWS_SHOWN), *warnings])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        plain = {"format_version": PICKLE_VERSION, "_folds": [x._asdict() for x in self._folds]}
+        return blank, ("Report",), vars(self) | plain
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state) if "format_version" in state else upgraded_report(state)
+        if state.pop("format_version") > PICKLE_VERSION:
+            raise ValueError("The pickle is of a report from a newer standda-jax. Upgrade it.")
+        vars(self).update(state, _folds=[Findings(**fold) for fold in state["_folds"]])
+
+    def _contents(self) -> Contents:
+        return Contents(
+            frame=self.to_frame(),
+            leading=self._leading_by_position(MAX_LEADING_SHOWN),
+            source_scores=np.concatenate([fold.source_scores for fold in self._folds]),
+            level=self.level,
+            correction=self.correction,
+            settings=", ".join(f"{name} {value}" for name, value in self._settings.items()),
+            verdict=self.verdict,
+            has_doubts=bool(self.doubts) or self._settings["method"] == "naive",
+            warnings=self.warnings,
+        )

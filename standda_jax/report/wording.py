@@ -1,0 +1,114 @@
+"""A report's words and numbers, which every view shares."""
+
+import math
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from standda_jax.basics.text import inert
+
+LEGEND = (
+    "The selective p-value allows for the row having been picked for its high score. The naive "
+    "one does not, so it makes ordinary rows look significant."
+)
+CORRECTIONS = {
+    "none": "each row taken alone",
+    "holm": "with Holm's correction",
+    "by": "with Benjamini and Yekutieli's correction",
+    "bh": "with Benjamini and Hochberg's correction",
+}
+
+
+class Contents(NamedTuple):
+    """What the views show of a report."""
+
+    frame: pd.DataFrame
+    leading: pd.DataFrame  # `leading_columns`, with the rows' positions as the index
+    source_scores: np.ndarray
+    level: float
+    correction: str
+    settings: str
+    verdict: str
+    has_doubts: bool
+    warnings: tuple[str, ...]
+
+    def heading(self) -> str:
+        """How many rows are flagged; and if none is, why."""
+        flagged, status = self.frame["flagged"].sum(), set(self.frame["status"])
+        text = f"{flagged} of {len(self.frame)} target rows flagged."
+        if flagged:
+            return text
+        if "too_few_rows" in status:
+            return f"{text} At this contamination, there are too few rows to flag even one."
+        if "tied_at_cut" in status:
+            return f"{text} The target's highest scores are tied, and do not all fit above the cut."
+        return f"{text} The highest scores are all the source's."
+
+    def counts(self) -> str:
+        """How many rows are significant."""
+        naive = (self.frame["naive_p_value"] <= self.level).sum()
+        return (
+            f"At the {self.level:g} level, {CORRECTIONS[self.correction]}: "
+            f"{self.frame['significant'].sum()} significant by the selective p-value. The naive "
+            f"one, uncorrected, would give {naive}."
+        )
+
+    def flagged_rows(self, columns: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Their labels and their results as text, smallest p-value first.
+
+        Each names the columns in which it differs most, or the first `columns` of them.
+        """
+        frame = self.frame.reset_index(drop=True)
+        flagged = frame[frame["flagged"]].sort_values("log_p_value", kind="stable")
+        table = pd.DataFrame({"score": flagged["score"].map(_three_digits)})
+        table["naive p"] = _format_p_values(flagged["naive_p_value"])
+        table["selective p"] = flagged["log_p_value"].map(format_p_value)
+        if self.correction != "none":
+            table["adjusted p"] = _format_p_values(flagged["adjusted_p_value"])
+        if "statistic_low" in flagged:
+            ends = flagged[["statistic_low", "statistic_high"]].dropna()
+            texts = [f"{low:.3g} to {high:.3g}" for low, high in ends.to_numpy()]
+            table["distance"] = pd.Series(texts, ends.index, dtype=object)
+        verdicts = flagged["significant"].map({True: "significant", False: "may be chance"})
+        reasons = flagged["status"].map(lambda status: f"untested: {status.replace('_', ' ')}")
+        table["verdict"] = verdicts.where(flagged["status"] == "ok", reasons)
+        leading = self.leading.groupby(level=0).head(columns) if columns else self.leading
+        pairs = zip(leading["column"], leading["difference"], strict=True)
+        named = pd.Series(
+            [f"{_column_name(name)} {size:+.3g}" for name, size in pairs], leading.index
+        )
+        table["differs most in"] = named.groupby(level=0).agg(", ".join)
+
+        index = self.frame.index[flagged.index.to_numpy()]
+        titles = ["row" if name is None else inert(name) for name in index.names]
+        levels = [map(inert, index.get_level_values(level)) for level in range(index.nlevels)]
+        labels = pd.DataFrame(list(zip(*levels, strict=True)), table.index, titles)
+        return labels, table.fillna("-")
+
+
+def _column_name(label: Any) -> str:
+    """A bare number would run into the difference that follows it."""
+    return f"column {label}" if isinstance(label, Real) else inert(label)
+
+
+def format_p_value(log_p: float) -> str:
+    """Three digits of a p-value, also where it is too small for a float."""
+    if math.isnan(log_p):
+        return "-"
+    if log_p >= math.log(1e-3):
+        return f"{math.exp(log_p):.3f}"
+    if log_p == -math.inf:
+        return "<1e-300"
+    exponent, fraction = divmod(log_p / math.log(10), 1)
+    digits, _, carry = f"{10**fraction:.1e}".partition("e")
+    return f"{digits}e{int(exponent) + int(carry):03d}"
+
+
+def _format_p_values(p_values: pd.Series) -> pd.Series:
+    return p_values.map(lambda p: format_p_value(math.log(p) if p else -math.inf))
+
+
+def _three_digits(score: float) -> str:
+    return f"{score:.1f}" if 10 <= score < 1e6 else f"{score:#.3g}"

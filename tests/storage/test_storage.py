@@ -1,0 +1,117 @@
+"""Saved detectors."""
+
+import errno
+import json
+import os
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from safetensors import safe_open
+from safetensors.numpy import save_file
+from support import COV, SAVED, SMALL, assert_same_log_p, draw, mixed_model
+
+import standda_jax as sd
+from standda_jax.basics.atomic import write_atomically
+
+NAMES = ["pH", 410, ("salt", "µg")]
+
+
+def tables(seed, n_source=60, n_target=40):
+    return [pd.DataFrame(rows, columns=NAMES) for rows in draw(seed, n_source, n_target)]
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"cov": pd.DataFrame(COV, NAMES, NAMES), "level": np.float32(0.25), "correction": "holm"},
+        {"test": "chi", "scaling": "normal-scores"},
+        {"test": "conformal"},
+    ],
+    ids=["l1", "chi", "conformal"],
+)
+def test_a_loaded_detector_gives_identical_results(tmp_path, params):
+    detector = sd.StandDA(**SMALL, contamination=0.2, **params).fit(*tables(0, 200, 600))
+    detector.save(tmp_path / "saved")
+    loaded = sd.StandDA.load(tmp_path / "saved")
+    reports = [each.test(*tables(1)) for each in (detector, loaded)]
+    assert reports[0].to_frame()["flagged"].any()
+    pd.testing.assert_frame_equal(*(report.to_frame() for report in reports), check_exact=True)
+    assert repr(reports[0]) == repr(reports[1])
+    assert loaded.feature_names_in_.tolist() == NAMES
+    assert loaded.health_ == detector.health_
+    for name, value in detector.get_params().items():
+        assert np.array_equal(loaded.get_params()[name], value), name
+
+
+def test_version_1_of_a_trained_detector_opens():
+    detector = sd.StandDA.load(SAVED / "trained-1.safetensors")
+    expected = json.loads((SAVED / "expected.json").read_text())
+    source, target = (pd.DataFrame(expected[name], columns=NAMES) for name in ("source", "target"))
+    frame = detector.test(source, target).to_frame()
+    assert_same_log_p(frame["log_p_value"].dropna(), expected["log_p"])
+    assert (detector.get_params()["test"], detector.cov_dof_, detector.level) == ("chi", 19, 0.1)
+    with pytest.warns(UserWarning, match="1 of the 40 tested target rows are also training rows"):
+        detector.test(source, np.vstack([target[1:], expected["a_training_row"]]))
+
+
+def test_version_1_of_every_kind_of_layer_opens():
+    detector = sd.StandDA.load(SAVED / "pretrained-1.safetensors")
+    expected = json.loads((SAVED / "expected.json").read_text())
+    np.testing.assert_allclose(detector.score_rows(expected["target"]), expected["scores"])
+    assert detector.score_gap_ == expected["score_gap"]
+
+
+def test_pretrained_networks_are_saved_as_layers(tmp_path):
+    model, rows = mixed_model(0), draw(1)[1]
+    detector = sd.StandDA(extractor=model.extractor, autoencoder=model.autoencoder, cov=COV)
+    detector.fit(*draw(0)).save(tmp_path / "saved")
+    refitted = sd.StandDA.load(tmp_path / "saved").fit(*draw(2))
+    np.testing.assert_array_equal(oracle.scores(refitted.model_, rows), oracle.scores(model, rows))
+
+
+def test_a_cut_damaged_foreign_or_newer_file_is_refused(tmp_path):
+    path, whole = tmp_path / "file", (SAVED / "trained-1.safetensors").read_bytes()
+    for content, message in [
+        *((whole[:length], "cut short") for length in (0, 5, 200, len(whole) - 1)),
+        (b"a,b\n1,2\n" * 9, "not a saved detector"),
+        (whole[:-1] + bytes([whole[-1] ^ 1]), "checksum"),
+        (whole.replace(b'cov_dof\\": 19', b'cov_dof\\": 91'), "checksum"),
+        (whole.replace(b'"format_version":"1"', b'"format_version":"2"'), "newer.*Upgrade"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            sd.StandDA.load(path)
+    save_file({"weight": np.eye(2)}, path)
+    with pytest.raises(ValueError, match="another program"):
+        sd.StandDA.load(path)
+
+
+def test_the_file_is_plain_safetensors():
+    with safe_open(SAVED / "trained-1.safetensors", "numpy") as file:
+        assert file.get_tensor("extractor.0.weight").shape == (3, 24)
+        assert json.loads(file.metadata()["content"])["columns"][0] == "pH"
+
+
+@pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path, monkeypatch, fault):
+    def fail(_):
+        raise fault
+
+    (path := tmp_path / "saved").write_bytes(b"earlier")
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(type(fault)):
+        sd.StandDA.load(SAVED / "trained-1.safetensors").save(path)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], b"earlier")
+
+
+def test_a_write_keeps_a_link_and_the_files_permissions(tmp_path):
+    (path := tmp_path / "private").touch(mode=0o600)
+    (link := tmp_path / "link").symlink_to(path)
+    write_atomically(link, b"new")
+    assert (link.is_symlink(), path.read_bytes(), path.stat().st_mode & 0o777) == (
+        True,
+        b"new",
+        0o600,
+    )
