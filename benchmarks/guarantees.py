@@ -13,7 +13,7 @@ import pandas as pd
 from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.estimator.gaussian_check import doubts_about
+from standda_jax.estimator.choosing import evidence_in
 from standda_jax.report.multiplicity import Correction, adjust
 from standda_jax.tables.columns import Columns
 
@@ -81,7 +81,7 @@ def doubts(folder: Path, rng: np.random.Generator) -> None:
         shares = []
         for size in (50, 200, 1000):
             tables = (rng.choice(pool, size, replace=False) for _ in range(500))
-            shares.append(np.mean([bool(doubts_about(x, Columns.of(x, x), size)) for x in tables]))
+            shares.append(np.mean([bool(evidence_in(x, Columns.of(x, x))) for x in tables]))
         print(f"Doubted at 50, 200 and 1,000 rows, {name}: {np.round(shares, 2)}")
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from standda_jax.estimator import StandDA
     from standda_jax.importers.parse import compare_scores, parse_network
     from standda_jax.inference.confidence import confidence_interval
+    from standda_jax.inference.hypotheses.student_null import StudentNull
     from standda_jax.inference.infer import infer
     from standda_jax.inference.region import Region, truncation_region
     from standda_jax.inference.result import Result, Status
@@ -35,6 +36,7 @@ __all__ = [
     "Result",
     "StandDA",
     "Status",
+    "StudentNull",
     "compare_scores",
     "confidence_interval",
     "datasets",
@@ -57,6 +59,7 @@ _HOMES = {
     "Result": "inference.result",
     "StandDA": "estimator",
     "Status": "inference.result",
+    "StudentNull": "inference.hypotheses.student_null",
     "compare_scores": "importers.parse",
     "confidence_interval": "inference.confidence",
     "infer": "inference.infer",

@@ -10,7 +10,17 @@ import standda_jax as sd
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 METHODS = {
-    "StandDA": ["fit", "test", "fit_test", "score_rows", "infer_inputs", "save", "load"],
+    "StandDA": [
+        "fit",
+        "test",
+        "test_rows",
+        "fit_test",
+        "score_rows",
+        "infer_inputs",
+        "save",
+        "load",
+    ],
+    "StudentNull": ["fit"],
     "Report": ["to_frame", "leading_columns", "to_text", "to_html"],
 }
 

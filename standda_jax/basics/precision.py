@@ -20,14 +20,25 @@ def x64_is_on() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
+def _holds_tracers(values: Any) -> bool:
+    """A list that `jit` was given has them throughout, so a long one needs no scan."""
+    while isinstance(values, list | tuple) and values:
+        values = values[0]
+    return isinstance(values, jax.core.Tracer)
+
+
 def as_float64(values: Any, name: str) -> Any:
     """`values` as a float64 array: NumPy's, unless JAX holds it in full precision already."""
-    if isinstance(values, jax.core.Tracer):
+    if _holds_tracers(values):
         # With x64 off there is no float64 to cast to; `require_float64` refuses that case.
-        return values.astype(float)
+        return jax.numpy.asarray(values).astype(float)
     if isinstance(values, jax.Array) and values.dtype == np.float64:
         return values
     try:
+        if hasattr(values, "toarray"):
+            raise TypeError("it is a sparse matrix. Pass its .toarray()")
+        if hasattr(values, "collect"):
+            raise TypeError(f"it is a lazy {type(values).__name__}. Pass its .collect()")
         # NumPy would quietly drop imaginary parts, and read text and dates as numbers.
         if (array := np.asarray(values)).dtype.kind in "cSUTmMV" and array.dtype.name != "bfloat16":
             raise TypeError(f"its entries are of type {array.dtype}")

@@ -38,12 +38,17 @@ class Fitted(NamedTuple):
     test: str
     columns: Columns
     scalers: dict[Domain, Scaler]
-    arguments: dict[str, Any]  # of `infer`, for scaled rows: what the test has learnt
+    arguments: dict[str, Any]  # of `infer`, for scaled rows: what the tests have learnt
     column_sd: np.ndarray  # of the target, in the data's units; 0 where it is constant
     learnt_from: np.ndarray  # fingerprints of the rows behind the scaling, networks or l1's cov
     set_aside: np.ndarray  # and of those that only the test has learnt from
-    doubts: list[str]
+    repeated: float  # the share of the target's training rows that have a copy among them
+    doubts: list[str]  # about its being Gaussian
+    reason: str  # for its test
     notes: list[str]  # warnings on the training rows
+    # Each domain's columns at evenly spaced ranks, in the data's units.
+    quantiles: dict[Domain, np.ndarray]
+    scores: np.ndarray | None = None  # the same of the target's scores, as new rows would have them
     model: Model = UNTRAINED
     health: Health | None = None  # None for pre-trained networks
     approximation: Approximation | None = None
@@ -56,13 +61,20 @@ class Fitted(NamedTuple):
     @property
     def verdict(self) -> str:
         """How far to trust its p-values."""
-        text = look_up(self.test).promise(self.doubts)
+        text = f"{self.reason} {look_up(self.test).promise(self.doubts)}".lstrip()
         return f"{text} {self.approximation}" if self.approximation else text
 
     def problem(self, source: np.ndarray, target: np.ndarray) -> Problem:
         """The arguments of `infer` for these rows."""
         scaled = self.scalers["source"](source), self.scalers["target"](target)
-        return Problem(self.model, *scaled, **self.arguments)
+        learnt = {name: self.arguments.get(name) for name in look_up(self.test).learns}
+        return Problem(self.model, *scaled, **learnt)
+
+    def threshold(self, contamination: float) -> float | None:
+        """The score that this share of new target rows would exceed."""
+        if self.scores is None:
+            return None
+        return float(np.quantile(self.scores, 1 - contamination, method="weibull"))
 
     def score(self, rows: np.ndarray, domain: Domain) -> np.ndarray:
         """The reconstruction errors of one domain's rows."""

@@ -1,13 +1,13 @@
 """The estimator's parameters, and their checks."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from standda_jax.basics.checks import check_share
+from standda_jax.basics.checks import check_choice, check_share
 from standda_jax.estimator.scaling import ScalingChoice
 from standda_jax.inference.checks import check_options
 from standda_jax.inference.confidence import check_confidence
@@ -16,7 +16,11 @@ from standda_jax.inference.problem import Alternative, Method, Options
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.errors import Error
 from standda_jax.report.multiplicity import Correction, check_level
+from standda_jax.tables.columns import Columns
 from standda_jax.training.recipe import Init
+
+TestChoice = Literal["auto", TestName]
+Missing = Literal["error", "drop"]
 
 PAPER_AUTOENCODER = (100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100)
 
@@ -28,7 +32,7 @@ class Parameters(BaseEstimator):
         self,
         *,
         contamination: float = 0.05,
-        test: TestName = "l1",
+        test: TestChoice = "auto",
         level: float = 0.05,
         correction: Correction = "none",
         confidence: float | None = None,
@@ -39,6 +43,7 @@ class Parameters(BaseEstimator):
         backend: Backend = "auto",
         rtol: float = 1e-8,
         folds: int = 3,
+        missing: Missing = "error",
         scaling: ScalingChoice = "auto",
         error: Error = "absolute",
         extractor: Any = None,
@@ -75,6 +80,7 @@ class Parameters(BaseEstimator):
         self.backend = backend
         self.rtol = rtol
         self.folds = folds
+        self.missing = missing
         self.scaling = scaling
         self.error = error
         self.extractor = extractor
@@ -114,13 +120,34 @@ def requested_test(params: Parameters) -> str:
     return params._test
 
 
+def check_ranges(params: Parameters) -> None:
+    """Raise on a parameter that every test uses, if it is out of range."""
+    check_choice("test", requested_test(params), TestChoice)
+    check_choice("missing", params.missing, Missing)
+    check_share("contamination", params.contamination)
+    check_share("rtol", params.rtol)
+    check_level(params.level, params.correction)
+
+
+def read_rows(
+    params: Parameters, columns: Columns, table: Any, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """A user's table without the rows that `missing` drops, and the others' positions in it."""
+    check_choice("missing", params.missing, Missing)
+    rows = columns.rows(table, name, gaps_allowed=params.missing == "drop")
+    kept = np.flatnonzero(~np.isnan(rows).any(axis=1))
+    if len(rows) and not len(kept):
+        empty = np.isnan(rows).all(axis=0)
+        cause = f": there is none at all in {columns.names(empty)}" if empty.any() else ""
+        raise ValueError(f"Every row of {name} lacks a value{cause}.")
+    return rows if len(kept) == len(rows) else rows[kept], kept
+
+
 def options_for(params: Parameters, test: str) -> Options:
     """The options of `infer`. Raises on any parameter of testing that is out of range."""
     options = Options(test, params.method, params.alternative, params.backend)
     check_options(options)
-    check_share("contamination", params.contamination)
-    check_share("rtol", params.rtol)
-    check_level(params.level, params.correction)
+    check_ranges(params)
     if params.confidence is not None:
         check_confidence(params.confidence)
         if not look_up(test).has_confidence_intervals or params.method != "stand-da":

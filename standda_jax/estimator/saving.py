@@ -14,7 +14,8 @@ from standda_jax.estimator.fitted import Approximation, Fitted
 from standda_jax.estimator.normal_scores import NormalScores
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.estimator.scaling import Scaler
-from standda_jax.inference.hypotheses import TestName, look_up
+from standda_jax.inference.hypotheses import TESTS, TestName, look_up
+from standda_jax.inference.hypotheses.student_null import StudentNull
 from standda_jax.network.layers import Layer
 from standda_jax.network.model import Model, check_widths
 from standda_jax.pickles import upgraded_detector
@@ -25,9 +26,16 @@ from standda_jax.tables.columns import Columns
 from standda_jax.training.collapse import Health
 
 NETWORKS = ("extractor", "autoencoder")
+ABSENT_FROM_VERSION_1: dict[str, Any] = {
+    "null": None,
+    "scores": None,
+    "quantiles": {},
+    "reason": "",
+    "repeated": 0.0,
+}
 # The estimator's attributes that follow from the content.
 DERIVED = {"_fitted", "model_", "cov_", "cov_dof_", "verdict_", "warnings_", "health_"}
-DERIVED |= {"score_gap_", "n_features_in_", "feature_names_in_"}
+DERIVED |= {"score_gap_", "n_features_in_", "feature_names_in_", "test_", "null_"}
 
 
 def save_detector(path: str | os.PathLike[str], params: dict[str, Any], fitted: Fitted) -> None:
@@ -70,12 +78,16 @@ def unpickled_state(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | Non
     return state["attributes"] | given, state["content"] and _decode(state["content"])
 
 
+def _learnt_names() -> list[str]:
+    return [name for test in TESTS for name in look_up(test).learns]
+
+
 def _is_layers(network: Any) -> bool:
     return isinstance(network, list | tuple) and all(isinstance(x, Layer) for x in network)
 
 
 def _encode(fitted: Fitted) -> dict[str, Any]:
-    health, approximation = fitted.health, fitted.approximation
+    health, approximation, null = fitted.health, fitted.approximation, fitted.arguments.get("null")
     return {
         "columns": [encode_label(label) for label in fitted.columns.labels],
         "columns_are_named": fitted.columns.named,
@@ -84,8 +96,12 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
         "error": fitted.model.error,
         "test": fitted.test,
         "scaling": {domain: _encode_scaler(scaler) for domain, scaler in fitted.scalers.items()},
-        **dict.fromkeys(("cov", "cov_dof", "calibration")),
-        **fitted.arguments,
+        **{name: fitted.arguments.get(name) for name in _learnt_names()},
+        "null": null and {"center": null.center, "scatter": null.scatter, "dof": null.dof},
+        "reason": fitted.reason,
+        "quantiles": fitted.quantiles,
+        "scores": fitted.scores,
+        "repeated": fitted.repeated,
         "column_sd": fitted.column_sd,
         "learnt_from": fitted.learnt_from,
         "set_aside": fitted.set_aside,
@@ -103,11 +119,15 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
 
 
 def _decode(content: dict[str, Any]) -> Fitted:
+    content = ABSENT_FROM_VERSION_1 | content
     model = Model(*(decode_layers(content[part]) for part in NETWORKS), error=content["error"])
     columns = Columns(tuple(map(decode_label, content["columns"])), content["columns_are_named"])
     check_widths(model, len(columns.labels))
     check_choice("test", content["test"], TestName)
-    learnt, entry = look_up(content["test"]).learns, content["approximation"]
+    learnt = {name: content[name] for name in _learnt_names() if content[name] is not None}
+    if null := content["null"]:
+        learnt["null"] = StudentNull(null["center"], null["scatter"], np.float64(null["dof"]))
+    entry = content["approximation"]
     approximation = entry and Approximation(
         tuple(entry["replaced"]), entry["tolerance"], entry["gap"], entry["median_score"]
     )
@@ -115,11 +135,15 @@ def _decode(content: dict[str, Any]) -> Fitted:
         test=content["test"],
         columns=columns,
         scalers={domain: _decode_scaler(part) for domain, part in content["scaling"].items()},
-        arguments={name: content[name] for name in learnt if content[name] is not None},
+        arguments=learnt,
         column_sd=content["column_sd"],
         learnt_from=content["learnt_from"],
         set_aside=content["set_aside"],
+        repeated=content["repeated"],
         doubts=content["doubts"],
+        reason=content["reason"],
+        quantiles=content["quantiles"],
+        scores=content["scores"],
         notes=content["warnings"],
         model=model,
         health=content["health"] and Health(*content["health"]),
@@ -149,11 +173,17 @@ def _decode_setting(value: Any) -> Any:
 
 def _encode_scaler(scaler: Scaler) -> dict[str, Any]:
     table = scaler.normal_scores
-    normal_scores = table and {"values": table.values, "scores": table.scores}
+    normal_scores = table and {
+        "values": table.values,
+        "scores": table.scores,
+        "slopes": table.slopes,
+    }
     return {"centre": scaler.centre, "unit": scaler.unit, "normal_scores": normal_scores}
 
 
 def _decode_scaler(entry: dict[str, Any]) -> Scaler:
     table = entry["normal_scores"]
-    normal_scores = table and NormalScores(tuple(table["values"]), tuple(table["scores"]))
+    normal_scores = table and NormalScores.through(table["values"], table["scores"])
+    if table and "slopes" in table:  # In version 1 they follow from the rest.
+        normal_scores = normal_scores._replace(slopes=tuple(table["slopes"]))
     return Scaler(entry["centre"], entry["unit"], normal_scores)

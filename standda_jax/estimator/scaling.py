@@ -1,22 +1,26 @@
 """The fixed map that brings a domain's rows to the networks' scale."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from standda_jax.basics.precision import is_constant
-from standda_jax.estimator.normal_scores import NormalScores
+from standda_jax.estimator.normal_scores import NormalScores, tame
+from standda_jax.inference.hypotheses.student_null import MAX_NULL_ROWS
 
 Scaling = Literal["domain", "shared", "none", "normal-scores"]
 ScalingChoice = Literal["auto", Scaling]
 Domain = Literal["source", "target"]
 
+PARTS = 10
+
 
 class Scaler(NamedTuple):
     """Per column, `(rows - centre) / unit`, and then perhaps its normal score."""
 
-    centre: np.ndarray
-    unit: np.ndarray
+    centre: Any
+    unit: Any
     normal_scores: NormalScores | None = None
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
@@ -28,16 +32,23 @@ class Scaler(NamedTuple):
         return cov * self.unit * self.unit[:, None] if self.normal_scores is None else cov.copy()
 
 
-def fit_scalers(source: np.ndarray, target: np.ndarray, scaling: Scaling) -> dict[Domain, Scaler]:
-    """Each domain's map, from training rows."""
+def fit_scalers(
+    source: np.ndarray, target: np.ndarray, scaling: Scaling, robustly: bool = False
+) -> dict[Domain, Scaler]:
+    """Each domain's map, from training rows. `robustly` leaves wild values out."""
     shared = Scaler(np.zeros(target.shape[1]), np.ones(target.shape[1]))
+    if robustly and scaling == "normal-scores":
+        return {
+            "source": shared._replace(normal_scores=NormalScores.robust(source, target)),
+            "target": shared._replace(normal_scores=NormalScores.robust(target, source)),
+        }
     if scaling != "none":
-        shared = _standardiser(np.vstack([source, target]), shared.unit)
+        shared = _standardiser(np.vstack([source, target]), shared.unit, robustly)
     if scaling in ("shared", "none"):
         return {"source": shared, "target": shared}
-    for_target = _standardiser(target, shared.unit)
+    for_target = _standardiser(target, shared.unit, robustly)
     scalers: dict[Domain, Scaler] = {
-        "source": _standardiser(source, for_target.unit),
+        "source": _standardiser(source, for_target.unit, robustly),
         "target": for_target,
     }
     if scaling == "normal-scores":
@@ -46,12 +57,32 @@ def fit_scalers(source: np.ndarray, target: np.ndarray, scaling: Scaling) -> dic
     return scalers
 
 
-def spread_of(rows: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation."""
+def scaled_as_new(
+    rows: np.ndarray, size: int, scaler_from: Callable[[np.ndarray], Scaler]
+) -> np.ndarray:
+    """Training rows as new ones would be scaled: each by a map from up to `size` other rows.
+
+    A map that has seen a row never sends it far out. A null fitted to that has too light a tail.
+    """
+    rng = np.random.default_rng(0)
+    chosen = rng.permutation(len(rows))[:MAX_NULL_ROWS]
+    parts = []
+    for part in np.array_split(chosen, min(PARTS, len(chosen))):
+        others = rng.permutation(np.setdiff1d(np.arange(len(rows)), part))[:size]
+        parts.append(scaler_from(rows[others])(rows[part]))
+    return np.vstack(parts)
+
+
+def mean_and_spread(rows: np.ndarray, robustly: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Of each column. The standard deviation is 0 where that is constant."""
+    if robustly:
+        pairs = [mean_and_spread(tame(column)[:, None], robustly=False) for column in rows.T]
+        return tuple(np.hstack(pairs))
     # Squares of the values themselves could overflow or underflow.
     size = np.abs(rows).max(axis=0).clip(min=np.finfo(float).tiny)
-    return (rows / size).std(axis=0) * size
+    return rows.mean(axis=0), np.where(is_constant(rows), 0.0, (rows / size).std(axis=0) * size)
 
 
-def _standardiser(rows: np.ndarray, unit_if_constant: np.ndarray) -> Scaler:
-    return Scaler(rows.mean(axis=0), np.where(is_constant(rows), unit_if_constant, spread_of(rows)))
+def _standardiser(rows: np.ndarray, unit_if_constant: np.ndarray, robustly: bool) -> Scaler:
+    mean, spread = mean_and_spread(rows, robustly)
+    return Scaler(mean, np.where(spread > 0, spread, unit_if_constant))

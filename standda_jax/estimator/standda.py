@@ -2,22 +2,23 @@
 
 import os
 import warnings
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterable, Sized
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from standda_jax.basics.checks import check_choice
+from standda_jax.estimator.batch_checks import (
+    dropped_complaints,
+)
 from standda_jax.estimator.cross_fitting import cross_fit
 from standda_jax.estimator.fitted import Fitted
 from standda_jax.estimator.fitting import Fitter
-from standda_jax.estimator.folds import (
-    calibration_overlap_complaints,
-    overlap_complaints,
-)
-from standda_jax.estimator.parameters import Parameters, requested_test
+from standda_jax.estimator.parameters import Parameters, check_ranges, read_rows
 from standda_jax.estimator.saving import (
     load_detector,
     pickled_state,
@@ -25,7 +26,11 @@ from standda_jax.estimator.saving import (
     unpickled_state,
 )
 from standda_jax.estimator.scaling import Domain
-from standda_jax.estimator.testing import calibration_rows, examine, report_on
+from standda_jax.estimator.testing import (
+    examine_new,
+    for_batches,
+    for_single_rows,
+)
 from standda_jax.network.model import Model
 from standda_jax.pickles import blank
 from standda_jax.report import Report
@@ -41,8 +46,10 @@ class StandDA(Parameters):
 
     Args:
         contamination: The share of all tested rows, source and target together, to flag.
-        test: "l1", "chi" or "conformal"; see `infer`. Since `test` is also a method, read this
-            parameter with `get_params`. Changing it needs a new `fit`.
+        test: "student", "l1", "chi" or "conformal"; see `infer`. "auto" is "l1" if nothing in the
+            training rows speaks against a Gaussian, or if an option needs it, and otherwise
+            "student". Since `test` is also a method, read this parameter with `get_params`.
+            Changing it needs a new `fit`.
         level: Rows with an adjusted p-value up to this are `significant`.
         correction: For there being several flagged rows. "none" takes each row alone. "holm"
             bounds the chance of any false rejection by `level`, and "by" (Benjamini-Yekutieli)
@@ -58,10 +65,12 @@ class StandDA(Parameters):
         backend: As for `infer`.
         rtol: As for `infer`.
         folds: The number of parts that `fit_test` cuts the tables into.
+        missing: "drop" leaves out rows with a missing value, with a warning. They keep their place
+            in a report. "error" refuses them.
         scaling: "domain" standardises each domain by its own training rows, "shared" both by
             their pooled rows, and "none" leaves them as they are. "normal-scores" maps each
-            domain's columns so that its training values are standard normal. "auto" is "domain",
-            or with a pre-trained `autoencoder` "none".
+            domain's columns so that its training values are standard normal. "auto" is "none"
+            with a pre-trained `autoencoder`, "normal-scores" for "student", and else "domain".
         error: The reconstruction error, "absolute" or "squared", for training and for the score.
         extractor: A pre-trained extractor, like `autoencoder`. Without one, that takes the rows.
         autoencoder: A pre-trained autoencoder: what `parse_network` takes, or a list of layers.
@@ -94,8 +103,12 @@ class StandDA(Parameters):
 
     Attributes:
         model_: The `Model`. It takes scaled rows; see `infer_inputs`.
-        cov_: The covariance in use, in the data's units or else of normal scores. None for
-            "conformal".
+        test_: The test that batches get.
+        null_: The `StudentNull` of scaled target rows. None in a file of format version 1.
+        threshold_: The score above which `test_rows` flags a row. New normal rows exceed it at
+            about the rate `contamination`. None where `null_` is.
+        cov_: The covariance for the Gaussian tests, in the data's units or else of normal scores.
+            None if the detector cannot run one.
         cov_dof_: Its degrees of freedom if "chi" estimated it, and otherwise None.
         verdict_: How far to trust the p-values, in plain words.
         warnings_: What else was found in fitting that weakens the results, as sentences.
@@ -117,11 +130,18 @@ class StandDA(Parameters):
     """
 
     def fit(self, source: ArrayLike, target: ArrayLike) -> Self:
-        """Learn the scaling, the networks and the covariance, from rows that are never tested."""
+        """Choose the test, and learn all that it needs, from rows that are never tested."""
         fitter, columns = Fitter(self), Columns.of(source, target)
-        rows = columns.rows(source, "source"), columns.rows(target, "target")
-        self._keep(fitter.finish(*fitter.prepare(*rows, columns), "Training"))
-        _warn(self.warnings_)
+        rows, complaints = [], []
+        for name, table in (("source", source), ("target", target)):
+            complete, kept = read_rows(self, columns, table, name)
+            rows.append(complete)
+            complaints += dropped_complaints(table, kept, name)
+        fitter.choose(rows[0], rows[1], rows[1:], columns)
+        self._keep(
+            fitter.finish(*fitter.prepare(rows[0], rows[1], columns), "Training", keeps=True)
+        )
+        _warn([*complaints, *self.warnings_])
         return self
 
     def test(
@@ -137,22 +157,27 @@ class StandDA(Parameters):
         `row_cov` is the covariance between these target rows, if they are not independent.
         `calibration` is for "conformal": normal target rows, in place of those set aside.
         """
-        fitted, rows = self._checked(source, target)
-        if (requested := requested_test(self)) != fitted.test:
-            raise ValueError(
-                f"The detector was fitted for test={fitted.test!r}. Each test uses the training "
-                f"rows in its own way, so fit it again for test={requested!r}."
-            )
-        known = calibration_rows(calibration, fitted.test, self, fitted.columns)
-        findings, complaints = examine(fitted, self, *rows, row_cov=row_cov, calibration=known)
-        if known is None:
-            seen = np.append(fitted.learnt_from, fitted.set_aside)
-            complaints += overlap_complaints(rows[1], seen)
-        else:
-            complaints += overlap_complaints(rows[1], fitted.learnt_from)
-            complaints += calibration_overlap_complaints(known, rows[1], fitted.learnt_from)
-        _warn(text for text in complaints if text not in fitted.complaints)
-        return report_on([findings], target, fitted, self, complaints)
+        check_is_fitted(self)
+        if source is None:
+            raise ValueError("test needs source rows. To test rows without any, use test_rows.")
+        fitted = for_batches(self._fitted, self, row_cov)
+        report = examine_new(fitted, self, source, target, row_cov, calibration)
+        _warn(text for text in report.warnings if text not in self.warnings_)
+        return report
+
+    def test_rows(self, rows: ArrayLike) -> Report:
+        """Flag the new target rows that score above `threshold_`, and give them the Student test.
+
+        It needs no source, and one row will do. A row's p-value is the same alone as in any batch.
+        """
+        check_is_fitted(self)
+        check_ranges(self)
+        if np.ndim(rows) == 1:
+            is_named = isinstance(rows, pd.Series) and self._fitted.columns.named
+            rows = pd.DataFrame([rows]) if is_named else np.asanyarray(rows)[None]
+        report = examine_new(for_single_rows(self._fitted), self, None, rows, None, None)
+        _warn(text for text in report.warnings if text not in self.warnings_)
+        return report
 
     def fit_test(
         self, source: ArrayLike, target: ArrayLike, *, calibration: ArrayLike | None = None
@@ -173,16 +198,41 @@ class StandDA(Parameters):
         """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling."""
         check_is_fitted(self)
         check_choice("domain", domain, Domain)
-        return self._fitted.score(self._fitted.columns.rows(rows, "rows"), domain)
+        complete, kept = read_rows(self, self._fitted.columns, rows, "rows")
+        scores = np.full(len(cast(Sized, rows)), np.nan)
+        scores[kept] = self._fitted.score(complete, domain)
+        return scores
 
     def infer_inputs(
         self, source: ArrayLike, target: ArrayLike
     ) -> tuple[Model, np.ndarray, np.ndarray, Any]:
         """The model, and the scaled source, target and covariance: the arguments of `infer`."""
-        fitted, rows = self._checked(source, target)
-        problem = fitted.problem(*rows)
-        cov = None if problem.cov is None else problem.cov.copy()
-        return problem.model, problem.source, problem.target, cov
+        check_is_fitted(self)
+        read, cov = (
+            partial(read_rows, self, self._fitted.columns),
+            self._fitted.arguments.get("cov"),
+        )
+        problem = self._fitted.problem(read(source, "source")[0], read(target, "target")[0])
+        return problem.model, problem.source, problem.target, None if cov is None else cov.copy()
+
+    @property
+    def threshold_(self) -> float | None:
+        """See the class."""
+        check_is_fitted(self)
+        return self._fitted.threshold(self.contamination)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            advice = ""
+            if name in ("predict", "fit_predict", "decision_function", "score_samples"):
+                advice = (
+                    ". Use test_rows(rows).to_frame(), whose column 'significant' is the verdict, "
+                    "or score_rows(rows) for the scores alone"
+                )
+            raise AttributeError(
+                f"{type(self).__name__!r} object has no attribute {name!r}{advice}"
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted detector to one safetensors file. A failure keeps an earlier one."""
@@ -212,6 +262,7 @@ class StandDA(Parameters):
     def _keep(self, fitted: Fitted) -> None:
         self._fitted, cov = fitted, fitted.arguments.get("cov")
         self.model_: Model = fitted.model
+        self.test_, self.null_ = fitted.test, fitted.arguments.get("null")
         self.cov_ = None if cov is None else fitted.scalers["target"].unscaled_cov(cov)
         self.cov_dof_ = fitted.arguments.get("cov_dof")
         self.verdict_, self.warnings_ = fitted.verdict, tuple(fitted.complaints)
@@ -222,11 +273,6 @@ class StandDA(Parameters):
             self.feature_names_in_ = np.fromiter(fitted.columns.labels, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
-
-    def _checked(self, source: Any, target: Any) -> tuple[Fitted, tuple[np.ndarray, np.ndarray]]:
-        check_is_fitted(self)
-        columns = self._fitted.columns
-        return self._fitted, (columns.rows(source, "source"), columns.rows(target, "target"))
 
 
 def _warn(complaints: Iterable[str]) -> None:

@@ -14,9 +14,9 @@ def paper_detector(**params: Any) -> StandDA:
     The decoder loss, the initialisation and the warm-up stay on, or the networks would collapse.
 
     >>> paper_detector(random_state=0)
-    StandDA(random_state=0, scaling='none', trim=0.0)
+    StandDA(random_state=0, scaling='none', test='l1', trim=0.0)
     """
-    paper: dict[str, Any] = {"scaling": "none", "trim": 0.0}
+    paper: dict[str, Any] = {"test": "l1", "scaling": "none", "trim": 0.0}
     return StandDA(**paper | params)
 
 

@@ -1,17 +1,20 @@
 """Checking and converting the arguments of `infer`."""
 
 import math
+from typing import Any
 
-import jax
+import numpy as np
 from jax.sharding import Mesh
 
-from standda_jax.basics.checks import check_choice, check_finite, check_share
+from standda_jax.basics.checks import check_choice, check_share
+from standda_jax.basics.forks import check_not_forked
 from standda_jax.basics.precision import as_float64, is_traced
 from standda_jax.inference.hypotheses import TESTS, TestName, look_up
 from standda_jax.inference.hypotheses.base import HypothesisTest
+from standda_jax.inference.hypotheses.student_null import StudentNull
 from standda_jax.inference.problem import Alternative, Method, Options, Problem
 from standda_jax.kernels.si_relu import Backend
-from standda_jax.network.model import Model, check_widths
+from standda_jax.network.model import check_rows
 
 TABLES = ("source", "target", "calibration")
 
@@ -29,20 +32,18 @@ def check_options(options: Options) -> None:
 
 def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
     """The arguments as compiled code takes them. Raises on all that is known to be unusable."""
+    check_not_forked()
     check_options(options)
     check_share("contamination", problem.contamination)
     check_share("rtol", problem.rtol)
     test = look_up(options.test)
     _check_suit(problem, test)
-    problem = problem._replace(
-        **{
-            name: as_float64(value, name)
-            for name, value in problem._asdict().items()
-            if name != "model" and (value is not None or name in ("source", "target"))
-        }
-    )
-    _check_tables(problem)
-    _check_model(problem.model, problem.target.shape[1])
+    given = problem._asdict()
+    arrays = {name: _converted(given[name], name) for name in given if given[name] is not None}
+    arrays.setdefault("target", np.empty(0))
+    arrays.setdefault("source", np.empty((0, *arrays["target"].shape[-1:])))
+    problem = Problem(**{"model": problem.model} | arrays)
+    check_rows(problem.model, {name: arrays[name] for name in TABLES if name in arrays})
     test.check(problem)
     if problem.row_cov is None:
         return problem, options
@@ -61,28 +62,11 @@ def _check_suit(problem: Problem, test: HypothesisTest) -> None:
         raise ValueError(f"test={test.name!r} needs {test.arguments[0]}.")
 
 
-def _check_tables(problem: Problem) -> None:
-    tables = {name: rows for name in TABLES if (rows := getattr(problem, name)) is not None}
-    for name, rows in tables.items():
-        if rows.ndim != 2:
-            raise ValueError(
-                f"{name} must be a matrix, rows x columns, but has shape {rows.shape}. "
-                "For many data sets at once, use jax.vmap."
-            )
-        if rows.size == 0 and name != "source":
-            raise ValueError(f"{name} is empty: its shape is {rows.shape}.")
-        check_finite(name, rows)
-    columns = problem.target.shape[1]
-    for name, rows in tables.items():
-        if rows.shape[1] != columns:
-            raise ValueError(f"{name} has {rows.shape[1]} columns, but target has {columns}.")
-
-
-def _check_model(model: Model, columns: int) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be an sd.Model, not a {type(model).__name__}.")
-    check_widths(model, columns)
-    for part in ("extractor", "autoencoder"):
-        for index, layer in enumerate(getattr(model, part)):
-            for leaf in jax.tree.leaves(layer):
-                check_finite(f"{part}[{index}]", leaf)
+def _converted(value: Any, name: str) -> Any:
+    if name == "model":
+        return value
+    if name != "null":
+        return as_float64(value, name)
+    if not isinstance(value, StudentNull):
+        raise TypeError(f"null must be an sd.StudentNull, not a {type(value).__name__}.")
+    return StudentNull._make(as_float64(x, f"null.{key}") for key, x in value._asdict().items())

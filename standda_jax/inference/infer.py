@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from standda_jax.basics.precision import in_trace, require_float64, x64_is_on
 from standda_jax.inference.checks import checked
 from standda_jax.inference.hypotheses import TestName, look_up
+from standda_jax.inference.hypotheses.student_null import StudentNull
 from standda_jax.inference.problem import Alternative, Method, Options, Problem
 from standda_jax.inference.result import Result
 from standda_jax.inference.schedule import run_eagerly, run_traced
@@ -20,7 +21,7 @@ USUAL_LEVEL = 0.05
 
 def infer(
     model: Model,
-    source: ArrayLike,
+    source: ArrayLike | None,
     target: ArrayLike,
     cov: ArrayLike | None = None,
     *,
@@ -29,6 +30,8 @@ def infer(
     test: TestName = "l1",
     cov_dof: float | None = None,
     calibration: ArrayLike | None = None,
+    null: StudentNull | None = None,
+    threshold: float | None = None,
     method: Method = "stand-da",
     alternative: Alternative = "greater",
     backend: Backend = "auto",
@@ -47,17 +50,21 @@ def infer(
 
     Args:
         model: The extractor and the autoencoder.
-        source: Source rows, n_s x d.
+        source: Source rows, n_s x d, or None.
         target: Target rows, n_t x d.
-        cov: The covariance between the target's columns, d x d. None for the conformal test.
+        cov: The covariance between the target's columns, d x d. For "l1" and "chi".
         row_cov: The covariance between the target's rows, n_t x n_t. Default: the identity.
         contamination: The share of all n_s + n_t rows to flag, rounded down.
         test: "l1" is the paper's. "chi" takes the Mahalanobis distance and keeps its direction,
             and so also finds a row with one column off. "conformal" ranks the row's score among
-            the `calibration` rows above the cut, and assumes no distribution.
+            the `calibration` rows above the cut, and assumes no distribution. "student" moves the
+            row along its ray from the centre of `null`, and suits real tables best.
         cov_dof: For "chi", the degrees of freedom of `cov` if it is a sample covariance: one
             less than its rows, which must serve nothing else. The test is then exact for it.
         calibration: For "conformal", normal target rows that the model has not seen.
+        null: For "student", the distribution of normal target rows, from other rows than these.
+        threshold: For "student": flag the target rows that score above it, each on its own.
+            `source` and `contamination` then play no part.
         method: "stand-da", or one of the paper's baselines. "oc" conditions on the one linear
             piece that holds the data: valid, but weak. "naive" ignores the selection, and is
             not valid. "bonferroni" multiplies that by 2^(n_s + n_t). The last two ignore
@@ -83,7 +90,17 @@ def infer(
     True True
     """
     problem = Problem(
-        model, source, target, contamination, rtol, cov, row_cov, cov_dof, calibration
+        model,
+        source,
+        target,
+        contamination,
+        rtol,
+        cov,
+        row_cov,
+        cov_dof,
+        calibration,
+        null,
+        threshold,
     )
     options = Options(test, method, alternative, backend, mesh)
     if in_trace(problem):

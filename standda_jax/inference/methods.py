@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from standda_jax.inference.hypotheses import line_test
 from standda_jax.inference.problem import Alternative, Options, Problem
 from standda_jax.inference.result import Status, first_that_applies
 from standda_jax.inference.search.bounds import LineBounds, bound_lines
@@ -50,12 +51,19 @@ def weigh(
         case "oc":
             on_piece = partial(_on_observed_piece, problem, selection, options=options)
             return jax.vmap(on_piece)(lines), fine
-    bounds = bound_lines(
-        problem, selection, lines, wanted.sum(), lanes_and_slots()[1], options.backend
-    )
+    bounds = bounds_for(problem, selection, lines, wanted.sum(), options)
     return jax.vmap(partial(_on_region, problem, selection, reach=reach, options=options))(
         lines, bounds, wanted
     )
+
+
+def bounds_for(
+    problem: Problem, selection: Selection, lines: Line, count: Int[Array, ""], options: Options
+) -> LineBounds:
+    """Of the first `count` lines, in the cells that their test chooses."""
+    edges = jax.vmap(line_test(options.test).cell_edges, (0, None))(lines, problem.rtol)
+    slots = lanes_and_slots()[1]
+    return bound_lines(problem, selection, lines, edges, count, slots, options.backend)
 
 
 def _on_observed_piece(
@@ -67,8 +75,8 @@ def _on_observed_piece(
 
 
 def log_p_on_interval(line: Line, lower: Scalar, upper: Scalar, alternative: Alternative) -> Scalar:
-    """For a region that is one interval around t = 0."""
-    tails = line.tails(jnp.stack([lower, jnp.zeros(()), upper]))
+    """For a region that is one interval around the data."""
+    tails = line.tails(jnp.stack([lower, line.observed, upper]))
     starts, ends = jax.tree.map(lambda x: x[:-1], tails), jax.tree.map(lambda x: x[1:], tails)
     log_below, log_above = log_between(starts, ends)
     return _log_p_value(log_below, log_above, alternative)

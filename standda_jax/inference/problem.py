@@ -24,6 +24,8 @@ class Problem(NamedTuple):
     row_cov: Any = None
     cov_dof: Any = None
     calibration: Any = None
+    null: Any = None
+    threshold: Any = None
 
 
 class Options(NamedTuple):

@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from standda_jax.basics.checks import check_choice
 from standda_jax.basics.precision import in_trace
 from standda_jax.inference.checks import checked
-from standda_jax.inference.hypotheses import TestName, look_up
+from standda_jax.inference.hypotheses import TestName, line_test, look_up
 from standda_jax.inference.hypotheses.base import LineTest
-from standda_jax.inference.methods import lanes_and_slots, log_p_on_interval
+from standda_jax.inference.hypotheses.student_null import StudentNull
+from standda_jax.inference.methods import bounds_for, log_p_on_interval
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Status
 from standda_jax.inference.rounds import make_line
 from standda_jax.inference.schedule import padded
-from standda_jax.inference.search.bounds import bound_lines
 from standda_jax.inference.search.line import Line, log_share
 from standda_jax.inference.search.piece import observed_piece
 from standda_jax.inference.search.shortlist import padded_length
@@ -44,7 +44,7 @@ class Region(NamedTuple):
     statistic: float
     """The observed z."""
     sd: float
-    """The unit of `reach`: for "l1" the null's standard deviation of z, for "chi" 1."""
+    """The unit of `reach`: for "l1" the null's standard deviation of z, and otherwise 1."""
     log_p_value: float
     """The log of the region's share at or above the statistic, within `searched`."""
     slope: np.ndarray
@@ -59,27 +59,33 @@ class Region(NamedTuple):
     """As given."""
     cov_dof: float | None
     """As given."""
+    dof: float | None = None
+    """For "student", the null's degrees of freedom."""
+    threshold: float | None = None
+    """As given."""
 
 
 def truncation_region(
     model: Model,
-    source: ArrayLike,
+    source: ArrayLike | None,
     target: ArrayLike,
-    cov: ArrayLike,
-    row: int,
+    cov: ArrayLike | None = None,
+    row: int | None = None,
     *,
     row_cov: ArrayLike | None = None,
     contamination: float = 0.05,
     test: TestName = "l1",
     cov_dof: float | None = None,
+    null: StudentNull | None = None,
+    threshold: float | None = None,
     method: RegionMethod = "stand-da",
     reach: float = 10.0,
     backend: Backend = "auto",
 ) -> Region:
     """The region of the flagged target row at position `row`. Eager only, since its size varies.
 
-    The search ends `reach` standard deviations above the observed statistic. The other
-    arguments are those of `infer`.
+    The search ends `reach` standard deviations above the observed statistic. For "student" it goes
+    on until the tail beyond cannot change the p-value. The other arguments are those of `infer`.
 
     >>> import numpy as np, standda_jax as sd
     >>> norm = sd.Model([], [sd.Dense([[0.0]])])
@@ -94,11 +100,15 @@ def truncation_region(
     check_choice("test", test, TestName)
     if not isinstance(look_up(test), LineTest):
         raise ValueError(f"test must be one that has a region, not {test!r}.")
-    problem = Problem(model, source, target, contamination, 0.0, cov, row_cov, cov_dof)
+    problem = Problem(
+        model, source, target, contamination, 0.0, cov, row_cov, cov_dof, None, null, threshold
+    )
     if in_trace((problem, row)):
         raise RuntimeError(
             "Regions and confidence intervals do not work inside jax.jit or jax.vmap."
         )
+    if row is None:
+        raise TypeError("truncation_region needs row, the position of a flagged target row.")
     if not 0 < reach < math.inf:
         raise ValueError(f"reach must be a positive, finite number, not {reach!r}.")
     problem, options = checked(problem, Options(test, method, backend=backend))
@@ -116,7 +126,9 @@ def truncation_region(
     _require_ok(row, status if line.defined else Status.NO_DIFFERENCE)
 
     def as_z(t: Any) -> Any:
-        return line.statistic + t * line.sd
+        return line.statistic - line.observed * line.sd + t * line.sd
+
+    pace = line.pace[:size] if line_test(test).moves_other_rows else np.arange(size) == row
 
     return Region(
         intervals=as_z(ends[:count].reshape(-1, 2)),
@@ -124,12 +136,14 @@ def truncation_region(
         statistic=float(line.statistic),
         sd=float(line.sd),
         log_p_value=float(log_p),
-        slope=np.outer(line.pace[:size], line.direction) / line.sd,
+        slope=np.outer(pace, line.direction) / line.sd,
         row=row,
         flagged=np.asarray(selection.flagged),
         k=int(selection.k),
         test=test,
         cov_dof=cov_dof,
+        dof=None if null is None else float(null.dof),
+        threshold=threshold,
     )
 
 
@@ -155,14 +169,16 @@ def _trace(
 ) -> tuple[Line, Float[Array, " room"], Int[Array, ""], Scalar, Int[Array, ""]]:
     """The line, the ends of the region's intervals on it, their number, log p and a status."""
     line = make_line(problem, selection, options, row)
-    line = line._replace(upper=jnp.minimum(line.upper, reach))
+    test = line_test(options.test)
+    line = line._replace(upper=test.region_end(line, reach))
+    problem, selection = test.anchor(problem, selection)
     if options.method == "oc":
         lower, upper = observed_piece(problem, selection, line, options.backend)
         log_p = log_p_on_interval(line, lower, upper, options.alternative)
         return line, jnp.stack([lower, upper]), jnp.array(2), log_p, jnp.array(Status.OK)
 
-    lines, slots = jax.tree.map(lambda x: x[None], line), lanes_and_slots()[1]
-    bounds = bound_lines(problem, selection, lines, jnp.array(1), slots, options.backend)
+    lines = jax.tree.map(lambda x: x[None], line)
+    bounds = bounds_for(problem, selection, lines, jnp.array(1), options)
     search = prepare_search(
         problem, selection, line, jax.tree.map(lambda x: x[0], bounds), options.backend
     )

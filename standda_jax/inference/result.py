@@ -26,17 +26,19 @@ class Status(IntEnum):
     NO_REFERENCE_ROWS = 4
     """Flagged, but so is every target row: none is left to compare it with."""
     NO_DIFFERENCE = 5
-    """Flagged, but equal to the mean of the unflagged rows in every column."""
+    """Flagged, but equal to the mean of the unflagged rows, or to the null's centre."""
     NOT_FINITE = 6
     """The data, the weights or a score is NaN or infinite."""
     INVALID_COVARIANCE = 7
-    """`cov` or `row_cov` is not symmetric and positive definite."""
+    """`cov`, `row_cov` or the null's `scatter` is not symmetric and positive definite."""
     INVALID_OPTION = 8
-    """A traced `contamination`, `rtol` or `cov_dof` is out of range."""
+    """A traced `contamination`, `rtol`, `threshold`, `cov_dof` or `dof` is out of range."""
     SEARCH_LIMIT = 9
     """The search gave up: the network has too many linear pieces along the line."""
     UNSTABLE = 10
     """Rounding decides whether the row is flagged, so its region cannot be resolved."""
+    MISSING_VALUES = 11
+    """Left out for a missing value, by `StandDA(missing="drop")`."""
 
 
 def first_that_applies(*cases: tuple[Any, Any], xp: ModuleType = jnp) -> Int[Array, "..."]:
@@ -65,7 +67,8 @@ class Result(NamedTuple):
     """The reconstruction error."""
     statistic: Float[Array, " n_t"]
     """The distance from the mean of the unflagged target rows: L1, or for "chi" Mahalanobis's over
-    its own scale. For "conformal", the score."""
+    its own scale. For "student", Mahalanobis's from the null's centre. For "conformal", the
+    score."""
     p_value: Float[Array, " n_t"]
     """The selective p-value."""
     log_p_value: Float[Array, " n_t"]

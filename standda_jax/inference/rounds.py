@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Int
 
-from standda_jax.inference.hypotheses import look_up
-from standda_jax.inference.hypotheses.base import LineTest
+from standda_jax.inference.hypotheses import line_test
 from standda_jax.inference.methods import lanes_and_slots, weigh
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Answer, Status, first_that_applies
@@ -58,7 +57,7 @@ def _answer_on_device(
     selection: Selection,
     shortlist: Shortlist | None,
 ) -> Answer:
-    kept = (problem, selection)
+    kept = line_test(options.test).anchor(problem, selection)
     if shortlist is not None:
         kept = narrowed(problem, selection, shortlist.rows)
     reach = jnp.array(jnp.inf) if shortlist is None else shortlist.reach
@@ -88,9 +87,7 @@ def make_line(
     problem: Problem, selection: Selection, options: Options, row: Int[Array, ""]
 ) -> Line:
     """The test's line for one flagged row."""
-    test = look_up(options.test)
-    assert isinstance(test, LineTest)
-    line = test.line(problem, selection, row)
+    line = line_test(options.test).line(problem, selection, row)
     if problem.row_cov is None:
         return line
     (flagged,) = jnp.nonzero(selection.flagged, size=options.max_movers, fill_value=-1)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from standda_jax.inference.hypotheses import look_up
-from standda_jax.inference.hypotheses.base import DirectTest, LineTest
+from standda_jax.inference.hypotheses import line_test, look_up
+from standda_jax.inference.hypotheses.base import DirectTest
 from standda_jax.inference.methods import OUT_OF_REACH
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Answer, Result, Status
@@ -55,7 +55,7 @@ def run_eagerly(problem: Problem, options: Options, advance: Callable[[float], o
         result = _result(selection, test.answer(problem, selection, options.method, np), np)
     else:
         with jax.enable_x64(True):
-            answers = _search_in_chunks(*padded(problem, selection), options, advance)
+            answers = _search_in_chunks(problem, selection, options, advance)
         result = _result(selection, Answer._make(part[:size] for part in answers), np)
     overflows = result.status == Status.NOT_FINITE
     if overflows.all() or (isinstance(test, DirectTest) and overflows.any()):
@@ -65,18 +65,26 @@ def run_eagerly(problem: Problem, options: Options, advance: Callable[[float], o
 
 def padded(problem: Problem, selection: Selection) -> tuple[Problem, Selection]:
     """Ready for the search, in shapes that tables of similar size share."""
-    problem = problem._replace(model=fold_runs(problem.model), source=None)
+    problem = _on_host(problem)
     if problem.row_cov is not None:
         return problem, selection
-    problem = problem._replace(target=np.asarray(problem.target))
     return narrowed(problem, selection, padded_rows(np.arange(len(problem.target)), MIN_ROOM))
+
+
+def _on_host(problem: Problem) -> Problem:
+    """Without what only the selection needs, so that that causes no new compilation."""
+    model, target = fold_runs(problem.model), np.asarray(problem.target)
+    return problem._replace(model=model, source=None, target=target, threshold=None)
 
 
 def _search_in_chunks(
     problem: Problem, selection: Selection, options: Options, advance: Callable[[float], object]
 ) -> Answer:
-    test = look_up(options.test)
-    assert isinstance(test, LineTest)
+    test = line_test(options.test)
+    if test.moves_other_rows:
+        problem, selection = padded(problem, selection)
+    else:
+        problem, selection = _on_host(problem), selection.against_cut()
     # Arrays on the host can go to any mesh, also one that spans processes.
     shared = problem if options.mesh is None else jax.device_get(problem)
     pending = np.flatnonzero(selection.flagged & (selection.status == Status.OK))
@@ -89,7 +97,10 @@ def _search_in_chunks(
         for start in range(0, len(pending), chunk):
             rows = pending[start : start + chunk]
             queue = np.pad(rows, (0, chunk - len(rows)), constant_values=-1)
-            new = jax.device_get(answer_queue(shared, selection, shortlist, queue, options))
+            batch = shared, selection
+            if not test.moves_other_rows:  # One shape then serves tables of every size.
+                batch, queue = narrowed(*batch, queue), np.where(queue < 0, -1, np.arange(chunk))
+            new = jax.device_get(answer_queue(*batch, shortlist, queue, options))
             for old, part in zip(answers, new, strict=True):
                 old[rows] = part[: len(rows)]
             advance((answers.status[rows] != OUT_OF_REACH).sum() / total)

@@ -34,7 +34,7 @@ class Selection(NamedTuple):
     unflagged: Bool[Array, " n_t"]  # the others, but for padding
     status: Int[Array, " n_t"]  # OK where a row is to be tested
     source_above: Scalar  # the r-th highest source score; inf if r = 0
-    source_below: Scalar  # the (r + 1)-th highest; -inf if every source row is flagged
+    source_below: Scalar  # the (r + 1)-th highest, or -inf if there is none; or a threshold
     k: Int[Array, ""]  # the flagged rows of both tables
     n: Int[Array, ""]  # all their rows
 
@@ -42,6 +42,13 @@ class Selection(NamedTuple):
     def cut(self) -> Scalar:
         """The highest unflagged score of both tables."""
         return self.score.max(where=self.unflagged, initial=-math.inf).clip(min=self.source_below)
+
+    def against_cut(self) -> "Selection":
+        """For a test that moves one row alone: of all the others, only the cut matters."""
+        nobody = self.unflagged & False
+        return self._replace(
+            unflagged=nobody, source_above=self.source_above + math.inf, source_below=self.cut
+        )
 
 
 def select(problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType) -> Selection:
@@ -51,6 +58,8 @@ def select(problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType) -
     """
     chex.assert_rank([problem.source, problem.target], 2)
     chex.assert_type([problem.source, problem.target], np.float64)
+    if problem.threshold is not None:
+        return _above_threshold(problem, faults, xp)
     rows, n_source = xp.concatenate([problem.source, problem.target]), len(problem.source)
     score, rounding = scores_and_rounding(problem.model, rows, xp)
     quota = xp.floor(problem.contamination * len(rows) * ROUND_UP).astype(int)
@@ -81,6 +90,26 @@ def select(problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType) -
         source_below=score[:n_source].max(where=~flagged[:n_source], initial=-math.inf),
         k=flagged.sum(),
         n=xp.array(len(rows)),
+    )
+
+
+def _above_threshold(
+    problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType
+) -> Selection:
+    """Each row on its own, so that none changes another's status. The source plays no part."""
+    score = scores_and_rounding(problem.model, problem.target, xp)[0]
+    finite = xp.isfinite(problem.target).all(axis=1) & xp.isfinite(score)
+    flagged = finite & (score > problem.threshold)
+    status = first_that_applies(
+        (~finite, Status.NOT_FINITE),
+        (xp.isnan(problem.threshold) | ~is_share(problem.rtol), Status.INVALID_OPTION),
+        *faults,
+        (~flagged, Status.NOT_FLAGGED),
+        xp=xp,
+    )
+    bounds = xp.array(math.inf), xp.asarray(problem.threshold)
+    return Selection(
+        score, flagged, flagged & False, status, *bounds, flagged.sum(), xp.array(len(score))
     )
 
 

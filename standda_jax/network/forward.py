@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 from numpy.typing import ArrayLike
 
+from standda_jax.basics.forks import check_not_forked
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
 from standda_jax.network.blocks import apply_layers, carry_layers, enclose_layers, fold_runs
@@ -47,6 +48,7 @@ def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, A
     """`score_rows` within a trace if `xp` is `jax.numpy`, and from the host if it is NumPy."""
     if xp is jnp:
         return score_rows(model, rows)
+    check_not_forked()
     table = np.asarray(rows, dtype=np.float64)
     # With one shape for all calls, a row's score does not depend on its batch in any digit.
     batches = np.pad(table, [(0, -len(table) % HOST_BATCH), (0, 0)])

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from standda_jax.basics.checks import check_finite
 from standda_jax.network.errors import ERRORS, Error
 from standda_jax.network.layers import Layer
 
@@ -79,3 +80,27 @@ def width_after(layers: tuple[Layer, ...], width: int, part: str) -> int:
         except ValueError as error:
             raise ValueError(f"{part}[{index}], {layer!r}, {error}.") from None
     return width
+
+
+def check_rows(model: Model, tables: dict[str, Any]) -> None:
+    """Raise unless the model and these tables, "target" among them, fit and are finite."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an sd.Model, not a {type(model).__name__}.")
+    for name, rows in tables.items():
+        if rows.ndim != 2:
+            raise ValueError(
+                f"{name} must be a matrix, rows x columns, but has shape {rows.shape}. "
+                "For many data sets at once, use jax.vmap."
+            )
+        if rows.size == 0 and name != "source":
+            raise ValueError(f"{name} is empty: its shape is {rows.shape}.")
+        check_finite(name, rows)
+    columns = tables["target"].shape[1]
+    for name, rows in tables.items():
+        if rows.shape[1] != columns:
+            raise ValueError(f"{name} has {rows.shape[1]} columns, but target has {columns}.")
+    check_widths(model, columns)
+    for part in ("extractor", "autoencoder"):
+        for index, layer in enumerate(getattr(model, part)):
+            for leaf in jax.tree.leaves(layer):
+                check_finite(f"{part}[{index}]", leaf)

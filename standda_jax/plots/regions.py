@@ -1,12 +1,13 @@
 """How one p-value arises."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from standda_jax.inference.hypotheses import look_up
-from standda_jax.inference.hypotheses.base import LineTest
+from standda_jax.inference.hypotheses import line_test
 from standda_jax.inference.region import Region
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
@@ -19,53 +20,67 @@ MAX_OTHER_ROWS = 200
 
 
 def scores_along_line(
-    model: Model, source: ArrayLike, target: ArrayLike, region: Region, *, ax: Axes | None = None
+    model: Model,
+    source: ArrayLike | None,
+    target: ArrayLike,
+    region: Region,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """The target rows' scores as the statistic z varies, with the region shaded.
 
     The arguments are those that `truncation_region` was given, and its result. The tested row
-    is flagged while it is above the cut, which is the k-th highest score of all other rows.
+    is flagged while it is above the cut, which is the k-th highest score of all other rows,
+    or the threshold.
     """
     ax = axes_for(ax)
-    z = np.linspace(*region.searched, POINTS)
+    z = np.linspace(region.searched[0], _shown_end(region), POINTS)
     moved = (np.asarray(target) + step * region.slope for step in z - region.statistic)
     scores = np.array([plain_scores(model, rows) for rows in moved])
-    fixed = np.tile(np.sort(plain_scores(model, source))[-region.k :], (POINTS, 1))
     others = np.delete(scores, region.row, axis=1)
-    cut = np.sort(np.hstack([fixed, others]))[:, -region.k]
+    if region.threshold is None:
+        fixed = np.empty(0) if source is None else np.sort(plain_scores(model, source))[-region.k :]
+        # Where all rows are flagged, nothing is above a cut of zero.
+        cut = np.sort(np.hstack([np.tile(np.append(fixed, 0), (POINTS, 1)), others]))[:, -region.k]
+    else:
+        cut = np.full(POINTS, region.threshold)
 
     shown = others[:, np.argsort(others.max(axis=0))[-MAX_OTHER_ROWS:]]
-    ax.plot(z, shown, color="0.7", linewidth=0.6)[0].set_label("other target rows")
+    if shown.size:
+        ax.plot(z, shown, color="0.7", linewidth=0.6)[0].set_label("other target rows")
     ax.plot(z, cut, color=ORANGE, linewidth=1.5, label="the cut")
     ax.plot(z, scores[:, region.row], color=BLUE, linewidth=2, label=f"row {region.row}")
     for number, (start, end) in enumerate(region.intervals):
         ax.axvspan(start, end, color=GREEN, alpha=0.15, lw=0, label=None if number else "region")
-    ax.set_xlim(*region.searched)
+    ax.set_xlim(z[0], z[-1])
     return _finish(ax, region, "score")
 
 
 def truncated_density(region: Region, *, ax: Axes | None = None) -> Axes:
     """The null density of z within the region. The p-value is the area above the observed z."""
     ax = axes_for(ax)
-    p_value = format_p_value(region.log_p_value)
+    p_value, top = format_p_value(region.log_p_value), _shown_end(region)
+    log_density = partial(line_test(region.test).log_density, region)
     sides = [
         (np.minimum(region.intervals, region.statistic), GREEN, "less extreme"),
         (
-            np.maximum(region.intervals, region.statistic),
+            region.intervals.clip(region.statistic, top),
             RED,
             f"at least as extreme: p = {p_value}",
         ),
     ]
     # Midpoints, since the density of the chi test may be zero or infinite at an end.
-    shares, widths = (np.arange(POINTS) + 0.5) / POINTS, np.diff(region.intervals)
-    log_heights = _log_density(region, region.intervals[:, :1] + widths * shares)
-    log_total = logsumexp(log_heights, b=widths / POINTS)
+    shares = (np.arange(POINTS) + 0.5) / POINTS
+    # Steps that grow, since an interval may be a billion times as long as its density is wide.
+    edges = np.sinh(np.linspace(*np.arcsinh(region.intervals.T / region.sd), 10 * POINTS))
+    widths = np.diff(edges, axis=0) * region.sd
+    log_total = logsumexp(log_density(edges[:-1] * region.sd + widths / 2), b=widths)
     for intervals, colour, label in sides:
         for number, (start, end) in enumerate(intervals[intervals[:, 1] > intervals[:, 0]]):
             z = start + (end - start) * shares
-            density = np.exp(_log_density(region, z) - log_total)
+            density = np.exp(log_density(z) - log_total)
             ax.fill_between(z, density, color=colour, alpha=0.6, label=None if number else label)
-    ax.set(xlim=region.intervals.ravel()[[0, -1]], ylim=(0, None))
+    ax.set(xlim=(region.intervals[0, 0], min(region.intervals[-1, 1], top)), ylim=(0, None))
     return _finish(ax, region, "null density, given the region")
 
 
@@ -77,7 +92,8 @@ def _finish(ax: Axes, region: Region, ylabel: str) -> Axes:
     return ax
 
 
-def _log_density(region: Region, z: np.ndarray) -> np.ndarray:
-    test = look_up(region.test)
-    assert isinstance(test, LineTest)
-    return test.log_density(region, z)
+def _shown_end(region: Region) -> float:
+    """A heavy tail is searched far past anything worth seeing."""
+    if region.dof is None:
+        return region.searched[1]
+    return min(region.searched[1], max(2 * region.statistic, region.statistic + 5))

@@ -24,8 +24,10 @@ _TEMPLATES = jinja2.Environment(
 def render(contents: Contents, *, whole_page: bool) -> str:
     """A page, or the part of one that a notebook shows."""
     labels, table = contents.flagged_rows()
-    scores, flagged = contents.frame["score"].to_numpy(), contents.frame["flagged"].to_numpy()
-    significant = contents.frame["significant"].to_numpy()
+    scored = contents.frame[np.isfinite(contents.frame["score"])]
+    scores, flagged, significant = (
+        scored[x].to_numpy() for x in ("score", "flagged", "significant")
+    )
     return _TEMPLATES.get_template("report.html").render(
         whole_page=whole_page,
         contents=contents,

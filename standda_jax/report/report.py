@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from standda_jax.basics.checks import whole_number
 from standda_jax.basics.text import paragraph
 from standda_jax.inference.result import Status
 from standda_jax.pickles import blank, upgraded_report
+from standda_jax.report.findings import Findings
 from standda_jax.report.multiplicity import Correction, adjust, check_level
 from standda_jax.report.terminal import describe
 from standda_jax.report.wording import Contents
@@ -19,21 +20,6 @@ from standda_jax.report.wording import Contents
 MAX_ROWS_SHOWN = 20
 MAX_LEADING_SHOWN = 3
 PICKLE_VERSION = 1
-
-
-class Findings(NamedTuple):
-    """The outcome of one batch. Its fields' names are part of a report's pickle."""
-
-    positions: np.ndarray  # of its target rows in the whole table
-    fields: dict[str, np.ndarray]  # those of `Result`, and any confidence intervals
-    differences: np.ndarray  # of flagged rows from the unflagged rows' mean, in the data's units
-    column_sd: np.ndarray  # of the target's training rows
-    source_scores: np.ndarray
-
-    @property
-    def flagged(self) -> np.ndarray:
-        """The positions of its flagged rows in the whole table."""
-        return self.positions[self.fields["flagged"]]
 
 
 class Report:
@@ -78,13 +64,15 @@ class Report:
         correction = self.correction if correction is None else correction
         check_level(level, correction)
         parts = [pd.DataFrame(fold.fields, fold.positions) for fold in self._folds]
-        frame = pd.concat(parts).sort_index()
+        frame = pd.concat(parts).reindex(range(len(self._index)))
+        frame["flagged"] = frame["flagged"].eq(True)
+        codes = frame["status"].fillna(Status.MISSING_VALUES).to_numpy(dtype=int)
         adjusted = np.full(len(frame), np.nan)
         for fold in self._folds:
             p_values = fold.fields["p_value"][fold.fields["flagged"]]
             adjusted[fold.flagged] = adjust(p_values, correction, len(self._folds))
         return frame.assign(
-            status=[Status(code).name.lower() for code in frame["status"].tolist()],
+            status=np.array([code.name.lower() for code in Status], dtype=object)[codes],
             adjusted_p_value=adjusted,
             significant=adjusted <= level,
         ).set_axis(self._index)
@@ -92,28 +80,19 @@ class Report:
     def leading_columns(self, count: int = 3) -> pd.DataFrame:
         """For each flagged row, the `count` columns in which it differs most, largest first.
 
-        The index is the target's. `difference` is from the mean of the unflagged target rows, in
-        the data's units. `in_sd` divides that by the column's standard deviation in training, and
-        decides the order. They describe the row, and are no test of a column.
+        The index is the target's. `difference` is the row's `value` less the `usual` one, which is
+        the median in training for "student", and otherwise the mean of the unflagged target rows.
+        Nine in ten training rows lie from `usual_low` to `usual_high`. `in_sd` is the difference
+        over the column's standard deviation in training, and decides the order. They describe the
+        row, and are no test of a column.
         """
         frame = self._leading_by_position(whole_number("count", count, least=1))
         return frame.set_axis(self._index[frame.index.to_numpy()])
 
     def _leading_by_position(self, count: int) -> pd.DataFrame:
-        records = []
-        for fold in self._folds:
-            table = pd.DataFrame(fold.differences, fold.flagged).dropna()
-            for position, differences in zip(table.index, table.to_numpy(), strict=True):
-                # In a column that was constant, any difference is infinitely many.
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    sizes = np.nan_to_num(
-                        differences / fold.column_sd, posinf=np.inf, neginf=-np.inf
-                    )
-                leading = np.argsort(-np.abs(sizes), kind="stable")[:count]
-                records += [(position, self._columns[i], differences[i], sizes[i]) for i in leading]
-        records.sort(key=lambda record: record[0])
-        frame = pd.DataFrame(records, columns=["position", "column", "difference", "in_sd"])
-        return frame.set_index(frame.pop("position").to_numpy(dtype=int))
+        frame = pd.concat([fold.leading(count) for fold in self._folds]).sort_index(kind="stable")
+        names = np.fromiter(self._columns, dtype=object)[frame["column"].to_numpy()]
+        return frame.assign(column=names.tolist())
 
     def to_text(self) -> str:
         """All flagged rows, the counts and the verdict, as the command prints them."""
@@ -160,6 +139,6 @@ class Report:
             correction=self.correction,
             settings=", ".join(f"{name} {value}" for name, value in self._settings.items()),
             verdict=self.verdict,
-            has_doubts=bool(self.doubts) or self._settings["method"] == "naive",
+            has_doubts=bool(self.doubts) or self._settings.get("method") == "naive",
             warnings=self.warnings,
         )

@@ -37,9 +37,12 @@ class Contents(NamedTuple):
     def heading(self) -> str:
         """How many rows are flagged; and if none is, why."""
         flagged, status = self.frame["flagged"].sum(), set(self.frame["status"])
-        text = f"{flagged} of {len(self.frame)} target rows flagged."
+        tested = (self.frame["status"] != "missing_values").sum()
+        text = f"{flagged} of {tested} target rows flagged."
         if flagged:
             return text
+        if "threshold" in self.settings:
+            return f"{text} None scores above the threshold."
         if "too_few_rows" in status:
             return f"{text} At this contamination, there are too few rows to flag even one."
         if "tied_at_cut" in status:

@@ -14,7 +14,7 @@ from standda_jax import __version__
 from standda_jax.basics.atomic import write_atomically
 
 FORMAT = "standda-jax"
-VERSION = 1
+VERSION = 2
 ARRAY = "$array"
 
 

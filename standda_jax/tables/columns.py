@@ -1,6 +1,8 @@
 """Turning a user's arrays and DataFrames into float64 rows with matching columns."""
 
 from collections.abc import Hashable
+from decimal import Decimal
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +26,8 @@ class Columns(NamedTuple):
                 return cls(tuple(table.columns.tolist()), named=True)
         return cls(tuple(range(_as_matrix(target, "target").shape[1])), named=False)
 
-    def rows(self, table: Any, name: str) -> np.ndarray:
-        """A finite float64 copy of `table`. A DataFrame's columns are matched by name."""
+    def rows(self, table: Any, name: str, gaps_allowed: bool = False) -> np.ndarray:
+        """A float64 copy of `table`, finite but for any gaps. A DataFrame is matched by name."""
         if isinstance(table := _as_pandas(table), pd.DataFrame):
             rows = _frame_values(self._in_order(table, name) if self.named else table, name)
         else:
@@ -36,12 +38,13 @@ class Columns(NamedTuple):
             )
         if not self.labels:
             raise ValueError(f"{name} has no columns.")
-        bad = np.argwhere(~np.isfinite(rows))
+        bad = np.argwhere(np.isinf(rows) if gaps_allowed else ~np.isfinite(rows))
         if len(bad):
             row, column = bad[0].tolist()
             raise ValueError(
                 f"{name} has missing or infinite values ({len(bad)} in all), the first in row "
-                f"{row_labels(table)[row]}, column {self.labels[column]!r}. Drop or fill them."
+                f"{row_labels(table)[row]}, column {self.labels[column]!r}. Fill them, "
+                "or skip rows with missing values with missing='drop'."
             )
         return rows
 
@@ -85,8 +88,19 @@ def _as_matrix(table: Any, name: str) -> np.ndarray:
     return rows
 
 
+def _holds_numbers(column: pd.Series) -> bool:
+    """Such as the decimals that a database returns."""
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    return not is_category and all(isinstance(cell, Decimal | Real) for cell in column.dropna())
+
+
 def _frame_values(frame: pd.DataFrame, name: str) -> np.ndarray:
-    frame = frame.infer_objects()
+    frame = frame.infer_objects().copy(deep=False)
+    for position, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind == "O" and _holds_numbers(column):
+            frame.isetitem(
+                position, column.astype(object).where(column.notna(), np.nan).to_numpy(float)
+            )
     if other := [label for label, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
         raise ValueError(
             f"{name} has columns that are not numbers: {listed(other)}. Leave them out, or encode "

@@ -116,8 +116,8 @@ def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(monkeyp
         training.append({tuple(row) for row in [*source, *target]})
         return prepare(fitter, source, target, *rest)
 
-    def spy_on_testing(fitted, params, source, target, **rest):
-        findings, complaints = examine(fitted, params, source, target, **rest)
+    def spy_on_testing(fitted, params, source, target, *rest, **named):
+        findings, complaints = examine(fitted, params, source, target, *rest, **named)
         tested.append(list(zip(map(tuple, target), findings.fields["score"], strict=True)))
         return findings, complaints
 
@@ -183,12 +183,12 @@ def test_a_table_that_does_not_fit_is_refused_by_name(detector, spoil, message):
 def test_a_singular_covariance_is_refused_with_its_cause(method, spoil, message):
     source, target = tables(0)
     with pytest.raises(ValueError, match=message):
-        getattr(new_detector(), method)(source, spoil(target))
+        getattr(new_detector(test="l1"), method)(source, spoil(target))
 
 
 def test_a_column_that_is_constant_in_the_source_alone_is_fine():
     source, target = tables(0)
-    detector = new_detector().fit(source.assign(salt=-0.087), target)
+    detector = new_detector(test="l1").fit(source.assign(salt=-0.087), target)
     assert np.abs(detector.infer_inputs(*tables(1))[1]).max() < 10
 
 
@@ -201,8 +201,10 @@ def test_a_report_without_flags_says_why(detector):
     assert "too few rows" in repr(detector.test(*tables(1, 3, 4)))
     source, target = tables(1)
     target[:] = [50.0, -50.0, 50.0]
-    assert "are tied" in repr(detector.test(source, target))
-    assert "all the source's" in repr(detector.test(100 * source, tables(1)[1]))
+    with pytest.warns(UserWarning, match="stuck sensor|as a whole"):
+        assert "are tied" in repr(detector.test(source, target))
+    with pytest.warns(UserWarning, match="source differ as a whole"):
+        assert "all the source's" in repr(detector.test(100 * source, tables(1)[1]))
 
 
 def test_a_detector_survives_pickle_joblib_and_clone(detector, tmp_path):
@@ -221,6 +223,7 @@ def test_a_detector_survives_pickle_joblib_and_clone(detector, tmp_path):
     "types",
     [("float32", "int16", "bool"), ("Float32", "Int64", "boolean"), ("double[pyarrow]",) * 3],
 )
+@pytest.mark.filterwarnings("ignore:These columns of the .* differ as a whole")
 def test_every_kind_of_number_column_gives_the_result_of_floats(detector, types):
     floats = [
         table.assign(ph=table["ph"].astype("float32"), salt=table["salt"].round())

@@ -159,9 +159,9 @@ def test_the_verdict_follows_the_data_and_normal_scores_come_from_training_rows(
     source, target = tables(0, 200, 300)
     assert new_detector().fit(source, target).test(*tables(1)).doubts == ()
     skewed = [np.exp(table / UNITS) for table in (source, target, *tables(1))]
-    report = new_detector().fit(*skewed[:2]).test(*skewed[2:])
+    report = new_detector(test="l1").fit(*skewed[:2]).test(*skewed[2:])
     assert "Skewed columns: 'ph', 'salt', 'sugar'." in report.doubts
-    assert "conformal" in report.verdict
+    assert "student" in report.verdict
     assert "Do not read" in repr(report)
 
     detector = new_detector(scaling="normal-scores").fit(*skewed[:2])

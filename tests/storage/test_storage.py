@@ -28,8 +28,9 @@ def tables(seed, n_source=60, n_target=40):
         {"cov": pd.DataFrame(COV, NAMES, NAMES), "level": np.float32(0.25), "correction": "holm"},
         {"test": "chi", "scaling": "normal-scores"},
         {"test": "conformal"},
+        {"test": "student"},
     ],
-    ids=["l1", "chi", "conformal"],
+    ids=["l1", "chi", "conformal", "student"],
 )
 def test_a_loaded_detector_gives_identical_results(tmp_path, params):
     detector = sd.StandDA(**SMALL, contamination=0.2, **params).fit(*tables(0, 200, 600))
@@ -39,6 +40,7 @@ def test_a_loaded_detector_gives_identical_results(tmp_path, params):
     assert reports[0].to_frame()["flagged"].any()
     pd.testing.assert_frame_equal(*(report.to_frame() for report in reports), check_exact=True)
     assert repr(reports[0]) == repr(reports[1])
+    assert repr(detector.test_rows(tables(1)[1])) == repr(loaded.test_rows(tables(1)[1]))
     assert loaded.feature_names_in_.tolist() == NAMES
     assert loaded.health_ == detector.health_
     for name, value in detector.get_params().items():
@@ -54,6 +56,8 @@ def test_version_1_of_a_trained_detector_opens():
     assert (detector.get_params()["test"], detector.cov_dof_, detector.level) == ("chi", 19, 0.1)
     with pytest.warns(UserWarning, match="1 of the 40 tested target rows are also training rows"):
         detector.test(source, np.vstack([target[1:], expected["a_training_row"]]))
+    with pytest.raises(ValueError, match="Fit it again"):
+        detector.test_rows(target)
 
 
 def test_version_1_of_every_kind_of_layer_opens():
@@ -78,7 +82,7 @@ def test_a_cut_damaged_foreign_or_newer_file_is_refused(tmp_path):
         (b"a,b\n1,2\n" * 9, "not a saved detector"),
         (whole[:-1] + bytes([whole[-1] ^ 1]), "checksum"),
         (whole.replace(b'cov_dof\\": 19', b'cov_dof\\": 91'), "checksum"),
-        (whole.replace(b'"format_version":"1"', b'"format_version":"2"'), "newer.*Upgrade"),
+        (whole.replace(b'"format_version":"1"', b'"format_version":"9"'), "newer.*Upgrade"),
     ]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):

@@ -5,14 +5,15 @@ Read `base`, which lists all that is ever asked of a test, then `l1`. `gaussian`
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, cast
 
 if TYPE_CHECKING:
-    from standda_jax.inference.hypotheses.base import HypothesisTest
+    from standda_jax.inference.hypotheses.base import HypothesisTest, LineTest
 
-TestName = Literal["l1", "chi", "conformal"]
+TestName = Literal["l1", "chi", "conformal", "student"]
 # Each has a file of its name, which defines `TEST`.
 TESTS: dict[TestName, str] = {
+    "student": "allows for heavy tails",
     "l1": "is the paper's",
     "chi": "also finds one bad column",
     "conformal": "assumes no distribution",
@@ -22,3 +23,8 @@ TESTS: dict[TestName, str] = {
 def look_up(name: str) -> "HypothesisTest":
     """The test of a name that is in the table."""
     return import_module(f"{__name__}.{name}").TEST
+
+
+def line_test(name: str) -> "LineTest":
+    """The same, for a test that is known to have a line."""
+    return cast("LineTest", look_up(name))

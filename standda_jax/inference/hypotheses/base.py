@@ -5,11 +5,13 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int, Scalar
 
 from standda_jax.inference.problem import Method, Options, Problem
 from standda_jax.inference.result import Answer, Result, Status
+from standda_jax.inference.search.bounds import even_cells
 from standda_jax.inference.search.line import Line
 from standda_jax.inference.selection import Selection
 
@@ -23,9 +25,14 @@ class HypothesisTest(ABC):
     name: str
     # Those of `infer` that the test takes. It needs the first.
     arguments: tuple[str, ...]
-    # Those that `learn` gives, and that a saved detector holds under the same names.
+    # Those that a detector learns from training rows, and saves under the same names.
     learns: tuple[str, ...]
     has_confidence_intervals = False
+    assumes_gaussian = False
+    # Whether its columns are scaled so that wild values hide nothing, and best to normal scores.
+    scales_robustly = False
+    # Whether equal rows go to one fold, so that no row is tested by a model that saw its copy.
+    keeps_copies_together = True
 
     def check_options(self, options: Options) -> None:  # noqa: B027
         """Raise on a method or an alternative that the test lacks."""
@@ -50,7 +57,7 @@ class HypothesisTest(ABC):
 
     @abstractmethod
     def learn(self, rows: np.ndarray, names: Names) -> dict[str, Any]:
-        """The arguments in `learns`, from scaled target rows."""
+        """From scaled target rows, the arguments in `learns` that need no networks."""
 
     @abstractmethod
     def promise(self, doubts: list[str]) -> str:
@@ -72,10 +79,24 @@ class LineTest(HypothesisTest):
 
     # How far along the line, in its own units, each try at a shortlist of rows must hold.
     reaches: tuple[float, ...] = ()
+    # If not, a row's p-value depends on its batch through the cut alone.
+    moves_other_rows = True
 
     @abstractmethod
     def line(self, problem: Problem, selection: Selection, row: Int[Array, ""]) -> Line:
         """The line of one flagged row."""
+
+    def anchor(self, problem: Problem, selection: Selection) -> tuple[Problem, Selection]:
+        """The target at t = 0, which the lines' rows and paces refer to."""
+        return problem, selection
+
+    def cell_edges(self, line: Line, rtol: Scalar) -> Float[Array, " cells+1"]:
+        """The parts of the line in which the tested row's score is bounded ahead of the walk."""
+        return even_cells(line, rtol)
+
+    def region_end(self, line: Line, reach: Scalar) -> Scalar:
+        """The t up to which `truncation_region` searches."""
+        return jnp.minimum(line.upper, line.observed + reach)
 
     @abstractmethod
     def log_density(self, region: Any, z: np.ndarray) -> np.ndarray:

@@ -90,6 +90,7 @@ class Chi(GaussianTest):
             direction=contrast.delta / distance,
             lower=-z,
             upper=upper,
+            observed=zero,
             tails=tails,
             statistic=z,
             sd=jnp.ones(()),

@@ -18,6 +18,9 @@ class Conformal(DirectTest):
 
     name = "conformal"
     arguments = learns = ("calibration",)
+    # Its proof needs rows that are dealt out one by one. A record that is common among the tested
+    # rows must be as common among the calibration rows.
+    keeps_copies_together = False
 
     def check_options(self, options: Options) -> None:
         if options.method == "oc" or options.alternative == "two-sided":

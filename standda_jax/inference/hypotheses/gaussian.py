@@ -22,6 +22,8 @@ INVOLVED_ABOVE = 1e-3  # a column's weight in such an eigenvector
 class GaussianTest(LineTest):
     """A test of Gaussian target rows with covariance `row_cov` (x) `cov`."""
 
+    assumes_gaussian = True
+
     def check(self, problem: Problem) -> None:
         rows, columns = problem.target.shape
         check_covariance("cov", problem.cov, columns, "columns")
@@ -37,12 +39,14 @@ class GaussianTest(LineTest):
 
     def promise(self, doubts: list[str]) -> str:
         if not doubts:
-            return "These p-values assume Gaussian target rows. A check found no sign against that."
+            return (
+                "These p-values assume Gaussian target rows. A check found no sign against that. "
+                "They are exact for such rows, given their covariance."
+            )
         return (
             "Do not read these p-values as error rates: they assume Gaussian target rows with a "
-            f"known covariance, and may be far too small here. {' '.join(doubts)} The 'conformal' "
-            "test assumes no distribution. With few rows, 'normal-scores' scaling helps against "
-            "skew, and the 'chi' test allows for an estimated covariance."
+            f"known covariance, and may be far too small here. {' '.join(doubts)} The 'student' "
+            "test kept its level on real tables where this one did not."
         )
 
 
@@ -60,16 +64,23 @@ def sample_covariance(rows: np.ndarray, names: Names) -> np.ndarray:
             "These columns are constant in the target's training rows: "
             f"{names(constant)}. They have no variance to test against: leave them out."
         )
-    cov = np.atleast_2d(np.cov(rows, rowvar=False))
-    spread = np.sqrt(np.diagonal(cov))
-    sizes, directions = np.linalg.eigh(cov / spread / spread[:, None])
-    if (sizes < DEPENDENT_BELOW).any():
-        involved = (np.abs(directions[:, sizes < DEPENDENT_BELOW]) > INVOLVED_ABOVE).any(axis=1)
+    if (involved := dependent_columns(rows, ~constant)).any():
         raise ValueError(
             "These columns follow from one another in the target's training rows: "
             f"{names(involved)}. Leave out those that are copies or sums of others."
         )
-    return cov
+    return np.atleast_2d(np.cov(rows, rowvar=False))
+
+
+def dependent_columns(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
+    """Which of the `varying` columns are linear functions of one another."""
+    involved, part = np.zeros_like(varying), rows[:, varying]
+    if varying.any():
+        correlation = np.corrcoef(part / np.abs(part).max(axis=0), rowvar=False)
+        sizes, directions = np.linalg.eigh(np.atleast_2d(correlation))
+        flat = directions[:, sizes < DEPENDENT_BELOW]
+        involved[varying] = (np.abs(flat) > INVOLVED_ABOVE).any(axis=1)
+    return involved
 
 
 class Contrast(NamedTuple):

@@ -53,6 +53,7 @@ class L1(GaussianTest):
             direction=direction,
             lower=sign_flips.max(where=growth > 0, initial=-jnp.inf),
             upper=sign_flips.min(where=growth < 0, initial=jnp.inf),
+            observed=jnp.zeros(()),
             tails=Partial(_normal_tails, statistic / sd),
             statistic=statistic,
             sd=sd,

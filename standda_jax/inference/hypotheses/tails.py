@@ -78,8 +78,20 @@ def beta_tails(columns: int, origin: Scalar, dof: Scalar, t: Array) -> Tails:
     share = jnp.minimum((origin + t).clip(min=0.0) ** 2 / total, 1.0)
     rest = ((dof - t * (2 * origin + t)) / total).clip(0.0, 1.0)  # 1 - share, with all its digits
     log_rest = jnp.where(share < 0.5, jnp.log1p(-share), jnp.log(rest))
-    front = a * jnp.log(share) + b * log_rest + gammaln(a + b) - gammaln(a) - gammaln(b)
+    return _beta_tails(a, b, jnp.log(share), log_rest)
 
+
+def student_tails(columns: int, dof: Scalar, z: Array) -> Tails:
+    """The tails of z, for z^2 / d ~ F(d, dof). No square is taken, since z may be huge."""
+    log_odds = 2 * jnp.log(z) - jnp.log(dof)
+    log_share, log_rest = -jnp.logaddexp(0.0, -log_odds), -jnp.logaddexp(0.0, log_odds)
+    return _beta_tails(columns / 2, dof / 2, log_share, log_rest)
+
+
+def _beta_tails(a: float, b: Scalar, log_share: Array, log_rest: Array) -> Tails:
+    """Of Beta(a, b), from the logs of a point and of one minus it."""
+    share, rest = jnp.exp(log_share), jnp.exp(log_rest)
+    front = a * log_share + b * log_rest + gammaln(a + b) - gammaln(a) - gammaln(b)
     is_low = share < (a + 1) / (a + b + 2)
     p, q = jnp.where(is_low, a, b), jnp.where(is_low, b, a)
     smaller = front - jnp.log(p * _beta_fraction(p, q, jnp.where(is_low, share, rest)))

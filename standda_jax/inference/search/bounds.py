@@ -42,12 +42,12 @@ def bound_lines(
     problem: Problem,
     selection: Selection,
     lines: Line,
+    edges: Float[Array, "lanes cells+1"],
     count: Int[Array, ""],
     slots: int,
     backend: Backend,
 ) -> LineBounds:
     """Bound the first `count` of a stack of lines. The others' bounds mean nothing."""
-    edges = jax.vmap(_cell_edges, (0, None))(lines, problem.rtol)
     lanes, room = lines.pace.shape
     size = jnp.where(selection.unflagged, jnp.arange(room) + 1, 0).max()  # later rows get no bounds
     # Each line has a task per row, then one per cell: short ones last, so that all end together.
@@ -78,7 +78,7 @@ def bound_lines(
     )
 
 
-def _cell_edges(line: Line, rtol: Scalar) -> Float[Array, " cells+1"]:
+def even_cells(line: Line, rtol: Scalar) -> Float[Array, " cells+1"]:
     """Equal cells up to a little past where the search stops if the region has no upper end."""
     log_tail = line.tails(jnp.append(0.0, HORIZONS)).above
     negligible = log_tail[1:] < jnp.log(rtol) + log_tail[0] - 1

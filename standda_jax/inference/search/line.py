@@ -20,8 +20,7 @@ class Tails(NamedTuple):
 class Line(NamedTuple):
     """The target along one test's line: row i is `target[i] + t * pace[i] * direction`.
 
-    t is the statistic minus its observed value, in standard deviations. The search so
-    never sees the data's units, and the observed data sit at t = 0.
+    t is the statistic, less a constant, in units of `sd`. So the search sees no data's units.
     """
 
     row: Int[Array, ""]  # the tested one
@@ -30,6 +29,7 @@ class Line(NamedTuple):
     direction: Float[Array, " d"]
     lower: Scalar  # the test's own conditions hold for lower < t < upper
     upper: Scalar
+    observed: Scalar  # the t of the data
     tails: Partial  # t -> the null's `Tails`
     statistic: Scalar  # as observed, in the data's units
     sd: Scalar  # of the statistic: the unit of t

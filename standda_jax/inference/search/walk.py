@@ -1,4 +1,4 @@
-"""The line search: the probability of the selection along one line, on each side of t = 0.
+"""The line search: the probability of the selection along one line, on each side of the data.
 
 Every target row's score is its own piecewise-linear or -quadratic function of t. A step sends
 one row whose piece has ended through the network, then moves as far as the known pieces allow.
@@ -82,9 +82,10 @@ class Search(NamedTuple):
         inside, t = self.next_stretch(scores, walk.t)
         # Beside the mass found so far, the rest of the way to the observed statistic may not count.
         negligible = walk.tails.above < jnp.log(self.problem.rtol) + walk.log_below
-        below = walk.t < 0
+        observed = self.line.observed
+        below = walk.t < observed
         skips = below & negligible
-        t = jnp.where(skips, 0.0, jnp.minimum(t, jnp.where(below, 0.0, self.line.upper)))
+        t = jnp.where(skips, observed, jnp.minimum(t, jnp.where(below, observed, self.line.upper)))
 
         tails = self.line.tails(t)
         counts = inside & ~skips & (t > walk.t)
@@ -92,7 +93,7 @@ class Search(NamedTuple):
         total = jnp.logaddexp(jnp.where(below, walk.log_below, walk.log_above), log_mass)
         limit = BASE_STEP_LIMIT + STEP_LIMIT_PER_ROW * len(self.traced)
         status = jnp.select(
-            [~finite, (walk.t == 0) & ~inside, walk.steps >= limit],
+            [~finite, (walk.t == observed) & ~inside, walk.steps >= limit],
             [Status.NOT_FINITE, Status.UNSTABLE, Status.SEARCH_LIMIT],
             Status.OK,
         )

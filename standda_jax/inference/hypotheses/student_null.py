@@ -1,0 +1,166 @@
+"""The Student test's null distribution, and how it is fitted."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+from scipy.stats import f, median_abs_deviation
+
+from standda_jax.basics.precision import as_float64, in_trace, is_constant
+from standda_jax.network.forward import plain_scores
+from standda_jax.network.model import Model, check_rows
+
+MIN_NULL_ROWS = 5
+MAX_NULL_ROWS = 5000  # of each domain; more would change little
+FOLDS = 5
+# The centre and the shape are those of a t with so many degrees of freedom: outliers weigh little.
+SHAPE_DOF = 4
+MAX_SHAPE_STEPS, SHAPE_RTOL = 30, 1e-3
+RIDGE = 1e-4
+MATCHED_QUANTILE = 0.8
+DOFS = np.geomspace(1, 200, 25)
+# The heaviest tail within this much of the best log likelihood is taken: a few dozen rows leave
+# much open, and too light a tail costs the level.
+LIKELIHOOD_SLACK = 1.0
+FLAGGED_SHARE, MIN_FLAGGED = 0.05, 5
+# Under the density of log z^2, so that a few anomalies do not set the tail.
+DENSITY_FLOOR = 0.01 / 30
+# Where a ray's scores are looked up, in units of the matched quantile's radius.
+RAY = np.append(np.geomspace(1 / 8, 8, 41), np.geomspace(10, 1e6, 15))
+
+
+class StudentNull(NamedTuple):
+    """Normal target rows as a multivariate t distribution, for `infer(test="student")`. A pytree.
+
+    >>> import numpy as np, standda_jax as sd
+    >>> norm, null = sd.Model([], [sd.Dense([[0.0]])]), sd.StudentNull([0.0], [[1.0]], 2.0)
+    >>> result = sd.infer(norm, None, [[1.0], [50.0]], test="student", null=null, threshold=5.0)
+    >>> print(result.p_value.round(4))
+    [   nan 0.0106]
+    """
+
+    center: Any
+    """The usual row."""
+    scatter: Any
+    """A d x d matrix. The covariance is `dof / (dof - 2)` times it."""
+    dof: Any
+    """The degrees of freedom: the fewer, the heavier the tails."""
+
+    @classmethod
+    def fit(cls, model: Model, target: ArrayLike, source: ArrayLike | None = None) -> "StudentNull":
+        """From training rows as `model` takes them. They must not be tested afterwards.
+
+        The centre and the scatter are the target's. `dof` fits the distances of the
+        highest-scoring rows of both tables, since a small target shows little of its own tail.
+        A few anomalies among the rows do no harm. Eager only.
+        """
+        if in_trace((model, target, source)):
+            raise RuntimeError("StudentNull.fit does not work inside jax.jit or jax.vmap.")
+        given = {"target": target} | ({} if source is None else {"source": source})
+        tables = {name: np.asarray(as_float64(rows, name)) for name, rows in given.items()}
+        check_rows(model, tables)
+        if (count := len(tables["target"])) < MIN_NULL_ROWS:
+            raise ValueError(
+                f"The Student test needs {MIN_NULL_ROWS} target rows to fit, not {count}."
+            )
+        domains = [_thinned(rows) for rows in tables.values() if len(rows) >= MIN_NULL_ROWS]
+        scales, likelihoods = zip(*(_fit_radii(model, rows) for rows in domains), strict=True)
+        total = np.sum(likelihoods, axis=0)
+        best = np.argmax(total >= total.max() - LIKELIHOOD_SLACK)
+        center, shape = _center_and_shape(domains[0])
+        return cls(center, shape * scales[0][best], np.float64(DOFS[best]))
+
+
+def _thinned(rows: np.ndarray) -> np.ndarray:
+    """In an order that mixes a sorted table, and the same in every call."""
+    return rows[np.random.default_rng(0).permutation(len(rows))[:MAX_NULL_ROWS]]
+
+
+def _center_and_shape(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By expectation-maximisation, from the columns' medians and their deviations from them."""
+    count, width = rows.shape
+    median = np.median(rows, axis=0)
+    unit = median_abs_deviation(rows, scale="normal")
+    unit = np.where(unit > 0, unit, np.abs(rows - median).mean(axis=0))
+    unit = np.where(is_constant(rows), 1.0, unit)
+    rows = ((rows - median) / unit).clip(-1e100, 1e100)
+    center, shape, weights = np.zeros(width), np.eye(width), np.zeros(count)
+    for _ in range(MAX_SHAPE_STEPS):
+        earlier, weights = weights, 1 / (SHAPE_DOF + _radii(rows - center, shape) ** 2)
+        weights /= weights.sum()
+        if np.allclose(weights, earlier, rtol=SHAPE_RTOL, atol=0):
+            break
+        center = weights @ rows
+        weighted = (rows - center) * np.sqrt(weights)[:, None]
+        shape = _shrunk(weighted) + RIDGE * np.eye(width)
+    return median + unit * center, shape * unit * unit[:, None]
+
+
+def _shrunk(weighted: np.ndarray) -> np.ndarray:
+    """The sum of the rows' outer products, drawn to its diagonal as far as the rest is noise.
+
+    The share is Schafer and Strimmer's (2005). It is what lets a table be wider than long.
+    """
+    shape = weighted.T @ weighted
+    variance = np.diagonal(shape)
+    # A column that is nearly always the same has a variance far below its few other values.
+    spread = np.sqrt(variance + RIDGE)
+    squares = (weighted / spread) ** 2
+    signal = (((shape - np.diag(variance)) / spread / spread[:, None]) ** 2).sum()
+    noise = (squares.sum(axis=1) ** 2).sum() - (squares**2).sum() - signal / len(weighted)
+    share = np.clip(noise / signal, 0.0, 1.0) if signal > 0 else 0.0
+    return (1 - share) * shape + share * np.diag(variance)
+
+
+def _radii(offsets: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    whitened = solve_triangular(np.linalg.cholesky(shape), offsets.T, lower=True)
+    return np.hypot.reduce(whitened, axis=0, initial=0.0)
+
+
+def _fit_radii(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `DOFS`: the shape's factor, and the log likelihood of the flagged rows' radii."""
+    count, width = rows.shape
+    # Within the sample, radii are too small.
+    radii, centers, folds = np.empty(count), np.empty_like(rows), np.arange(count) % FOLDS
+    for fold in range(FOLDS):
+        center, shape = _center_and_shape(rows[folds != fold])
+        radii[folds == fold] = _radii(rows[folds == fold] - center, shape)
+        centers[folds == fold] = center
+    usual = np.quantile(radii, MATCHED_QUANTILE) or 1.0
+    scales = usual**2 / (width * f.ppf(MATCHED_QUANTILE, width, DOFS))
+
+    scores = plain_scores(model, rows)
+    quota = max(int(FLAGGED_SHARE * count), min(MIN_FLAGGED, count // 2))
+    cut = np.sort(scores)[-quota - 1]
+    likelihoods = np.zeros(len(DOFS))
+    flagged = np.flatnonzero((scores > cut) & np.isfinite(scores) & (radii > 0))
+    for row in flagged:
+        grid = np.sort(np.append(usual * RAY, radii[row]))
+        ray = centers[row] + np.outer(grid / radii[row], rows[row] - centers[row])
+        region = _above_zero(grid, plain_scores(model, ray) - cut)
+        likelihoods += _log_likelihood(radii[row], region, scales, width)
+    return scales, likelihoods
+
+
+def _above_zero(grid: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """The intervals on which a curve through these points is positive, and level beyond them.
+
+    They only choose among `DOFS`, which is not worth compiling the exact search for.
+    """
+    heights = np.nan_to_num(heights, nan=1.0, posinf=1.0)
+    above = heights > 0
+    at = np.flatnonzero(above[:-1] != above[1:])
+    crossings = grid[at] + np.diff(grid)[at] * (heights[at] / (heights[at] - heights[at + 1]))
+    return np.concatenate([[0.0][: int(above[0])], crossings, [np.inf][: int(above[-1])]])
+
+
+def _log_likelihood(radius: float, ends: np.ndarray, scales: np.ndarray, width: int) -> np.ndarray:
+    """Of log radius^2, given that the radius lies between a pair of `ends`; for each of `DOFS`."""
+    with np.errstate(all="ignore"):
+        ratio, limits = radius**2 / (width * scales), ends[:, None] ** 2 / (width * scales)
+        tails = f.sf(limits, width, DOFS)
+        log_density = f.logpdf(ratio, width, DOFS) + np.log(ratio)
+        given = log_density - np.log((tails[::2] - tails[1::2]).sum(axis=0))
+    return np.logaddexp(np.where(np.isfinite(given), given, -np.inf), math.log(DENSITY_FLOOR))
