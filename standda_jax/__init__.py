@@ -11,6 +11,7 @@ from standda_jax.pickles import OldModules
 
 if TYPE_CHECKING:
     from standda_jax import datasets, experiments, plots
+    from standda_jax.basics.disk_cache import use_cache
     from standda_jax.estimator import StandDA
     from standda_jax.importers.parse import compare_scores, parse_network
     from standda_jax.inference.confidence import confidence_interval
@@ -45,6 +46,7 @@ __all__ = [
     "parse_network",
     "plots",
     "truncation_region",
+    "use_cache",
 ]
 
 # Loaded on first use: `infer` needs neither Flax nor pandas, and `standda --help` not even JAX.
@@ -65,6 +67,7 @@ _HOMES = {
     "infer": "inference.infer",
     "parse_network": "importers.parse",
     "truncation_region": "inference.region",
+    "use_cache": "basics.disk_cache",
 }
 
 sys.meta_path.append(OldModules())

@@ -11,6 +11,7 @@ QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=
 if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ["STANDDA_CACHE"] = "off"  # The command leaves the user's folder alone.
 os.environ.setdefault("KERAS_BACKEND", "jax")
 
 import jax

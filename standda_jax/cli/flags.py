@@ -35,12 +35,12 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str, *groups: Callable[[Any], None]) -> Any:
-        tables = "" if name == "demo" else " SOURCE [TARGET]"
+        tables = {"demo": "", "test": " [SOURCE] TARGET"}.get(name, " SOURCE [TARGET]")
         model = " --model FILE" if name in ("fit", "test") else ""
         usage = f"%(prog)s{tables}{model} [options]"
         added = commands.add_parser(name, help=summary, description=summary, usage=usage)
         added.add_argument("--quiet", action="store_true", help="show no progress bar")
-        for add_group in groups:
+        for add_group in (*groups, _computing):
             add_group(added)
         return added
 
@@ -49,7 +49,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     command("run", summary, _results, _tables, _calibration, _testing, _training, _formats)
     fit = command("fit", "Train a detector, and save it.", _tables, _testing, _training, _formats)
     fit.add_argument("--model", required=True, help="where to save it", **FILE)
-    summary = "Flag and test new rows with a saved detector, whose settings are the defaults."
+    summary = "Flag and test new rows with a saved detector. Without a SOURCE, each on its own."
     test = command("test", summary, _results, _tables, _calibration, _testing, _formats)
     test.add_argument("--model", required=True, help="what `standda fit` saved", **FILE)
 
@@ -107,14 +107,16 @@ def _training(parser: Any) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add(
         "--test",
-        choices=tuple(TESTS),
-        help=", ".join(f"{name} {summary}" for name, summary in TESTS.items()) + " (default: l1)",
+        choices=("auto", *TESTS),
+        help=", ".join(f"{name} {summary}" for name, summary in TESTS.items())
+        + " (default: auto, which is l1 for Gaussian rows and else student)",
     )
     add("--holdout", help="share of rows that chi and conformal set aside (default: 0.5)", **SHARE)
     add(
         "--scaling",
         choices=("domain", "shared", "none", "normal-scores"),
-        help="of the columns (default: domain; with --autoencoder, none)",
+        help="of the columns (default: normal-scores for student, else domain; with "
+        "--autoencoder, none)",
     )
     add("--error", choices=("absolute", "squared"), help="of reconstruction (default: absolute)")
     add("--seed", type=int, default=0, metavar="N", help="for the folds and training (default: 0)")
@@ -126,6 +128,21 @@ def _training(parser: Any) -> None:
         metavar="ERROR",
         help="replace their smooth activations within this error, such as 0.001",
     )
+
+
+def _computing(parser: Any) -> None:
+    add = parser.add_argument_group("computing").add_argument
+    add(
+        "--backend", choices=("auto", "xla", "pallas"), help="what runs the network (default: auto)"
+    )
+    add("--threads", type=_count, metavar="N", help="rows tested at once (default: one per core)")
+    add("--no-cache", action="store_true", help="neither read nor keep compiled code on disk")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"takes a whole number above 0, not {text!r}")
+    return int(text)
 
 
 def _formats(parser: Any) -> None:
@@ -158,7 +175,10 @@ def _header(text: str) -> int | str:
 
 
 def _check_tables(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
-    if (options.target is None) == (options.split_by is None):
+    options.alone = (
+        options.command == "test" and options.target is None and options.split_by is None
+    )
+    if (options.target is None) == (options.split_by is None) and not options.alone:
         parser.error("give either SOURCE and TARGET, or one file and --split-by COLUMN")
     if options.target_value and options.split_by is None:
         parser.error("--target-value needs --split-by")

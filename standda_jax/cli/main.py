@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+import standda_jax
 from standda_jax.cli.flags import parse_arguments
 
 INTERRUPTED = 130
@@ -16,7 +17,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a letter of a column's name.
         sys.stdout.reconfigure(errors="backslashreplace")
     options = parse_arguments(arguments)
+    if options.threads:
+        os.environ["STANDDA_THREADS"] = str(options.threads)
     try:
+        standda_jax.use_cache(not options.no_cache)
         import_module(f"standda_jax.cli.{options.command}").execute(options)
         sys.stdout.flush()
     except KeyboardInterrupt:

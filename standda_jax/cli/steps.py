@@ -26,7 +26,7 @@ from standda_jax.tables.table import read_table
 
 PARAMETERS = (
     *("contamination", "level", "correction", "confidence", "test", "holdout", "scaling"),
-    *("error", "extractor", "autoencoder", "approximate"),
+    *("error", "extractor", "autoencoder", "approximate", "backend"),
 )
 INPUTS = ("source", "target", "calibration", "extractor", "autoencoder")
 

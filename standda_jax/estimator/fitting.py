@@ -8,9 +8,9 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from standda_jax.basics.checks import check_choice, check_covariance, check_share
-from standda_jax.basics.forks import check_not_forked
 from standda_jax.basics.precision import as_float64
 from standda_jax.basics.progress import progress_bar
+from standda_jax.basics.threads import check_not_forked
 from standda_jax.estimator.choosing import (
     FEW_ROWS,
     GAUSSIAN,
@@ -38,7 +38,6 @@ from standda_jax.inference.hypotheses.student_null import MAX_NULL_ROWS, MIN_NUL
 from standda_jax.network.forward import plain_scores
 from standda_jax.tables.columns import Columns
 from standda_jax.training.recipe import Recipe
-from standda_jax.training.train import train
 
 QUANTILES = 256
 # Wild values, which robust scaling keeps far out, must not dominate a minibatch.
@@ -171,6 +170,8 @@ class Fitter:
         if self.pretrained:
             fitted = self.pretrained.adopt(fitted, *scaled)
         else:
+            from standda_jax.training.train import train  # Flax and Optax take a second to import.
+
             if self.test.scales_robustly and self.scaling != "none":
                 scaled = tuple(rows.clip(-TRAINING_LIMIT, TRAINING_LIMIT) for rows in scaled)
             with progress_bar(label, self.params.progress, self.recipe.steps) as bar:

@@ -22,12 +22,12 @@ from standda_jax.estimator.parameters import (
     requested_test,
 )
 from standda_jax.inference.checks import checked
-from standda_jax.inference.confidence import confidence_interval
+from standda_jax.inference.confidence import intervals_for
 from standda_jax.inference.hypotheses import look_up
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
 from standda_jax.inference.infer import complaints_about
-from standda_jax.inference.problem import Options, Problem
-from standda_jax.inference.result import Result, Status
+from standda_jax.inference.problem import Options
+from standda_jax.inference.result import Status
 from standda_jax.inference.schedule import run_eagerly
 from standda_jax.network.forward import plain_scores
 from standda_jax.report.findings import USUAL_TAIL, Findings
@@ -99,10 +99,11 @@ def examine(
     problem, options = checked(problem, options)
     delay = 0.0 if label else QUICK_TEST
     with progress_bar(label or "Testing", params.progress, delay=delay) as bar:
-        result = run_eagerly(problem, options, bar.update)
+        result, selection = run_eagerly(problem, options, bar.update)
     fields = result._asdict()
     if params.confidence is not None and look_up(fitted.test).has_confidence_intervals:
-        ends = _intervals(problem, options, result, params.confidence)
+        ends, tested = np.full((len(target), 2), np.nan), np.flatnonzero(result.status == Status.OK)
+        ends[tested] = intervals_for(problem, selection, tested, options, params.confidence)[0]
         fields["statistic_low"], fields["statistic_high"] = ends.T
 
     flagged = np.asarray(result.flagged)
@@ -130,19 +131,6 @@ def _usual(fitted: Fitted, unflagged: np.ndarray) -> np.ndarray:
         first = unflagged[:1]
         usual[1] = first + (unflagged - first).mean(axis=0) if len(first) else np.nan
     return usual
-
-
-def _intervals(problem: Problem, options: Options, result: Result, confidence: float) -> np.ndarray:
-    ends = np.full((len(result.status), 2), np.nan)
-    for row in np.flatnonzero(result.status == Status.OK):
-        ends[row] = confidence_interval(
-            *(problem.model, problem.source, problem.target, problem.cov, int(row)),
-            confidence=confidence,
-            row_cov=problem.row_cov,
-            contamination=problem.contamination,
-            backend=options.backend,
-        )
-    return ends
 
 
 def calibration_rows(

@@ -7,8 +7,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from standda_jax.basics.checks import check_choice, check_share
-from standda_jax.basics.forks import check_not_forked
 from standda_jax.basics.precision import as_float64, is_traced
+from standda_jax.basics.threads import check_not_forked
 from standda_jax.inference.hypotheses import TESTS, TestName, look_up
 from standda_jax.inference.hypotheses.base import HypothesisTest
 from standda_jax.inference.hypotheses.student_null import StudentNull

@@ -7,7 +7,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import erfcx, logit, logsumexp
 
-from standda_jax.inference.region import truncation_region
+from standda_jax.inference.problem import Options, Problem
+from standda_jax.inference.region import (
+    require_ok,
+    search_regions,
+    select_for_row,
+)
+from standda_jax.inference.result import Status
+from standda_jax.inference.selection import Selection
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 
@@ -43,25 +50,42 @@ def confidence_interval(
     [36.08 43.92]
     """
     check_confidence(confidence)
+    problem = Problem(model, source, target, contamination, cov=cov, row_cov=row_cov)
+    problem, selection, options = select_for_row(problem, Options("l1", backend=backend), row)
+    ends, status = intervals_for(problem, selection, np.array([row]), options, confidence)
+    require_ok(row, status[0])
+    return float(ends[0, 0]), float(ends[0, 1])
+
+
+def intervals_for(
+    problem: Problem, selection: Selection, rows: np.ndarray, options: Options, confidence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends for each of these flagged rows, and its search's status."""
+    ends, status = np.full((len(rows), 2), np.nan), np.zeros(len(rows), np.int32)
+    pending = np.arange(len(rows))
     for reach in REACHES:
-        region = truncation_region(
-            *(model, source, target, cov, row),
-            row_cov=row_cov,
-            contamination=contamination,
-            reach=reach,
-            backend=backend,
-        )
-        known = (region.intervals - region.statistic) / region.sd
-        top = (region.searched[1] - region.statistic) / region.sd
-        # What lies past the search may be all region, or none: the true ends are in between.
-        most = np.vstack([known, [top, np.inf]]) if top >= reach * (1 - TOLERANCE) else known
-        lows, highs = (
-            [_mean_with_odds(intervals, logit(share)) for intervals in (most, known)]
-            for share in ((1 - confidence) / 2, (1 + confidence) / 2)
-        )
-        if np.allclose([lows[0], highs[0]], [lows[1], highs[1]], rtol=TOLERANCE, atol=TOLERANCE):
-            break
-    return region.statistic + lows[0] * region.sd, region.statistic + highs[1] * region.sd
+        found = search_regions(problem, selection, rows[pending], options, reach)
+        status[pending], unsettled = found.status, np.zeros(len(pending), dtype=bool)
+        for index in np.flatnonzero(found.status == Status.OK):
+            known = found.ends[index, : found.turns[index]].reshape(-1, 2)
+            outer, inner = _ends_within(known, found.top[index], reach, confidence)
+            ends[pending[index]] = found.statistic[index] + np.array(outer) * found.sd[index]
+            unsettled[index] = not np.allclose(outer, inner, rtol=TOLERANCE, atol=TOLERANCE)
+        pending = pending[unsettled]
+    return ends, status
+
+
+def _ends_within(
+    known: np.ndarray, top: float, reach: float, confidence: float
+) -> tuple[list[float], list[float]]:
+    """The widest and the narrowest interval: what lies past the search may be region, or not."""
+    most = np.vstack([known, [top, np.inf]]) if top >= reach * (1 - TOLERANCE) else known
+    low, high = logit((1 - confidence) / 2), logit((1 + confidence) / 2)
+    outer = [_mean_with_odds(most, low), _mean_with_odds(known, high)]
+    return outer, outer if most is known else [
+        _mean_with_odds(known, low),
+        _mean_with_odds(most, high),
+    ]
 
 
 def check_confidence(confidence: float) -> None:

@@ -71,8 +71,9 @@ def infer(
             `alternative`.
         alternative: "greater" is the paper's formula. "two-sided" is 2 * min(p, 1 - p), as in
             the authors' code.
-        backend: What runs siReLU. "auto" is the Pallas Triton kernel on NVIDIA GPUs and "xla"
-            elsewhere. "pallas" is always the kernel, interpreted where there is no such GPU.
+        backend: What runs siReLU. "auto" is the Pallas Triton kernel on NVIDIA GPUs of compute
+            capability 8.0 or more, and "xla" elsewhere. "pallas" is always the kernel,
+            interpreted where there is no NVIDIA GPU.
         rtol: The relative error allowed in a p-value for cutting the search short.
         mesh: Devices to share the flagged rows between. With `jax.distributed`, every process
             makes the same call and gets the whole result.
@@ -107,7 +108,7 @@ def infer(
         require_float64()
         return run_traced(*checked(problem, options))
 
-    result = run_eagerly(*checked(problem, options), advance=lambda share: None)
+    result, _ = run_eagerly(*checked(problem, options), advance=lambda share: None)
     for complaint in complaints_about(result, problem, options, USUAL_LEVEL):
         warnings.warn(complaint, UserWarning, stacklevel=2)
     return jax.device_put(result) if x64_is_on() else result

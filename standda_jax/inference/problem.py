@@ -37,3 +37,4 @@ class Options(NamedTuple):
     backend: Backend = "auto"
     mesh: Mesh | None = None
     max_movers: int = 1  # an upper bound on the flagged rows that one line moves
+    room: int = 16  # for the ends of a region's intervals

@@ -2,13 +2,10 @@
 
 import math
 import operator
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
 from numpy.typing import ArrayLike
 
 from standda_jax.basics.checks import check_choice
@@ -17,21 +14,18 @@ from standda_jax.inference.checks import checked
 from standda_jax.inference.hypotheses import TestName, line_test, look_up
 from standda_jax.inference.hypotheses.base import LineTest
 from standda_jax.inference.hypotheses.student_null import StudentNull
-from standda_jax.inference.methods import bounds_for, log_p_on_interval
 from standda_jax.inference.problem import Options, Problem
-from standda_jax.inference.result import Status
+from standda_jax.inference.result import Answer, Status
 from standda_jax.inference.rounds import make_line
-from standda_jax.inference.schedule import padded
-from standda_jax.inference.search.line import Line, log_share
-from standda_jax.inference.search.piece import observed_piece
+from standda_jax.inference.schedule import search_rows
 from standda_jax.inference.search.shortlist import padded_length
-from standda_jax.inference.search.walk import Walk, prepare_search
 from standda_jax.inference.selection import Selection, select
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 
 RegionMethod = Literal["stand-da", "oc"]
-FIRST_ROOM = 256  # for the intervals' ends
+
+_line = jax.jit(make_line, static_argnames="options")
 
 
 class Region(NamedTuple):
@@ -100,42 +94,33 @@ def truncation_region(
     check_choice("test", test, TestName)
     if not isinstance(look_up(test), LineTest):
         raise ValueError(f"test must be one that has a region, not {test!r}.")
-    problem = Problem(
-        model, source, target, contamination, 0.0, cov, row_cov, cov_dof, None, null, threshold
-    )
-    if in_trace((problem, row)):
-        raise RuntimeError(
-            "Regions and confidence intervals do not work inside jax.jit or jax.vmap."
-        )
     if row is None:
         raise TypeError("truncation_region needs row, the position of a flagged target row.")
     if not 0 < reach < math.inf:
         raise ValueError(f"reach must be a positive, finite number, not {reach!r}.")
-    problem, options = checked(problem, Options(test, method, backend=backend))
-    size = len(problem.target)
-    if not 0 <= (row := operator.index(row)) < size:
-        raise ValueError(f"row must be a position in the target, from 0 to {size - 1}, not {row}.")
-
+    problem = Problem(
+        model, source, target, contamination, 0.0, cov, row_cov, cov_dof, None, null, threshold
+    )
+    problem, selection, options = select_for_row(
+        problem, Options(test, method, backend=backend), row
+    )
+    size, row = len(problem.target), operator.index(row)
+    found = search_regions(problem, selection, np.array([row]), options, float(reach))
+    require_ok(row, found.status[0])
     with jax.enable_x64(True):
-        selection = select(problem, [], np)
-        _require_ok(row, selection.status[row])
-        trace = partial(_trace, *padded(problem, selection), row, float(reach), options)
-        line, ends, count, log_p, status = jax.device_get(trace(FIRST_ROOM))
-        if count > len(ends):
-            line, ends, count, log_p, status = jax.device_get(trace(padded_length(int(count), 2)))
-    _require_ok(row, status if line.defined else Status.NO_DIFFERENCE)
+        line = jax.device_get(_line(problem._replace(source=None), selection, reach, options, row))
 
     def as_z(t: Any) -> Any:
         return line.statistic - line.observed * line.sd + t * line.sd
 
-    pace = line.pace[:size] if line_test(test).moves_other_rows else np.arange(size) == row
+    pace = line.pace if line_test(test).moves_other_rows else np.arange(size) == row
 
     return Region(
-        intervals=as_z(ends[:count].reshape(-1, 2)),
+        intervals=as_z(found.ends[0, : found.turns[0]].reshape(-1, 2)),
         searched=(float(as_z(line.lower)), float(as_z(line.upper))),
         statistic=float(line.statistic),
         sd=float(line.sd),
-        log_p_value=float(log_p),
+        log_p_value=float(found.log_p[0]),
         slope=np.outer(pace, line.direction) / line.sd,
         row=row,
         flagged=np.asarray(selection.flagged),
@@ -147,49 +132,36 @@ def truncation_region(
     )
 
 
-def _require_ok(row: int, status: Any) -> None:
+def select_for_row(
+    problem: Problem, options: Options, row: int
+) -> tuple[Problem, Selection, Options]:
+    """Check the arguments and flag. Raises unless the target row at `row` is to be tested."""
+    if in_trace((problem, row)):
+        raise RuntimeError(
+            "Regions and confidence intervals do not work inside jax.jit or jax.vmap."
+        )
+    problem, options = checked(problem, options)
+    size = len(problem.target)
+    if not 0 <= operator.index(row) < size:
+        raise ValueError(f"row must be a position in the target, from 0 to {size - 1}, not {row}.")
+    selection = select(problem, [], np)
+    require_ok(row, selection.status[row])
+    return problem, selection, options
+
+
+def search_regions(
+    problem: Problem, selection: Selection, rows: np.ndarray, options: Options, reach: float
+) -> Answer:
+    """Answers that hold these rows' whole regions, up to `reach`."""
+    problem = problem._replace(rtol=np.zeros(()))
+    found = search_rows(problem, selection, rows, options, reach)
+    if (most := int(found.turns.max(initial=0))) <= options.room:
+        return found
+    roomy = options._replace(room=padded_length(most, 16 * options.room))
+    return search_rows(problem, selection, rows, roomy, reach)
+
+
+def require_ok(row: int, status: Any) -> None:
+    """Raise, with the status as the cause, unless it is OK."""
     if status != Status.OK:
         raise ValueError(f"Target row {row} has no region: its status is {Status(status).name}.")
-
-
-class _Record(NamedTuple):
-    walk: Walk
-    ends: Float[Array, " room"]  # the t at which the walk entered and left the region
-    written: Int[Array, ""]  # odd while it is inside
-
-
-@partial(jax.jit, static_argnames=("options", "room"))
-def _trace(
-    problem: Problem,
-    selection: Selection,
-    row: Int[Array, ""],
-    reach: Scalar,
-    options: Options,
-    room: int,
-) -> tuple[Line, Float[Array, " room"], Int[Array, ""], Scalar, Int[Array, ""]]:
-    """The line, the ends of the region's intervals on it, their number, log p and a status."""
-    line = make_line(problem, selection, options, row)
-    test = line_test(options.test)
-    line = line._replace(upper=test.region_end(line, reach))
-    problem, selection = test.anchor(problem, selection)
-    if options.method == "oc":
-        lower, upper = observed_piece(problem, selection, line, options.backend)
-        log_p = log_p_on_interval(line, lower, upper, options.alternative)
-        return line, jnp.stack([lower, upper]), jnp.array(2), log_p, jnp.array(Status.OK)
-
-    lines = jax.tree.map(lambda x: x[None], line)
-    bounds = bounds_for(problem, selection, lines, jnp.array(1), options)
-    search = prepare_search(
-        problem, selection, line, jax.tree.map(lambda x: x[0], bounds), options.backend
-    )
-
-    def step(record: _Record) -> _Record:
-        walk = search.step(record.walk)
-        crosses = (walk.t > record.walk.t) & (walk.was_inside != (record.written % 2 == 1))
-        ends = record.ends.at[record.written].set(record.walk.t, mode="drop")
-        return _Record(walk, ends, record.written + crosses)
-
-    start = _Record(search.start(line.defined), jnp.zeros(room), jnp.array(0))
-    walk, ends, count = jax.lax.while_loop(lambda now: search.has_mass_left(now.walk), step, start)
-    log_p = log_share(walk.log_above, walk.log_below)
-    return line, ends.at[count].set(walk.t, mode="drop"), count + count % 2, log_p, walk.status

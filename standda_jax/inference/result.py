@@ -56,6 +56,11 @@ class Answer(NamedTuple):
     log_p: Array
     log_naive_p: Array
     status: Array
+    # Of a test that has a line, in its t:
+    ends: Any = None  # of the region's intervals, as far as they fit
+    turns: Any = None  # how many there are
+    top: Any = None  # where the line was made to end
+    sd: Any = None
 
 
 class Result(NamedTuple):

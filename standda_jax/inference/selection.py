@@ -47,7 +47,7 @@ class Selection(NamedTuple):
         """For a test that moves one row alone: of all the others, only the cut matters."""
         nobody = self.unflagged & False
         return self._replace(
-            unflagged=nobody, source_above=self.source_above + math.inf, source_below=self.cut
+            unflagged=nobody, source_above=abs(self.source_above) + math.inf, source_below=self.cut
         )
 
 

@@ -1,5 +1,6 @@
 """The entry points to siReLU, alone and fused with a dense layer, and the choice of a kernel."""
 
+import re
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -17,6 +18,8 @@ Backend = Literal["auto", "xla", "pallas"]
 # Below these sizes, most of a tile of the fused kernel would be padding.
 MIN_FUSED_INPUTS = 8
 MIN_FUSED_OUTPUTS = 16
+# XLA compiles Triton kernels from Ampere on. The T4 of free notebook services has 7.5.
+MIN_COMPUTE_CAPABILITY = 8.0
 
 
 def si_relu(lines: Lines, at: Scalar, *, backend: Backend, leak: float = 0.0) -> Masked:
@@ -50,7 +53,7 @@ def _dispatch(
     kernels = None
     if backend == "pallas":
         kernels = _import_kernels()
-    elif backend == "auto" and jax.default_backend() == "gpu":
+    elif backend == "auto" and jax.default_backend() == "gpu" and _runs_triton():
         kernels = _kernels_if_present()
     if kernels is None:
         return twin(*operands, leak=leak)
@@ -62,6 +65,12 @@ def _dispatch(
     return jax.lax.platform_dependent(
         *operands, cuda=partial(kernel, interpret=False), default=elsewhere
     )
+
+
+def _runs_triton() -> bool:
+    """Only NVIDIA's devices state a number. For others, lowering picks XLA anyway."""
+    stated = (str(getattr(device, "compute_capability", "")) for device in jax.local_devices())
+    return all(float(x) >= MIN_COMPUTE_CAPABILITY for x in stated if re.fullmatch(r"\d+\.\d", x))
 
 
 def _import_kernels() -> ModuleType:

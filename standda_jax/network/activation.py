@@ -27,6 +27,7 @@ class PiecewiseLinear(Layer):
     """
 
     _arrays = ("knots", "values", "left", "right")
+    _has_slack = _bends = True
 
     def __init__(
         self, knots: ArrayLike, values: ArrayLike, *, left: ArrayLike = 0.0, right: ArrayLike = 0.0
@@ -70,6 +71,17 @@ class PiecewiseLinear(Layer):
         rest = self(corners) - gain * corners
         least, most = rest.min(axis=0), rest.max(axis=0)
         return enclosure.banded(gain, (most + least) / 2, (most - least) / 2, unsure)
+
+    def bow(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"]:
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        start, knots = self(low), jnp.asarray(self.knots)[:, None]
+        chord = start + (self(high) - start) * ((knots - low) / (high - low))
+        between = (low < knots) & (knots < high)
+        return jnp.abs(jnp.asarray(self.values)[:, None] - chord).max(0, where=between, initial=0.0)
+
+    def sensitivity(self, later: Float[Array, " outputs"], power: int = 1) -> Array:
+        inner = jnp.abs(jnp.diff(self.values) / jnp.diff(self.knots)).max(initial=0.0)
+        return jnp.maximum(inner, jnp.maximum(abs(self.left), abs(self.right))) ** power * later
 
     def output_width(self, width: int) -> int:
         for slopes in (self.left, self.right):

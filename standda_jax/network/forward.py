@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 from numpy.typing import ArrayLike
 
-from standda_jax.basics.forks import check_not_forked
+from standda_jax.basics.compiling import Program
+from standda_jax.basics.threads import check_not_forked, in_parallel
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
-from standda_jax.network.blocks import apply_layers, carry_layers, enclose_layers, fold_runs
+from standda_jax.network.blocks import Repeat, apply_layers, carry_layers, enclose_layers, fold_runs
 from standda_jax.network.enclosure import Enclosure
 from standda_jax.network.errors import ERRORS
 from standda_jax.network.layers import Piece
@@ -20,7 +21,7 @@ from standda_jax.network.model import Model
 
 # Bounds the memory that activations take, whatever the size of the table.
 ROWS_PER_BATCH = 4096
-HOST_BATCH = 256
+HOST_BATCH = 128
 # A score is a difference of features, so its rounding error scales with them, not with it.
 ROUNDING = 16 * 2.0**-52
 LOOK_AHEAD = 1e-13
@@ -41,7 +42,16 @@ def score_rows(
     return jax.lax.map(score, rows, batch_size=ROWS_PER_BATCH)
 
 
-_compiled_scores = jax.jit(score_rows)
+_compiled_scores = Program(score_rows)
+_as_it_is = jax.jit(lambda model: model)  # It moves many arrays faster than `jax.device_put`.
+
+
+def on_device(model: Model) -> Model:
+    """The model as compiled code takes it from the host. Once is enough for many calls."""
+    if any(isinstance(layer, Repeat) for layer in (*model.extractor, *model.autoencoder)):
+        return model
+    with jax.enable_x64(True):
+        return _as_it_is(fold_runs(model))
 
 
 def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, Any]:
@@ -51,12 +61,15 @@ def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, A
     check_not_forked()
     table = np.asarray(rows, dtype=np.float64)
     # With one shape for all calls, a row's score does not depend on its batch in any digit.
-    batches = np.pad(table, [(0, -len(table) % HOST_BATCH), (0, 0)])
-    batches = batches.reshape(-1, HOST_BATCH, table.shape[1])
-    with jax.enable_x64(True):
-        model = fold_runs(model)
-        parts = np.array([_compiled_scores(model, batch) for batch in batches], dtype=np.float64)
-    score, rounding = parts.reshape(-1, 2, HOST_BATCH).swapaxes(0, 1).reshape(2, -1)
+    model = on_device(model)
+
+    def score_batch(start: int) -> np.ndarray:
+        batch, part = np.zeros((HOST_BATCH, table.shape[1])), table[start : start + HOST_BATCH]
+        batch[: len(part)] = part
+        return np.array(_compiled_scores(model, batch))
+
+    parts = in_parallel(score_batch, range(0, len(table), HOST_BATCH))
+    score, rounding = np.hstack([np.empty((2, 0)), *parts])
     return score[: len(table)], rounding[: len(table)]
 
 
@@ -82,16 +95,6 @@ def score_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece
     features, rebuilt = carry_model(model, row, at, backend)
     residual = rebuilt._replace(lines=features.lines - rebuilt.lines)
     return ERRORS[model.error].carry(residual, at, backend)
-
-
-def bound_stretch(
-    model: Model, row: Lines, start: Scalar, limit: Scalar, backend: Backend
-) -> tuple[Scalar, Scalar, Scalar]:
-    """The next knot of a ReLU past `start`, or `limit`; and bounds on the score up to there."""
-    features, rebuilt = carry_model(model, row, just_past(start), backend)
-    end = jnp.minimum(rebuilt.upper, limit)
-    value, slope = features.lines - rebuilt.lines
-    return end, *ERRORS[model.error].between(value + start * slope, value + end * slope)
 
 
 def score_bounds(

@@ -37,6 +37,8 @@ class Layer(ABC):
 
     _arrays: tuple[str, ...] = ()
     _starts_block = False  # runs of equal blocks compile as one loop
+    _has_slack = False  # see `tail`
+    _bends = False  # whether it has knots
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -64,6 +66,17 @@ class Layer(ABC):
     def enclose(self, enclosure: Enclosure) -> Enclosure:
         """An enclosure of the outputs for all inputs in `enclosure`."""
 
+    def bow(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"] | None:
+        """How far each output may be off its chord, while the inputs go straight between `ends`.
+
+        None for an affine layer. Only a layer that `_has_slack` needs this and `sensitivity`.
+        """
+        return None
+
+    def sensitivity(self, later: Float[Array, " outputs"], power: int = 1) -> Array:
+        """For each input, a bound on the sum of `later` times |each output's slope in it|^power."""
+        raise NotImplementedError
+
     def output_width(self, width: int) -> int:
         """How many units come out when `width` go in."""
         return width
@@ -79,7 +92,7 @@ class Dense(Layer):
     """
 
     _arrays = ("weight", "bias")
-    _starts_block = True
+    _starts_block = _has_slack = True
 
     def __init__(self, weight: ArrayLike, bias: ArrayLike | None = None) -> None:
         self.weight = as_float64(weight, "weight")
@@ -107,6 +120,9 @@ class Dense(Layer):
     def enclose(self, enclosure: Enclosure) -> Enclosure:
         return enclosure.affine(self.weight, self.bias)
 
+    def sensitivity(self, later: Float[Array, " outputs"], power: int = 1) -> Array:
+        return jnp.abs(self.weight) ** power @ later
+
     def output_width(self, width: int) -> int:
         inputs, outputs = self.weight.shape
         if inputs != width:
@@ -121,6 +137,8 @@ class ReLU(Layer):
     ReLU()
     """
 
+    _has_slack = _bends = True
+
     def __repr__(self) -> str:
         return "ReLU()"
 
@@ -132,3 +150,10 @@ class ReLU(Layer):
 
     def enclose(self, enclosure: Enclosure) -> Enclosure:
         return enclosure.kinked(leak=0.0)
+
+    def bow(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"]:
+        low, high = jnp.minimum(ends[0], ends[1]), jnp.maximum(ends[0], ends[1])
+        return jnp.where((low < 0) & (high > 0), low / (low - high) * high, 0.0)
+
+    def sensitivity(self, later: Float[Array, " outputs"], power: int = 1) -> Array:
+        return later

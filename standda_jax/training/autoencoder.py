@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float, Scalar
 
 from standda_jax.training.initial import initial_weights
-from standda_jax.training.loop import descend, draw_rows, run_steps, start_optimiser
+from standda_jax.training.loop import adam, descend, draw_rows, run_steps, start_optimiser
 from standda_jax.training.modules import Autoencoder
 from standda_jax.training.recipe import Recipe
 
@@ -18,7 +18,7 @@ State = tuple[Autoencoder, optax.OptState]
 
 
 def _optimiser(recipe: Recipe) -> optax.GradientTransformation:
-    return recipe.optimiser(recipe.autoencoder_rate, recipe.autoencoder_steps)
+    return adam(recipe, recipe.autoencoder_rate, recipe.autoencoder_steps)
 
 
 def _step(state: State, features: Float[Array, "batch features"], recipe: Recipe) -> State:

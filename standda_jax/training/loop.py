@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Int
 
+from standda_jax.basics.compiling import Program
 from standda_jax.training.recipe import Recipe
 
 State = TypeVar("State")
@@ -33,14 +34,16 @@ def run_steps(
     for done in range(0, steps, STEPS_PER_CHUNK):
         count = min(STEPS_PER_CHUNK, steps - done)
         batches = draw_batches(STEPS_PER_CHUNK)
-        state = jax.block_until_ready(_run_chunk(step, state, batches, np.int32(count), recipe))
+        state = jax.block_until_ready(
+            _run_chunk(state, batches, np.int32(count), step=step, recipe=recipe)
+        )
         advance(count)
     return state
 
 
-@partial(jax.jit, static_argnames=("step", "recipe"))
+@partial(Program, quick=False)
 def _run_chunk(
-    step: Step[State], state: State, batches: Any, count: Int[Array, ""], recipe: Recipe
+    state: State, batches: Any, count: Int[Array, ""], step: Step[State], recipe: Recipe
 ) -> State:
     def body(index: Int[Array, ""], state: State) -> State:
         return step(state, jax.tree.map(lambda part: part[index], batches), recipe)
@@ -68,3 +71,10 @@ def descend(
     """One update of `network` against `loss`."""
     updates, optimiser_state = optimiser.update(jax.grad(loss)(network), optimiser_state)
     return optax.apply_updates(network, updates), optimiser_state
+
+
+def adam(recipe: Recipe, rate: float, steps: int) -> optax.GradientTransformation:
+    """Adam, with a linear warm-up to `rate` and a cosine decay over `steps`."""
+    warmup = min(recipe.warmup_steps, steps // 2)
+    start = 0.0 if warmup else rate
+    return optax.adam(optax.warmup_cosine_decay_schedule(start, rate, warmup, max(steps, 1)))

@@ -5,8 +5,6 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal
 
-import optax
-
 from standda_jax.basics.checks import check_choice, whole_number
 from standda_jax.network.errors import Error
 
@@ -60,12 +58,6 @@ class Recipe:
     def steps(self) -> int:
         """All steps that a progress bar is told of."""
         return self.extractor_steps + self.autoencoder_steps
-
-    def optimiser(self, rate: float, steps: int) -> optax.GradientTransformation:
-        """Adam, with a linear warm-up to `rate` and a cosine decay over `steps`."""
-        warmup = min(self.warmup_steps, steps // 2)
-        start = 0.0 if warmup else rate
-        return optax.adam(optax.warmup_cosine_decay_schedule(start, rate, warmup, max(steps, 1)))
 
 
 def _non_negative(name: str, value: Any) -> float:

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float, Scalar
 
 from standda_jax.training.initial import initial_weights
-from standda_jax.training.loop import descend, draw_rows, run_steps, start_optimiser
+from standda_jax.training.loop import adam, descend, draw_rows, run_steps, start_optimiser
 from standda_jax.training.modules import Critic, Extractor, Perceptron
 from standda_jax.training.recipe import Recipe
 
@@ -48,7 +48,7 @@ def gradient_penalty(critic: Critic, features: Domains, mix: Float[Array, "batch
 
 def _optimisers(recipe: Recipe) -> tuple[optax.GradientTransformation, ...]:
     # The critic chases a moving target, so its rate does not decay.
-    networks = recipe.optimiser(recipe.extractor_rate, recipe.extractor_steps)
+    networks = adam(recipe, recipe.extractor_rate, recipe.extractor_steps)
     return networks, optax.adam(recipe.critic_rate)
 
 

@@ -217,7 +217,7 @@ def test_the_demo_shows_selective_beside_naive_p_values():
     finished = subprocess.run(command, capture_output=True, text=True, check=True)
     assert re.search(r"naive p +selective p", finished.stdout)
     assert re.search(r"malignant .*\d +significant ", finished.stdout)
-    assert "Do not read these p-values as error rates" in finished.stdout
+    assert "Do not read" not in finished.stdout
     assert "warning" not in finished.stderr.lower()
 
 

@@ -10,8 +10,8 @@ from sklearn.base import clone
 from support import COV, SMALL, assert_same_log_p, draw, random_model
 
 import standda_jax as sd
-from standda_jax.estimator import fitting
 from standda_jax.report.multiplicity import adjust
+from standda_jax.training.train import train
 
 NAMES = ["ph", "salt", "sugar"]
 UNITS = np.array([1.0, 100.0, 0.01])
@@ -28,8 +28,10 @@ def new_detector(**changes):
 @pytest.fixture
 def fit_and_find_rows_aside(monkeypatch):
     """Fits, and gives the target rows that reached neither the scaling nor the networks."""
-    seen, train = [], fitting.train
-    monkeypatch.setattr(fitting, "train", lambda *given: seen.append(given[1]) or train(*given))
+    seen = []
+    monkeypatch.setattr(
+        "standda_jax.training.train.train", lambda *given: seen.append(given[1]) or train(*given)
+    )
 
     def fit(detector, source, target):
         scaled = detector.fit(source, target).infer_inputs(source, target)[2]

@@ -7,11 +7,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Int, Scalar
 
 from standda_jax.inference.problem import Method, Options, Problem
 from standda_jax.inference.result import Answer, Result, Status
-from standda_jax.inference.search.bounds import even_cells
 from standda_jax.inference.search.line import Line
 from standda_jax.inference.selection import Selection
 
@@ -89,10 +88,6 @@ class LineTest(HypothesisTest):
     def anchor(self, problem: Problem, selection: Selection) -> tuple[Problem, Selection]:
         """The target at t = 0, which the lines' rows and paces refer to."""
         return problem, selection
-
-    def cell_edges(self, line: Line, rtol: Scalar) -> Float[Array, " cells+1"]:
-        """The parts of the line in which the tested row's score is bounded ahead of the walk."""
-        return even_cells(line, rtol)
 
     def region_end(self, line: Line, reach: Scalar) -> Scalar:
         """The t up to which `truncation_region` searches."""

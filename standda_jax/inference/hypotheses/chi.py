@@ -16,6 +16,7 @@ from standda_jax.inference.hypotheses.gaussian import GaussianTest, contrast_of
 from standda_jax.inference.hypotheses.tails import beta_tails, chi_tails
 from standda_jax.inference.problem import Problem
 from standda_jax.inference.result import Status
+from standda_jax.inference.search.bounds import even_cells
 from standda_jax.inference.search.line import Line
 from standda_jax.inference.selection import Selection
 
@@ -91,6 +92,7 @@ class Chi(GaussianTest):
             lower=-z,
             upper=upper,
             observed=zero,
+            edges=even_cells(tails, -z, upper, problem.rtol),
             tails=tails,
             statistic=z,
             sd=jnp.ones(()),

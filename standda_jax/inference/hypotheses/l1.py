@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, Scalar
 from standda_jax.inference.hypotheses.gaussian import GaussianTest, contrast_of
 from standda_jax.inference.hypotheses.tails import log_normal_tail, log_normal_tail_from
 from standda_jax.inference.problem import Problem
+from standda_jax.inference.search.bounds import even_cells
 from standda_jax.inference.search.line import Line, Tails
 from standda_jax.inference.selection import Selection
 
@@ -46,15 +47,19 @@ class L1(GaussianTest):
         growth = signs * direction * contrast.sd
         sign_flips = -distance / growth
         statistic, sd = distance.sum(), contrast.sd * column_sd
+        lower = sign_flips.max(where=growth > 0, initial=-jnp.inf)
+        upper = sign_flips.min(where=growth < 0, initial=jnp.inf)
+        tails = Partial(_normal_tails, statistic / sd)
         return Line(
             row=row,
             movers=row[None],
             pace=contrast.pace,
             direction=direction,
-            lower=sign_flips.max(where=growth > 0, initial=-jnp.inf),
-            upper=sign_flips.min(where=growth < 0, initial=jnp.inf),
+            lower=lower,
+            upper=upper,
             observed=jnp.zeros(()),
-            tails=Partial(_normal_tails, statistic / sd),
+            edges=even_cells(tails, lower, upper, problem.rtol),
+            tails=tails,
             statistic=statistic,
             sd=sd,
             log_naive_p=math.log(2) + log_normal_tail(statistic / sd),

@@ -4,11 +4,12 @@ import math
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Int, Scalar
 
 from standda_jax.basics.checks import check_covariance, check_finite, is_covariance, is_number_that
 from standda_jax.inference.hypotheses.base import LineTest, Names
@@ -18,21 +19,31 @@ from standda_jax.inference.result import Status
 from standda_jax.inference.search.bounds import CELLS
 from standda_jax.inference.search.line import Line
 from standda_jax.inference.selection import Selection, narrowed
+from standda_jax.network.errors import ERRORS
 
 # Past the observed radius, in units of it.
 HORIZONS = np.geomspace(1e-3, 1e16, 128)
 REGION_RTOL = 1e-10  # of the p-value, for what lies past a region's end
+# Each edge as a mix of four marks. The last cells shrink, as knots crowd in the last angles.
+_PLACES = np.r_[
+    np.linspace(0, 1, CELLS // 4 + 1)[:-1],
+    np.linspace(1, 2, CELLS // 4 + 1)[:-1],
+    3 - np.linspace(1, 0, CELLS // 2 + 1) ** 2,
+]
+CELL_WEIGHTS = np.maximum(1 - np.abs(_PLACES[:, None] - np.arange(4)), 0)
 
 
 def _is_dof(value: Any) -> Any:
     return (value > 0) & (value < np.inf)
 
 
-def _horizon(line: Line, rtol: Scalar | float) -> Scalar:
-    """A little past where the search stops if the region has no upper end."""
-    radii = line.observed + HORIZONS * jnp.maximum(line.observed, 1.0)
-    log_tail = line.tails(jnp.append(line.observed, radii)).above
-    return radii.min(where=log_tail[1:] < jnp.log(rtol) + log_tail[0] - 1, initial=radii[-1])
+def _cell_edges(z: Scalar, crossing: Scalar, horizon: Scalar, columns: int) -> Array:
+    """Narrow cells where the score is likely to cross the cut, since the walk takes those."""
+    # A knot is a ratio of a unit's value to its slope, so knots thin out as tangents do.
+    usual = jnp.minimum(math.sqrt(columns), z)
+    marks = jnp.stack([0 * z, 0.7 * crossing, jnp.minimum(1.3 * crossing, z), horizon])
+    edges = usual * jnp.tan(CELL_WEIGHTS @ jnp.arctan(marks / usual))
+    return jax.lax.cummax(edges.at[-1].set(horizon))
 
 
 class Student(LineTest):
@@ -97,6 +108,14 @@ class Student(LineTest):
         size = jnp.abs(whitened).max()
         z = jnp.where(size > 0, size * jnp.linalg.norm(whitened / size), 0.0)
         tails = Partial(partial(student_tails, len(center)), dof)
+        # A little past where the search stops if the region has no upper end.
+        radii = z + np.append(0.0, HORIZONS) * jnp.maximum(z, 1.0)
+        log_tail = tails(radii).above
+        negligible = log_tail < jnp.log(jnp.maximum(problem.rtol, REGION_RTOL)) + log_tail[0] - 1
+        horizon = radii.min(where=negligible, initial=radii[-1])
+        # Far from the centre, a residual grows about as the distance does.
+        share = jnp.nan_to_num(selection.cut / selection.score[row]).clip(0.0, 1.0)
+        crossing = z * share ** (1 / ERRORS[problem.model.error].degree)
         return Line(
             row=jnp.array(0),
             movers=jnp.array([0]),
@@ -105,21 +124,16 @@ class Student(LineTest):
             lower=zero,
             upper=jnp.array(jnp.inf),
             observed=z,
+            edges=_cell_edges(z, crossing, horizon, len(center)),
             tails=tails,
             statistic=z,
             sd=jnp.ones(()),
-            log_naive_p=tails(z).above,
+            log_naive_p=log_tail[0],
             defined=z > 0,
         )
 
-    def cell_edges(self, line: Line, rtol: Scalar) -> Float[Array, " cells+1"]:
-        # A knot is a ratio of a unit's value to its slope, so knots thin out as tangents do.
-        usual, end = math.sqrt(len(line.direction)), jnp.minimum(_horizon(line, rtol), line.upper)
-        edges = usual * jnp.tan(jnp.arctan(end / usual) * np.linspace(0, 1, CELLS + 1))
-        return edges.at[-1].set(end)
-
     def region_end(self, line: Line, reach: Scalar) -> Scalar:
-        return jnp.maximum(line.observed + reach, _horizon(line, REGION_RTOL))
+        return jnp.maximum(line.observed + reach, line.edges[-1])
 
     def log_density(self, region: Any, z: np.ndarray) -> np.ndarray:
         columns, dof = region.slope.shape[1], region.dof

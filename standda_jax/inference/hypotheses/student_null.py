@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
-from scipy.stats import f, median_abs_deviation
+from scipy.special import betaln, fdtrc, fdtri, ndtri
 
 from standda_jax.basics.precision import as_float64, in_trace, is_constant
 from standda_jax.network.forward import plain_scores
@@ -82,7 +82,7 @@ def _center_and_shape(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By expectation-maximisation, from the columns' medians and their deviations from them."""
     count, width = rows.shape
     median = np.median(rows, axis=0)
-    unit = median_abs_deviation(rows, scale="normal")
+    unit = np.median(np.abs(rows - median), axis=0) / ndtri(0.75)
     unit = np.where(unit > 0, unit, np.abs(rows - median).mean(axis=0))
     unit = np.where(is_constant(rows), 1.0, unit)
     rows = ((rows - median) / unit).clip(-1e100, 1e100)
@@ -129,7 +129,7 @@ def _fit_radii(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         radii[folds == fold] = _radii(rows[folds == fold] - center, shape)
         centers[folds == fold] = center
     usual = np.quantile(radii, MATCHED_QUANTILE) or 1.0
-    scales = usual**2 / (width * f.ppf(MATCHED_QUANTILE, width, DOFS))
+    scales = usual**2 / (width * fdtri(width, DOFS, MATCHED_QUANTILE))
 
     scores = plain_scores(model, rows)
     quota = max(int(FLAGGED_SHARE * count), min(MIN_FLAGGED, count // 2))
@@ -160,7 +160,8 @@ def _log_likelihood(radius: float, ends: np.ndarray, scales: np.ndarray, width: 
     """Of log radius^2, given that the radius lies between a pair of `ends`; for each of `DOFS`."""
     with np.errstate(all="ignore"):
         ratio, limits = radius**2 / (width * scales), ends[:, None] ** 2 / (width * scales)
-        tails = f.sf(limits, width, DOFS)
-        log_density = f.logpdf(ratio, width, DOFS) + np.log(ratio)
+        tails = fdtrc(width, DOFS, limits)
+        a, b, odds = width / 2, DOFS / 2, ratio * width / DOFS
+        log_density = a * np.log(odds) - (a + b) * np.log1p(odds) - betaln(a, b)
         given = log_density - np.log((tails[::2] - tails[1::2]).sum(axis=0))
     return np.logaddexp(np.where(np.isfinite(given), given, -np.inf), math.log(DENSITY_FLOOR))

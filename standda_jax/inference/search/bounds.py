@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, Scalar
 
 from standda_jax.inference.problem import Problem
@@ -42,13 +43,12 @@ def bound_lines(
     problem: Problem,
     selection: Selection,
     lines: Line,
-    edges: Float[Array, "lanes cells+1"],
     count: Int[Array, ""],
     slots: int,
     backend: Backend,
 ) -> LineBounds:
     """Bound the first `count` of a stack of lines. The others' bounds mean nothing."""
-    lanes, room = lines.pace.shape
+    edges, (lanes, room) = lines.edges, lines.pace.shape
     size = jnp.where(selection.unflagged, jnp.arange(room) + 1, 0).max()  # later rows get no bounds
     # Each line has a task per row, then one per cell: short ones last, so that all end together.
     per_line = size + CELLS
@@ -78,13 +78,15 @@ def bound_lines(
     )
 
 
-def even_cells(line: Line, rtol: Scalar) -> Float[Array, " cells+1"]:
+def even_cells(
+    tails: Partial, lower: Scalar, upper: Scalar, rtol: Scalar
+) -> Float[Array, " cells+1"]:
     """Equal cells up to a little past where the search stops if the region has no upper end."""
-    log_tail = line.tails(jnp.append(0.0, HORIZONS)).above
+    log_tail = tails(jnp.append(0.0, HORIZONS)).above
     negligible = log_tail[1:] < jnp.log(rtol) + log_tail[0] - 1
-    horizon = jnp.minimum(jnp.where(negligible, HORIZONS, MAX_SPAN).min(), line.upper)
-    span = jnp.minimum(horizon - line.lower, MAX_SPAN)
-    edges = line.lower + span * np.linspace(0, 1, CELLS + 1)
+    horizon = jnp.minimum(jnp.where(negligible, HORIZONS, MAX_SPAN).min(), upper)
+    span = jnp.minimum(horizon - lower, MAX_SPAN)
+    edges = lower + span * np.linspace(0, 1, CELLS + 1)
     # Rounding must not leave a sliver before the line's end, for which every row needs a pass.
     return edges.at[-1].set(jnp.where(span < MAX_SPAN, horizon, edges[-1]))
 

@@ -30,6 +30,7 @@ class Line(NamedTuple):
     lower: Scalar  # the test's own conditions hold for lower < t < upper
     upper: Scalar
     observed: Scalar  # the t of the data
+    edges: Float[Array, " cells+1"]  # of the parts in which the tested row is bounded beforehand
     tails: Partial  # t -> the null's `Tails`
     statistic: Scalar  # as observed, in the data's units
     sd: Scalar  # of the statistic: the unit of t

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from standda_jax.kernels.si_relu import Backend
-from standda_jax.network.forward import bound_stretch, just_past
+from standda_jax.network.forward import just_past
 from standda_jax.network.head import Heads, cross_knots, next_knots, split_head, start_heads
-from standda_jax.network.model import Model
+from standda_jax.network.model import Model, width_after
+from standda_jax.network.tail import bound_stretch, split_tail
 
 MAX_STRETCHES = 10_000  # an interval with more is left to the search
 
@@ -63,6 +64,8 @@ def work_off(
     `room` is the largest possible `count`, and the length of the result.
     """
     head, rest = split_head(model)
+    columns = jax.eval_shape(tasks_of, jnp.arange(1)).rows.shape[-1]
+    body, tail = split_tail(rest, width_after(model.extractor, columns, "extractor"))
     fresh = 2 * slots
 
     def shelve(first: Int[Array, ""]) -> _Shelf:
@@ -94,7 +97,7 @@ def work_off(
         busy = queue.busy | takes
 
         unit, knot = next_knots(shelf.heads, place)
-        end, lowest, highest = jax.vmap(partial(bound_stretch, rest, backend=backend))(
+        end, lowest, highest = jax.vmap(partial(bound_stretch, body, tail, backend=backend))(
             shelf.heads.lines[place], shelf.t[place], jnp.minimum(knot, shelf.stop[place])
         )
         gives_up = ~jnp.isfinite(highest - lowest) | (shelf.stretches[place] >= MAX_STRETCHES)

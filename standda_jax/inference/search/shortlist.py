@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from standda_jax.basics.compiling import Program
 from standda_jax.inference.problem import Problem
 from standda_jax.inference.search.bounds import MARGIN
 from standda_jax.inference.search.line import Line
@@ -59,12 +60,13 @@ def make_shortlist(
     if not pays or math.isinf(reach) or problem.row_cov is not None:
         return None
     arguments = problem.model, problem.target, size, problem.cov, selection, np.float64(reach)
-    masks = np.asarray(find_contenders(*arguments)), selection.flagged
+    with jax.enable_x64(True):
+        masks = np.asarray(find_contenders(*arguments)), selection.flagged
     kept = np.concatenate([np.flatnonzero(mask) for mask in masks])
     return jax.tree.map(np.asarray, Shortlist._make([padded_rows(kept, MIN_LENGTH), reach]))
 
 
-@jax.jit
+@Program
 def find_contenders(
     model: Model,
     target: Float[Array, "n_t d"],

@@ -7,7 +7,7 @@ one row whose piece has ended through the network, then moves as far as the know
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from standda_jax.inference.problem import Problem
 from standda_jax.inference.result import Status
@@ -32,7 +32,8 @@ class Walk(NamedTuple):
     scores: Scores  # each target row's latest line; stale once its end is at or below t
     log_below: Scalar  # the region's mass so far below the observed statistic
     log_above: Scalar  # and above it
-    was_inside: Bool[Array, ""]  # whether the last step added to the region
+    ends: Float[Array, " room"]  # the t at which it entered and left the region, as far as they fit
+    turns: Int[Array, ""]  # how many of those there were: odd while it is inside
     steps: Int[Array, ""]
     status: Int[Array, ""]  # OK until something stops the search
 
@@ -53,7 +54,7 @@ class Search(NamedTuple):
     lowest_fixed: Scalar
     backend: Backend
 
-    def start(self, wanted: Bool[Array, ""]) -> Walk:
+    def start(self, wanted: Bool[Array, ""], room: int) -> Walk:
         """A lane that is not `wanted` takes no step."""
         rows = self.settled.rows
         t = jnp.where(wanted, self.line.lower, jnp.inf)
@@ -65,7 +66,8 @@ class Search(NamedTuple):
             scores=rows._replace(terms=(value, *rows.terms[1:])),
             log_below=nothing,
             log_above=nothing,
-            was_inside=jnp.array(False),
+            ends=jnp.zeros(room),
+            turns=jnp.array(0),
             steps=jnp.array(0),
             status=jnp.array(Status.OK, dtype=jnp.int32),
         )
@@ -103,7 +105,8 @@ class Search(NamedTuple):
             scores=scores,
             log_below=jnp.where(below, total, walk.log_below),
             log_above=jnp.where(below, walk.log_above, total),
-            was_inside=counts,
+            ends=jnp.where(jnp.arange(len(walk.ends)) == walk.turns, walk.t, walk.ends),
+            turns=walk.turns + ((t > walk.t) & (counts != (walk.turns % 2 == 1))),
             steps=walk.steps + 1,
             status=status.astype(jnp.int32),
         )
@@ -134,7 +137,7 @@ class Search(NamedTuple):
 def prepare_search(
     problem: Problem, selection: Selection, line: Line, bounds: LineBounds, backend: Backend
 ) -> Search:
-    """The rules for `lax.while_loop(search.has_mass_left, search.step, search.start(wanted))`.
+    """The rules for `lax.while_loop(search.has_mass_left, search.step, search.start(...))`.
 
     It walks `line` from its lower end until the rest of the tail is below `rtol` of the answer.
     """

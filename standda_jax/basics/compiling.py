@@ -1,0 +1,67 @@
+"""Programs that the host calls: compiled once for all threads, and with a cache, once for good."""
+
+import pickle
+import re
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from standda_jax.basics import disk_cache
+from standda_jax.basics.precision import x64_is_on
+
+MAX_PROGRAMS = 64  # of one function, in memory
+# They halve the compiling, and cost no speed. An XLA that lacks one does without.
+QUICK_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 2,
+}
+
+
+class Program:
+    """`jax.jit` for calls from outside any trace, with static arguments given by keyword."""
+
+    def __init__(self, function: Callable[..., Any], *, quick: bool = True) -> None:
+        self.function, self.quick = function, quick
+        self._compiled: OrderedDict[Any, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        return self.compiled_for(*arguments, **static)(*arguments)
+
+    def compiled_for(self, *arguments: Any, **static: Any) -> Callable[..., Any]:
+        """The executable for arguments of these shapes and types."""
+        arrays, structure = jax.tree.flatten(arguments)
+        shapes = tuple((array.shape, array.dtype) for array in arrays)
+        key = structure, shapes, tuple(static.items()), x64_is_on(), jax.config.jax_default_device
+        with self._lock:
+            if key not in self._compiled:
+                self._compiled[key] = self._load_or_compile(key, arguments, static)
+                if len(self._compiled) > MAX_PROGRAMS:
+                    self._compiled.popitem(last=False)
+            self._compiled.move_to_end(key)
+            return self._compiled[key]
+
+    def _load_or_compile(self, key: Any, arguments: Any, static: dict[str, Any]) -> Any:
+        functions = [x for x in (self.function, *static.values()) if callable(x)]
+        name = f"{[f'{x.__module__}.{x.__qualname__}' for x in functions]} {key}"
+        name = re.sub(r" at 0x[0-9a-f]+", "", name)  # Addresses differ between processes.
+        # Whatever is wrong with a cache, it may cost time only.
+        with suppress(Exception):
+            if stored := disk_cache.read(name):
+                return serialize_executable.deserialize_and_load(*pickle.loads(stored))
+        lowered = jax.jit(partial(self.function, **static)).lower(*arguments)
+        try:
+            is_quick = self.quick and jax.default_backend() == "cpu"
+            compiled = lowered.compile(QUICK_CPU_OPTIONS if is_quick else None)
+        except jax.errors.JaxRuntimeError:
+            compiled = lowered.compile()
+        with suppress(Exception):
+            if disk_cache.is_on():
+                disk_cache.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
+        return compiled
