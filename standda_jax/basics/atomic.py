@@ -3,12 +3,38 @@
 import os
 import secrets
 import shutil
+import sys
+from contextlib import suppress
 from pathlib import Path
+
+MAX_LINKS = 40
+
+
+def descriptor_of(path: Path) -> int | None:
+    """The open descriptor that a name such as /dev/stdout or /dev/fd/3 stands for."""
+    folders = {os.path.realpath(folder) for folder in ("/dev/fd", "/proc/self/fd")}
+    for _ in range(MAX_LINKS):
+        if path.name.isdecimal() and os.path.realpath(path.parent) in folders:
+            return int(path.name)
+        if not path.is_symlink():
+            break
+        path = path.parent / path.readlink()
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if path.is_file() and os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Write beside `path`, then rename. A link is followed, and a device or pipe written to."""
     path = Path(path)
+    if (descriptor := descriptor_of(path)) is not None:
+        # Opening its name again would start the file anew, although the shell said to append.
+        sys.stdout.flush()
+        with open(descriptor, "wb", closefd=False) as stream:
+            stream.write(content)
+        return
     if path.exists() and not path.is_file():
         path.write_bytes(content)
         return

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-NO_NUMBERS = str | bytes | np.datetime64 | np.timedelta64
+TEXT_OR_DATES = str | bytes | np.datetime64 | np.timedelta64
 # A range this small, relative to the values, is rounding.
 CONSTANT_RTOL = 1e-14
 
@@ -42,7 +42,7 @@ def as_float64(values: Any, name: str) -> Any:
         # NumPy would quietly drop imaginary parts, and read text and dates as numbers.
         if (array := np.asarray(values)).dtype.kind in "cSUTmMV" and array.dtype.name != "bfloat16":
             raise TypeError(f"its entries are of type {array.dtype}")
-        if array.dtype == object and any(isinstance(x, NO_NUMBERS) for x in array.flat):
+        if array.dtype == object and any(isinstance(x, TEXT_OR_DATES) for x in array.flat):
             raise TypeError("it holds text or dates")
         if np.ma.is_masked(values):
             raise TypeError("some of its entries are masked")

@@ -1,12 +1,14 @@
 """`standda demo`: `run` on real data whose anomalies are known."""
 
+import sys
 from argparse import Namespace
 
 import pandas as pd
 
 import standda_jax as sd
 from standda_jax.basics.text import paragraph
-from standda_jax.cli.steps import check_outputs, deliver, parameters, plain_warnings
+from standda_jax.cli.outputs import STANDARD_OUTPUT, check_outputs, deliver
+from standda_jax.cli.steps import parameters, plain_warnings
 from standda_jax.datasets.demo import breast_cancer_demo
 
 
@@ -18,9 +20,10 @@ def execute(options: Namespace) -> None:
         f"{len(source)} samples of fine texture, the target {len(target)} of coarse texture, "
         f"{(diagnosis == 'malignant').sum()} of them malignant. The detector sees no diagnosis."
     )
-    print(paragraph(introduction), end="\n\n", flush=True)
+    screen = sys.stderr if STANDARD_OUTPUT in (options.output, options.report) else sys.stdout
+    print(paragraph(introduction), end="\n\n", file=screen, flush=True)
     labels = pd.MultiIndex.from_arrays([target.index, diagnosis], names=["row", "diagnosis"])
     with plain_warnings():
         detector = sd.StandDA(random_state=0, **parameters(options))
         report = detector.fit_test(source, target.set_axis(labels))
-    deliver(report, options, labels, [])
+    deliver(report, options, labels, [], {"Data": "Breast Cancer Wisconsin (Diagnostic)"})

@@ -1,11 +1,13 @@
 """The command line's arguments."""
 
 import argparse
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from standda_jax import __version__
+from standda_jax.basics.text import inert
 from standda_jax.inference.hypotheses import TESTS
 
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
@@ -21,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"standda: error: {message}. See `{self.prog} --help`.\n")
+        self.exit(2, f"standda: error: {inert(message)}. See `{self.prog} --help`.\n")
 
 
 def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -56,7 +58,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     options, rest = parser.parse_known_args(arguments)
     chosen = commands.choices[options.command]
     # argparse settles an optional positional argument at the first flag.
-    if rest and getattr(options, "target", "") is None and not rest[0].startswith("-"):
+    if rest and getattr(options, "target", "") is None and not re.match("-.", rest[0]):
         options.target = Path(rest.pop(0))
     if rest:
         chosen.error(f"unknown arguments: {' '.join(map(repr, rest))}")
@@ -67,7 +69,10 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 def _tables(parser: Any) -> None:
     parser.add_argument(
-        "source", type=Path, metavar="SOURCE", help="the large table: CSV, TSV, gzip, Parquet, xlsx"
+        "source",
+        type=Path,
+        metavar="SOURCE",
+        help="the large table: CSV, Parquet, xlsx, ...; - is standard input",
     )
     parser.add_argument(
         "target", type=Path, nargs="?", metavar="TARGET", help="the table of interest, same columns"
@@ -76,6 +81,8 @@ def _tables(parser: Any) -> None:
     for flag, metavar, summary in (
         ("--id", "COLUMN", "carry a column through to the results"),
         ("--ignore", "COLUMN", "leave a column out"),
+        ("--columns", "A,B,...", "test only these columns"),
+        ("--missing-value", "CODE", "one more way to say that a value is missing, such as -999"),
         ("--target-value", "VALUE", "with --split-by, what marks the target's rows"),
     ):
         summary += "; repeat for more"
@@ -87,7 +94,9 @@ def _tables(parser: Any) -> None:
 
 
 def _results(parser: Any) -> None:
-    parser.add_argument("--output", help="write all target rows as CSV", **FILE)
+    parser.add_argument(
+        "--output", help="write all target rows as CSV; - is standard output", **FILE
+    )
     parser.add_argument("--report", help="write a report as one HTML page", **FILE)
 
 
@@ -184,6 +193,9 @@ def _check_tables(parser: argparse.ArgumentParser, options: argparse.Namespace) 
         parser.error("--target-value needs --split-by")
     if not 0 <= getattr(options, "seed", 0) < 2**32:
         parser.error(f"--seed must be from 0 to {2**32 - 1}")
+    paths = [options.source, options.target, getattr(options, "calibration", None)]
+    if paths.count(Path("-")) > 1:
+        parser.error("standard input can serve one file only")
     files = 1 + (options.target is not None) + (getattr(options, "calibration", None) is not None)
     for flag in FORMAT_FLAGS:
         values = getattr(options, flag) or [None]

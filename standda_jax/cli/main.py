@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 import standda_jax
+from standda_jax.basics.text import inert
 from standda_jax.cli.flags import parse_arguments
 
 INTERRUPTED = 130
@@ -29,15 +30,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (ImportError, MemoryError, OSError, ValueError) as error:
-        print(f"standda: error: {_one_line(error)}", file=sys.stderr)
+        lines = getattr(error, "lines", None) or [" ".join(_text_of(error).splitlines())]
+        print("standda: error:", "\n".join(map(inert, lines)), file=sys.stderr)
         return 1
     return 0
 
 
-def _one_line(error: Exception) -> str:
-    text = str(error)
+def _text_of(error: Exception) -> str:
     if isinstance(error, MemoryError):
-        text = "Out of memory. Use fewer rows or columns."
-    elif isinstance(error, OSError) and error.filename is not None:
-        text = f"{error.filename}: {error.strerror}."
-    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in " ".join(text.splitlines()))
+        return "Out of memory. Use fewer rows or columns."
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)

@@ -1,5 +1,6 @@
 """From a `Fitted` and new rows to a `Report`."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -161,6 +162,17 @@ def report_on(
         settings["threshold"] = fitted.threshold(params.contamination)
     else:
         settings |= {"method": params.method, "alternative": params.alternative}
+    seed = params.random_state
+    settings |= {
+        "error": fitted.model.error,
+        "seed": int(seed) if isinstance(seed, Integral) else None,
+    }
+    is_scored = fitted.scalers["target"].normal_scores is not None
+    settings["scaling"] = "normal-scores" if is_scored else params.scaling
+    if len(folds) > 1:
+        settings["folds"] = len(folds)
+    if params.confidence is not None and not alone:
+        settings["confidence"] = params.confidence
     is_naive = settings.get("method") == "naive"
     return Report(
         folds,

@@ -1,12 +1,14 @@
 """What the estimator returns."""
 
 import os
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from standda_jax import __version__
 from standda_jax.basics.atomic import write_atomically
 from standda_jax.basics.checks import whole_number
 from standda_jax.basics.text import paragraph
@@ -46,7 +48,8 @@ class Report:
         level: float,
         correction: Correction,
     ) -> None:
-        self._folds, self._index, self._columns, self._settings = folds, index, columns, settings
+        self._folds, self._index, self._columns = folds, index, columns
+        self._settings = settings | {"date": date.today().isoformat(), "version": __version__}
         self.verdict, self.doubts = verdict, tuple(doubts)
         self.warnings = tuple(dict.fromkeys(warnings))
         self.level, self.correction = level, correction
@@ -98,15 +101,21 @@ class Report:
         """All flagged rows, the counts and the verdict, as the command prints them."""
         return describe(self._contents())
 
-    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+    def to_html(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        details: Mapping[str, str] | None = None,
+    ) -> str:
         """One self-contained page, which is also written to `path` if that is given.
 
-        It has the verdict, the warnings, the flagged rows and both domains' scores. Jupyter shows
-        the same for a report.
+        It has the answer in plain words, the verdict, the warnings, the flagged rows, the scores
+        and the settings. Jupyter shows the same for a report. `details` are further lines for its
+        record, such as `{"Target": "june.csv"}`.
         """
         from standda_jax.report.page import render  # Matplotlib takes a second to import.
 
-        page = render(self._contents(), whole_page=True)
+        page = render(self._contents(), details or {}, whole_page=True)
         if path is not None:
             write_atomically(path, page.encode())
         return page
@@ -114,7 +123,7 @@ class Report:
     def _repr_html_(self) -> str:
         from standda_jax.report.page import render
 
-        return render(self._contents(), whole_page=False)
+        return render(self._contents(), {}, whole_page=False)
 
     def __repr__(self) -> str:
         warnings = [paragraph(f"Warning: {warning}") for warning in self.warnings]
@@ -137,7 +146,8 @@ class Report:
             source_scores=np.concatenate([fold.source_scores for fold in self._folds]),
             level=self.level,
             correction=self.correction,
-            settings=", ".join(f"{name} {value}" for name, value in self._settings.items()),
+            settings=self._settings,
+            columns=self._columns,
             verdict=self.verdict,
             has_doubts=bool(self.doubts) or self._settings.get("method") == "naive",
             warnings=self.warnings,

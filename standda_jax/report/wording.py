@@ -1,6 +1,7 @@
 """A report's words and numbers, which every view shares."""
 
 import math
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -25,11 +26,12 @@ class Contents(NamedTuple):
     """What the views show of a report."""
 
     frame: pd.DataFrame
+    columns: tuple[Hashable, ...]
     leading: pd.DataFrame  # `leading_columns`, with the rows' positions as the index
     source_scores: np.ndarray
     level: float
     correction: str
-    settings: str
+    settings: dict[str, Any]
     verdict: str
     has_doubts: bool
     warnings: tuple[str, ...]
@@ -50,7 +52,21 @@ class Contents(NamedTuple):
         return f"{text} The highest scores are all the source's."
 
     def counts(self) -> str:
-        """How many rows are significant."""
+        """How many rows are significant, and how many of them chance alone would give."""
+        tested, significant = (self.frame["status"] == "ok").sum(), self.frame["significant"].sum()
+        if not self.frame["flagged"].any():
+            return ""
+        found = f"{significant or 'None'} of them {'are' if significant > 1 else 'is'} significant."
+        if self.has_doubts:
+            return f"{found} Chance alone may explain any number of those: see the verdict."
+        expected = tested * self.level
+        chance = f"about {expected:.0f}" if expected >= 10 else f"about {expected:.2g}"
+        if self.correction != "none":
+            chance = f"none in {1 - self.level:.0%} of such reports"
+        return f"{found} If all were normal, chance alone would give {chance}."
+
+    def standard(self) -> str:
+        """What it took to be significant."""
         naive = (self.frame["naive_p_value"] <= self.level).sum()
         return (
             f"At the {self.level:g} level, {CORRECTIONS[self.correction]}: "
@@ -58,11 +74,8 @@ class Contents(NamedTuple):
             f"one, uncorrected, would give {naive}."
         )
 
-    def flagged_rows(self, columns: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Their labels and their results as text, smallest p-value first.
-
-        Each names the columns in which it differs most, or the first `columns` of them.
-        """
+    def flagged_rows(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Their labels and their results as text, by position, smallest p-value first."""
         frame = self.frame.reset_index(drop=True)
         flagged = frame[frame["flagged"]].sort_values("log_p_value", kind="stable")
         table = pd.DataFrame({"score": flagged["score"].map(_three_digits)})
@@ -77,12 +90,14 @@ class Contents(NamedTuple):
         verdicts = flagged["significant"].map({True: "significant", False: "may be chance"})
         reasons = flagged["status"].map(lambda status: f"untested: {status.replace('_', ' ')}")
         table["verdict"] = verdicts.where(flagged["status"] == "ok", reasons)
-        leading = self.leading.groupby(level=0).head(columns) if columns else self.leading
-        pairs = zip(leading["column"], leading["difference"], strict=True)
-        named = pd.Series(
-            [f"{_column_name(name)} {size:+.3g}" for name, size in pairs], leading.index
-        )
-        table["differs most in"] = named.groupby(level=0).agg(", ".join)
+        leading = self.leading.groupby(level=0).head(1)
+        table["differs most in"] = leading["column"].map(column_name)
+        if leading["value"].notna().any():
+            table["value"], table["usual"] = (
+                leading[x].map(format_value) for x in ("value", "usual")
+            )
+        else:  # A report of the first release has no more than this.
+            table["by"] = leading["difference"].map("{:+.3g}".format)
 
         index = self.frame.index[flagged.index.to_numpy()]
         titles = ["row" if name is None else inert(name) for name in index.names]
@@ -91,9 +106,16 @@ class Contents(NamedTuple):
         return labels, table.fillna("-")
 
 
-def _column_name(label: Any) -> str:
-    """A bare number would run into the difference that follows it."""
+def column_name(label: Any) -> str:
+    """A bare number would run into the values beside it."""
     return f"column {label}" if isinstance(label, Real) else inert(label)
+
+
+def format_value(value: float) -> str:
+    """About four digits of a measurement, and all that stand before its decimal point."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def format_p_value(log_p: float) -> str:

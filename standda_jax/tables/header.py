@@ -1,19 +1,31 @@
-"""Finding the line that names the columns, if there is one."""
+"""The lines around a table's rows: its header, a line of units, and notes below it."""
+
+import re
+from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
-from standda_jax.tables.grid import Grid
-from standda_jax.tables.numbers import MISSING, looks_like_number
+from standda_jax.tables.formats.grid import Grid
+from standda_jax.tables.numbers import MISSING, TRUTHS, look_like_amounts, looks_like_number
 
 SAMPLED_ROWS = 200
 CURE = "Give the header's line as --header N, or say --header none."
+MAX_NOTES = 50
+_BASE = "[kcmnµμuhMG]?(g|l|L|m|s|S|V|A|W|Wh|J|Pa|Hz|N|mol|M|bar|cal|B|Bq|Sv|U)[23²³]?"
+_WORDS = "ppm|ppb|ntu|fnu|psi|rpm|bpm|mmhg|db|lx|lux|deg ?[cf]?|sec|min|h|hr?s?|d|days?|y|yr|years?"
+UNIT = re.compile(
+    rf".*[/%‰°$€£²³].*|[(\[].*[)\]]|[-KCF]|{_BASE}"
+    rf"|(?i:{_WORDS}|usd|eur|gbp|pcs|count|units?|ph|ft|in|lbs?|mph|t|ha|iu|au|a\.u\.|kn)"
+)
+NOTE = re.compile(r"[*#†‡(¹²³].*|.*[^\W\d].*[ :].*|.* .*[^\W\d].*", re.DOTALL)
 
 
 def find_header(grid: Grid) -> int | None:
     """The header's position among the grid's rows: it has words where later rows have numbers."""
     sample = grid.cells.head(SAMPLED_ROWS).to_numpy(dtype=object)
     lines = grid.cells.index
-    number = np.vectorize(looks_like_number)(sample)
+    number = _amounts(sample)
     missing = np.vectorize(lambda cell: cell.lower() in MISSING)(sample)
     late = slice(len(sample) // 2, None)
     numeric = number[late].any(axis=0) & (number[late].sum(0) >= (~missing[late]).sum(0) / 2)
@@ -27,6 +39,9 @@ def find_header(grid: Grid) -> int | None:
     above = int(complete.argmax() if complete.any() else number.sum(axis=1).argmax())
     for names in (word.all(axis=1), (word.mean(axis=1) >= 0.5) & ~number.any(axis=1)):
         found = np.flatnonzero(names[:above])
+        units = [_share_of_units(line) for line in sample[found[-2:]]]
+        if len(found) > 1 and units[1] >= 0.5 and units[1] > units[0]:
+            return int(found[-2])
         if len(found) > 1:
             either = " or ".join(map(str, lines[found[-2:]]))
             raise ValueError(f"{grid.path}: the header may be line {either}. {CURE}")
@@ -36,6 +51,60 @@ def find_header(grid: Grid) -> int | None:
     if word[0].any() or (sample[0] == "").all() or _counts_upward(sample, number):
         raise ValueError(f"{grid.path}: line {lines[0]} may be a header, a title or data. {CURE}")
     return None
+
+
+def _amounts(sample: np.ndarray) -> np.ndarray:
+    """Which cells hold numbers. A name such as 400nm does only above others of its kind."""
+    plain, amounts = np.vectorize(looks_like_number)(sample), look_like_amounts(sample)
+    truths = np.isin(np.char.lower(sample.astype(str)), list(TRUTHS))
+    late = slice(len(sample) // 2, None)
+    return plain | truths | (amounts & (amounts & ~plain)[late].any(axis=0))
+
+
+def _share_of_units(cells: Iterable[str]) -> float:
+    filled = [cell for cell in cells if cell == "-" or cell.lower() not in MISSING]
+    if set(filled) <= {"-"}:
+        return 0.0
+    return sum(UNIT.fullmatch(cell) is not None for cell in filled) / len(filled)
+
+
+def starts_with_units(rows: pd.DataFrame) -> bool:
+    """Whether the first row has units wherever the later ones have numbers."""
+    sample = rows.head(SAMPLED_ROWS).to_numpy(dtype=object)
+    if len(sample) < 2:
+        return False
+    number = _amounts(sample)
+    numeric = number[1:].mean(axis=0) >= 0.5
+    # A ratio's unit is 1.
+    return (
+        not (number[0] & (sample[0] != "1"))[numeric].any()
+        and _share_of_units(sample[0, numeric]) >= 0.5
+    )
+
+
+def count_notes(rows: pd.DataFrame) -> int:
+    """How many of the last rows are sentences, and no data."""
+    sample = rows.tail(SAMPLED_ROWS).to_numpy(dtype=object)
+    if len(sample) < 2:
+        return 0
+    number, after_gap = _amounts(sample), np.diff(rows.index[-len(sample) :], prepend=0) > 1
+    numeric, count = number.sum(axis=0) > number.any(axis=1).sum() / 2, 0
+    for row in range(len(sample) - 1, max(len(sample) - 1 - MAX_NOTES, 0), -1):
+        filled = sample[row] != ""
+        first, is_short = sample[row, filled.argmax()], filled.sum() < max(len(filled), 2)
+        # A comma in a sentence may put a year among the numbers.
+        is_text = not number[row, numeric].any() or (
+            filled[0]
+            and numeric[0]
+            and not number[row, 0]
+            and number[row].sum() == 1
+            and filled.sum() < numeric.sum() - 1
+        )
+        is_note = NOTE.fullmatch(first) or (after_gap[row] and filled.sum() == 1)
+        if not (numeric.any() and is_text and is_note and (is_short or filled[0] & numeric[0])):
+            break
+        count += 1
+    return count
 
 
 def _counts_upward(sample: np.ndarray, number: np.ndarray) -> bool:

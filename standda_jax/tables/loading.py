@@ -1,95 +1,178 @@
 """From the files on a command line to the estimator's tables."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from standda_jax.basics.text import listed
 from standda_jax.tables import matching
+from standda_jax.tables.cell_faults import column_faults, complete_rows
 from standda_jax.tables.columns import Columns
+from standda_jax.tables.faults import Fault, noted_in, raise_any
 from standda_jax.tables.numbers import is_missing
-from standda_jax.tables.suspects import label_warnings, total_warnings
-from standda_jax.tables.table import Table
-
-MAX_LINES_LISTED = 5
-
-
-class Roles(NamedTuple):
-    """What the user has said about the columns and the rows."""
-
-    ignore: Sequence[str] = ()
-    ids: Sequence[str] = ()
-    split_by: str | None = None
-    target_values: Sequence[str] = ()
-    missing: Literal["error", "drop"] = "error"
+from standda_jax.tables.roles import Roles, chosen_columns, drop_summaries, untested_columns
+from standda_jax.tables.suspects import code_warnings, column_warnings, pick_identifier
+from standda_jax.tables.table import Table, lines_named
 
 
 class Loaded(NamedTuple):
     """Numbers under common names. The target's index has each row's number, and its identifiers."""
 
-    source: pd.DataFrame
+    source: pd.DataFrame | None
     target: pd.DataFrame
     calibration: pd.DataFrame | None
     target_labels: pd.Index  # with those of rows that were dropped
     warnings: list[str]
+    left_out: list[str]  # the columns
 
 
 def load(
-    source: Table,
+    source: Table | None,
     target: Table | None,
     calibration: Table | None,
     roles: Roles,
     fitted_on: Columns | None = None,
     order_matters: bool = False,
+    faults: Sequence[Fault] = (),
 ) -> Loaded:
-    """Without a `target`, the source is split. `fitted_on` are the columns of a saved model."""
-    tables = [table for table in (source, target, calibration) if table is not None]
-    matching.share_names(tables)
-    if target is None:
-        target, masks = source, _split(source, roles)
-    else:
-        masks = _everything(source), _everything(target)
-    matching.check_named("--ignore", roles.ignore, tables)
-    matching.check_named("--id", roles.ids, [target])
+    """Without a `target`, the source is split. `fitted_on` are the columns of a saved model.
+
+    One error names all that is wrong, after any `faults` of files that could not be read.
+    """
+    tables, faults = [x for x in (source, target, calibration) if x is not None], list(faults)
+    is_whole, tested = not faults, target or tables[0]
+    with noted_in(faults):
+        matching.share_names(tables)
+    chosen = chosen_columns(roles, tables)
     aside = [*roles.ignore, *roles.ids, *filter(None, [roles.split_by])]
-    leader = target if order_matters else source
+    named = {
+        "--ignore": roles.ignore,
+        "--columns": chosen,
+        "--split-by": aside[len(aside) - bool(roles.split_by) :],
+        "--id": roles.ids,
+    }
+    for flag, names in named.items() if is_whole else ():
+        with noted_in(faults):
+            matching.check_named(flag, names, [tested] if flag == "--id" else tables)
+    for table in tables:
+        drop_summaries(table, roles, aside)
+    kept = [*chosen, *map(str, fitted_on.labels)] if fitted_on else chosen
+    untested, notes = untested_columns(tables, aside, kept, only=bool(chosen))
+    ids = roles.ids or [
+        *filter(None, [pick_identifier(tested, [x for x in untested if x in tested.cells])])
+    ]
+    if ids and not roles.ids:
+        notes.append(f"{ids[0]!r} labels the rows in the results. Choose another with --id.")
+    aside += untested
 
-    def numbers(table: Table, rows: np.ndarray) -> pd.DataFrame:
-        labels: Sequence[Hashable]
-        if fitted_on is None:
-            # Text in a column is the likelier cause than that another file lacks it.
-            own = matching.data_columns(table, aside)
-            frame = pd.DataFrame(table.numbers(own, rows), columns=own)
-            names = matching.match_file(table, leader, aside)
-            frame, labels = frame[names], matching.data_columns(leader, aside)
-            if order_matters and names != own:
+    parts = [(table, _everything(table)) for table in tables]
+    if roles.split_by is not None and tested.find(roles.split_by):
+        with noted_in(faults):
+            parts[:1] = [(tested, rows) for rows in _split(tested, roles, faults)]
+    frames = []
+    for table, rows in parts:
+        with noted_in(faults):
+            leader = tested if order_matters else tables[0]
+            labels, names = _match(table, leader, aside, chosen, fitted_on, order_matters, faults)
+            frames.append(_numbers(table, rows, names, roles, faults).set_axis(labels, axis=1))
+    faults += _unit_faults(tables, aside)
+    raise_any(faults)
+
+    warnings = list(dict.fromkeys([*(text for table in tables for text in table.warnings), *notes]))
+    place = int(source is not None)
+    labels_of_rows = _row_labels(tested, ids)
+    return Loaded(
+        source=frames[0] if place else None,
+        target=frames[place].set_axis(labels_of_rows[frames[place].index.to_numpy() - 1]),
+        calibration=None if calibration is None else frames[-1],
+        target_labels=labels_of_rows[parts[place][1]],
+        warnings=warnings,
+        left_out=_others(tables, frames[0].columns.map(str).tolist()),
+    )
+
+
+def _others(tables: Sequence[Table], used: Sequence[str]) -> list[str]:
+    found = [{table.find(name) for name in used} for table in tables]
+    if any(None in names for names in found):  # They were matched by position.
+        return []
+    pairs = zip(tables, found, strict=True)
+    return list(dict.fromkeys(x for table, names in pairs for x in table.names if x not in names))
+
+
+def _match(
+    table: Table,
+    leader: Table,
+    aside: Sequence[str],
+    chosen: Sequence[str],
+    fitted_on: Columns | None,
+    order_matters: bool,
+    faults: list[Fault],
+) -> tuple[list[Hashable], list[str]]:
+    """The names that all tables get, and this file's own for them."""
+    if fitted_on is not None:
+        return list(fitted_on.labels), matching.match_model(table, fitted_on, aside)
+    labels, own = matching.data_columns(leader, aside), matching.data_columns(table, aside)
+    names = None
+    with noted_in(faults):
+        names = matching.match_file(table, leader, aside)
+    if names is None:  # Its cells are checked all the same.
+        shared = [name for name in own if leader.find(name)] or own
+        return list(shared), shared
+    if chosen:
+        order = [leader.find(name) for name in chosen]
+        pairs = sorted(zip(labels, names, strict=True), key=lambda pair: order.index(pair[0]))
+        return [label for label, _ in pairs], [name for _, name in pairs]
+    if order_matters and names != own:
+        table.warnings.append(
+            f"The files' columns differ in order. The networks get that of {leader.path}."
+        )
+    return list(labels), names
+
+
+def _numbers(
+    table: Table, rows: np.ndarray, names: list[str], roles: Roles, faults: list[Fault]
+) -> pd.DataFrame:
+    """These columns of the complete ones among `rows`, with the rows' numbers as the index."""
+    for name in names:
+        faults += column_faults(table, name)
+        table.warnings += column_warnings(table, name)
+    table.warnings += code_warnings(table, names)
+    if (typed := table.typed()) is not None:
+        as_text = [x for x in names if (table.readings[x].is_number & ~typed[x].to_numpy()).any()]
+        if as_text:
+            table.warnings.append(
+                f"{table.path} stores {listed(as_text)} as text, which was read as numbers. If it "
+                "holds codes, pass --id or --ignore."
+            )
+    rows = complete_rows(table, names, rows, drop=roles.missing == "drop")
+    values = np.stack([table.readings[name].values[rows] for name in names], axis=1)
+    return pd.DataFrame(values, pd.Index(np.flatnonzero(rows) + 1, name="row"))
+
+
+def _unit_faults(tables: Sequence[Table], aside: Sequence[str]) -> Iterator[Fault]:
+    """Of columns whose numbers carry one unit in one file, and another in the next."""
+    skipped = {tables[0].find(name) for name in aside}
+    for name in (x for x in tables[0].names if x not in skipped):
+        found = [t.readings[own].units for t in tables if (own := t.find(name)) is not None]
+        units = dict.fromkeys(units[0] for units in found if len(units) == 1 and units[0])
+        if len(units) > 1:
+            text = f"The files give {name!r} in different units: {listed(units)}."
+            yield Fault(text, (("--ignore", name),))
+        for table in tables:
+            if units and (own := table.find(name)) and any(table.readings[own].units):
                 table.warnings.append(
-                    f"The files' columns differ in order. The networks get that of {leader.path}."
+                    f"The numbers of {name!r} were read without their {listed(units)}."
                 )
-        else:
-            names, labels = matching.match_model(table, fitted_on, aside), fitted_on.labels
-            frame = pd.DataFrame(table.numbers(names, rows), columns=names)
-        frame.index = pd.Index(np.flatnonzero(rows) + 1, name="row")
-        table.warnings += [*label_warnings(table, frame), *total_warnings(table, frame)]
-        return _complete_rows(table, frame, roles).set_axis(list(labels), axis=1)
-
-    frames = numbers(source, masks[0]), numbers(target, masks[1])
-    known = None if calibration is None else numbers(calibration, _everything(calibration))
-    labels = _row_labels(target, roles.ids)
-    warnings = list(dict.fromkeys(text for table in tables for text in table.warnings))
-    tested = frames[1].set_axis(labels[frames[1].index.to_numpy() - 1])
-    return Loaded(frames[0], tested, known, labels[masks[1]], warnings)
 
 
 def _everything(table: Table) -> np.ndarray:
     return np.ones(len(table.cells), dtype=bool)
 
 
-def _split(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
+def _split(table: Table, roles: Roles, faults: list[Fault]) -> tuple[np.ndarray, np.ndarray]:
     """The source's rows and the target's."""
-    matching.check_named("--split-by", [str(roles.split_by)], [table])
     name = str(table.find(str(roles.split_by)))
     cells = table.cells[name]
     codes, distinct = cells.factorize()
@@ -101,13 +184,14 @@ def _split(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
             f"{listed(distinct)}."
         )
     in_target = np.array([key in wanted for key in keys])[codes]
-    unknown = is_missing(cells) & ~in_target
+    unknown = is_missing(cells, roles.missing_values) & ~in_target
     if unknown.any():
         if roles.missing != "drop":
-            raise _missing_error(table.place(cells.index[unknown][0], name))
+            place = table.place(cells.index[unknown][0], name)
+            faults.append(Fault(f"{place}: the value is missing.", (("--missing", "drop"),)))
         table.warnings.append(
             f"{table.path}: rows without a {name!r} are in neither table, and were left out: "
-            f"{_lines(cells.index[unknown])}."
+            f"{lines_named(cells.index[unknown].tolist())}."
         )
     if (in_target | unknown).all():
         raise ValueError(f"--target-value takes every row of {table.path}, and leaves no source.")
@@ -121,41 +205,6 @@ def _value_key(text: str) -> str | float:
     except ValueError:
         return text.strip().casefold()
     return number if np.isfinite(number) else text.casefold()
-
-
-def _complete_rows(table: Table, frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
-    gaps = frame.isna()
-    incomplete = gaps.any(axis=1).to_numpy()
-    if not incomplete.any():
-        return frame
-    lines, counts = table.cells.index[frame.index[incomplete] - 1], gaps.sum()
-    if roles.missing != "drop":
-        name = str(gaps[incomplete].iloc[0].idxmax())
-        raise _missing_error(table.place(lines[0], name))
-    worst = counts[counts > 0].sort_values(ascending=False, kind="stable").head(MAX_LINES_LISTED)
-    where = ", ".join(f"{count} in {name!r}" for name, count in worst.items())
-    if incomplete.all():
-        raise ValueError(
-            f"{table.path}: all {len(frame)} rows have missing values ({where}). Leave such "
-            "columns out with --ignore."
-        )
-    table.warnings.append(
-        f"{table.path}: dropped {len(lines)} of {len(frame)} rows for missing values ({where}): "
-        f"{_lines(lines)}."
-    )
-    return frame[~incomplete]
-
-
-def _missing_error(place: str) -> ValueError:
-    return ValueError(
-        f"{place}: the value is missing. Skip such rows with --missing drop, or leave the column "
-        "out with --ignore."
-    )
-
-
-def _lines(lines: pd.Index) -> str:
-    shown = ", ".join(map(str, lines[:MAX_LINES_LISTED]))
-    return f"line{'s' * (len(lines) > 1)} {shown}{' and more' * (len(lines) > MAX_LINES_LISTED)}"
 
 
 def _row_labels(table: Table, ids: Sequence[str]) -> pd.Index:

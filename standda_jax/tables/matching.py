@@ -6,6 +6,7 @@ from itertools import combinations
 
 from standda_jax.basics.text import listed
 from standda_jax.tables.columns import Columns
+from standda_jax.tables.faults import Fault, FaultyFiles
 from standda_jax.tables.header import CURE
 from standda_jax.tables.table import Table, is_position
 
@@ -31,7 +32,6 @@ def share_names(tables: Sequence[Table]) -> None:
                 f"{table.path} has no header, and {len(table.names)} columns, but {named.path} has "
                 f"{len(named.names)}. Add a line that names its columns."
             )
-        table.as_text = [named.names[table.names.index(name)] for name in table.as_text]
         table.cells = table.cells.set_axis(named.names, axis=1)
         table.warnings.append(
             f"{table.path} has no header. Its columns are taken in the order of {named.path}."
@@ -54,7 +54,7 @@ def data_columns(table: Table, set_aside: Collection[str]) -> list[str]:
     aside = {table.find(name) for name in set_aside}
     if names := [name for name in table.names if name not in aside]:
         return names
-    raise ValueError(f"{table.path} has no columns besides those that are left out.")
+    raise ValueError(f"{table.path} has no columns of numbers, besides any that are left out.")
 
 
 def match_file(table: Table, leader: Table, set_aside: Collection[str]) -> list[str]:
@@ -65,11 +65,15 @@ def match_file(table: Table, leader: Table, set_aside: Collection[str]) -> list[
     absent = [name for name, match in zip(wanted, found, strict=True) if match is None]
     if not extra and not absent:
         return list(filter(None, found))
-    lacks, has, names = (table, leader, absent) if absent else (leader, table, extra)
     garbled = "" if "".join(absent + extra).isascii() else ", or set --encoding"
-    raise ValueError(
-        f"{lacks.path} has no column {listed(names)}, which {has.path} has. Its columns are: "
-        f"{listed(lacks.names)}. Rename it, or leave it out with --ignore {names[0]!r}{garbled}."
+    raise FaultyFiles(
+        Fault(
+            f"{lacks.path} has no column {listed(names)}, which {has.path} has. Its columns are: "
+            f"{listed(lacks.names)}. Rename it, or leave it out{garbled}.",
+            tuple(("--ignore", name) for name in names),
+        )
+        for lacks, has, names in ((table, leader, absent), (leader, table, extra))
+        if names
     )
 
 

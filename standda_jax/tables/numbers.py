@@ -1,8 +1,7 @@
 """Cells as numbers, with either decimal mark."""
 
 import re
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,21 @@ import pyarrow.compute as pc
 Cells = Any  # text, in a Series or in an Arrow array
 
 MISSING = ("", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".")
-MAX_SHOWN = 40  # letters of a cell
+TRUTHS = {"true": 1.0, "wahr": 1.0, "vrai": 1.0, "false": 0.0, "falsch": 0.0, "faux": 0.0}
 SIGN = "[-+\u2212]?"
 SPACERS = " \u00a0\u202f\u2009'\u2019"  # between thousands
 OTHER_MARK = {".": ",", ",": "."}
 # Such as 1,234: a little over one, or over a thousand.
 EITHER_WAY = f"{SIGN}[1-9][0-9]{{0,2}}[.,][0-9]{{3}}"
+CURRENCY = r"[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|kr\.?"
+SPACE = "[ \u00a0\u202f]*"
+# A sign may stand on either side of a currency, and accountants write it as brackets.
+WITH_UNIT = (
+    rf"^(?P<open>\(?)(?P<sign>{SIGN})(?P<before>{CURRENCY}|){SPACE}"
+    rf"(?P<number>{SIGN}[0-9.,](?:[0-9.,{SPACERS}]*[0-9])?(?:[eE][-+]?[0-9]+)?){SPACE}"
+    r"(?P<after>[\pL%‰°\p{Sc}][\pL%‰°/²³·^.]{0,10}[23]?|)(?P<close>\)?)$"
+)
+MAX_UNITS = 3  # With more, the cells are codes such as 12A and 12B.
 
 
 def _plain(mark: str) -> str:
@@ -37,10 +45,17 @@ def looks_like_number(cell: str) -> bool:
     return _ANY_NUMBER.fullmatch(cell) is not None
 
 
+def look_like_amounts(cells: np.ndarray) -> np.ndarray:
+    """Which of these strings are numbers, perhaps with a currency or a unit."""
+    text = pa.array(cells.ravel(), pa.string())
+    return matches(_without_units(text)[0], _ANY_NUMBER.pattern).reshape(cells.shape)
+
+
 # Here and below, Arrow's own functions: pandas' take a millisecond a call, for each column.
-def is_missing(cells: Cells) -> np.ndarray:
+def is_missing(cells: Cells, codes: Sequence[str] = ()) -> np.ndarray:
     """Which cells say that there is no value."""
-    return np.asarray(pc.is_in(pc.ascii_lower(pa.array(cells)), pa.array(MISSING)))
+    known = [*MISSING, *(code.strip().lower() for code in codes)]
+    return np.asarray(pc.is_in(pc.utf8_lower(pa.array(cells)), pa.array(known)))
 
 
 def matches(cells: Cells, pattern: str) -> np.ndarray:
@@ -48,79 +63,141 @@ def matches(cells: Cells, pattern: str) -> np.ndarray:
     return np.asarray(pc.match_substring_regex(pa.array(cells), f"^(?:{pattern})$"))
 
 
-class _Column(NamedTuple):
-    """A column's distinct cells, and how each can be read."""
+def _without_units(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """The cells' numbers, and their units. A cell that is no amount becomes empty."""
+    parts = pc.extract_regex(cells, WITH_UNIT)
+    part = {x.name: pc.struct_field(parts, x.name).cast(pa.string()) for x in parts.type}
+    sign = pc.if_else(pc.equal(part["open"], "("), "-", part["sign"])
+    numbers = pc.binary_join_element_wise(sign, part["number"], "")
+    closed = pc.equal(pc.utf8_length(part["open"]), pc.utf8_length(part["close"]))
+    units = pc.binary_join_element_wise(part["before"], part["after"], "").fill_null("")
+    return pc.if_else(closed, numbers, "").fill_null(""), np.asarray(units, dtype=object)
 
-    codes: np.ndarray
-    distinct: pa.Array
-    valid: dict[str, np.ndarray]  # with each decimal mark
-    grouped: dict[str, np.ndarray]
-    either_way: np.ndarray
-    place: Callable[[int], str]  # of a row, for a message
 
-    @classmethod
-    def of(cls, cells: pd.Series, place: Callable[[int], str]) -> "_Column":
-        codes, values = cells.factorize()
-        distinct = pa.array(values)
-        grouped = {mark: matches(distinct, _grouped(mark)) for mark in ".,"}
-        valid = {mark: matches(distinct, _plain(mark)) | grouped[mark] for mark in ".,"}
-        return cls(codes, distinct, valid, grouped, matches(distinct, EITHER_WAY), place)
+class Reading(NamedTuple):
+    """A column as numbers. Each mask is over its rows."""
+
+    values: np.ndarray  # NaN where there is no number
+    is_number: np.ndarray
+    is_text: np.ndarray  # neither a number nor a missing value
+    doubts: dict[str, np.ndarray]  # numbers that cannot be read for sure, by the cause
+    units: list[str]  # that stood beside the numbers; "" for none
+
+
+EITHER_MARK = "may have decimals or thousands. Say --decimal point or --decimal comma."
+
+
+class _Spelling:
+    """A column's distinct cells of text, and how each can be read."""
+
+    def __init__(self, cells: pd.Series, codes: Sequence[str]) -> None:
+        self.places, values = cells.factorize()
+        self.distinct = pa.array(values, pa.string())
+        self.missing = is_missing(self.distinct, codes)
+        self.units = np.full(len(values), "", dtype=object)
+        others = ~self.missing & ~matches(self.distinct, _ANY_NUMBER.pattern)
+        if others.any():
+            self._read_others(others)
+        self.grouped = {x: matches(self.distinct, _grouped(x)) & ~self.missing for x in ".,"}
+        plain = {x: matches(self.distinct, _plain(x)) & ~self.missing for x in ".,"}
+        self.valid = {mark: plain[mark] | self.grouped[mark] for mark in ".,"}
+        self.is_number = self.valid["."] | self.valid[","]
+
+    def _read_others(self, others: np.ndarray) -> None:
+        """TRUE and FALSE, or numbers with a unit, where most of the column is such."""
+        counts = np.bincount(self.places, minlength=len(others))
+        half = counts[~self.missing].sum() / 2
+        lower = pc.utf8_lower(self.distinct)
+        truths = np.asarray(pc.is_in(lower, pa.array(TRUTHS)))
+        if counts[truths].sum() > half:
+            digits = pa.array([f"{value:g}" for value in TRUTHS.values()])
+            found = digits.take(pc.index_in(lower, pa.array(TRUTHS)))
+            self.distinct = pc.if_else(truths, found, self.distinct)
+            return
+        numbers, units = _without_units(self.distinct)
+        amounts = others & matches(numbers, _ANY_NUMBER.pattern)
+        kinds = set(units[amounts])
+        if kinds == {""} or (counts[amounts].sum() > half and len(kinds) <= MAX_UNITS):
+            self.distinct = pc.if_else(amounts, numbers, self.distinct)
+            self.units = np.where(amounts, units, "")
 
     def proof_of(self, mark: str) -> np.ndarray:
         """The cells that are numbers with this decimal mark alone."""
         return self.valid[mark] & ~self.valid[OTHER_MARK[mark]]
 
-    def refuse(self, chosen: np.ndarray, problem: str) -> None:
-        """Raise for the first row whose cell is among the `chosen` distinct ones."""
-        if chosen.any():
-            row = int(chosen[self.codes].argmax())
-            cell = self.distinct[self.codes[row]].as_py()
-            shown = cell if len(cell) <= MAX_SHOWN else f"{cell[:MAX_SHOWN]}..."
-            raise ValueError(f"{self.place(row)}: {shown!r} {problem}")
+    def decimal_mark(self, usual: set[str]) -> tuple[str, np.ndarray]:
+        """Its own, or else the file's; and the cells that stay in doubt.
 
-    def decimal_mark(self, usual: set[str]) -> str:
-        """Its own, or else the file's. Thousands are read only where a cell proves them."""
-        counts = {mark: self.proof_of(mark)[self.codes].sum() for mark in ".,"}
+        Thousands are read only where a cell proves them.
+        """
+        counts = {mark: self.proof_of(mark)[self.places].sum() for mark in ".,"}
         marks = {max(counts, key=counts.__getitem__)} if any(counts.values()) else usual
-        mark, doubtful = min(marks, default="."), self.either_way
+        mark, doubtful = (
+            min(marks, default="."),
+            matches(self.distinct, EITHER_WAY) & self.is_number,
+        )
         if len(marks) == 1:
             proves_thousands = (self.grouped[mark] & self.proof_of(mark)).any()
-            doubtful = doubtful & self.grouped[mark] & (not proves_thousands)
-        self.refuse(
-            doubtful, "may have decimals or thousands. Say --decimal point or --decimal comma."
+            doubtful &= self.grouped[mark] & (not proves_thousands)
+        return mark, doubtful
+
+    def read(self, decimal: str | None, usual: set[str]) -> Reading:
+        mark, doubtful = (decimal, self.is_number & False) if decimal else self.decimal_mark(usual)
+        cells = pc.if_else(self.valid[mark], self.distinct, "nan")
+        if self.grouped[mark].any():
+            cells = pc.replace_substring_regex(cells, f"[{OTHER_MARK[mark]}{SPACERS}]", "")
+        cells = pc.replace_substring(pc.replace_substring(cells, mark, "."), "\u2212", "-")
+        values = _as_floats(pc.ascii_ltrim(cells, "+"))
+        other = "--decimal" if decimal else "others in its column"
+        doubts = {
+            EITHER_MARK: doubtful,
+            f"has another decimal mark than {other}.": self.proof_of(OTHER_MARK[mark]),
+        }
+        at = self.places
+        return Reading(
+            values[at],
+            self.is_number[at],
+            ~(self.is_number | self.missing)[at],
+            {cause: cells[at] for cause, cells in doubts.items() if cells.any()},
+            # A zero is the same in every unit, and often written without one.
+            list(dict.fromkeys(self.units[self.is_number & (values != 0)])),
         )
-        return mark
 
 
-def to_numbers(
-    cells: pd.DataFrame, decimal: str | None, point_is_usual: bool, place: Callable[..., str]
-) -> np.ndarray:
-    """Floats, with NaN for missing values. `place` takes a column's name and a row's position."""
-    columns = {name: _Column.of(column, partial(place, name)) for name, column in cells.items()}
-    proven = {mark for mark in ".," for column in columns.values() if column.proof_of(mark).any()}
-    usual = proven or ({"."} if point_is_usual else set())
-    values = np.empty(cells.shape)
-    for index, (name, column) in enumerate(columns.items()):
-        column.refuse(
-            ~(column.valid["."] | column.valid[","] | is_missing(column.distinct)),
-            f"is not a number. Correct it, leave the column out with --ignore {name!r}, or carry "
-            f"it through with --id {name!r}.",
-        )
-        mark = decimal or column.decimal_mark(usual)
-        column.refuse(
-            column.proof_of(OTHER_MARK[mark]),
-            f"has another decimal mark than {'--decimal' if decimal else 'others in its column'}.",
-        )
-        numbers = _convert(column, mark)
-        column.refuse(np.isinf(numbers), "is too large for a number.")
-        values[:, index] = numbers[column.codes]
-    return values
-
-
-def _convert(column: _Column, mark: str) -> np.ndarray:
-    cells = pc.if_else(column.valid[mark], column.distinct, "nan")
-    if column.grouped[mark].any():
-        cells = pc.replace_substring_regex(cells, f"[{OTHER_MARK[mark]}{SPACERS}]", "")
-    cells = pc.replace_substring(pc.replace_substring(cells, mark, "."), "\u2212", "-")
+def _as_floats(cells: Cells) -> np.ndarray:
     # Arrow rounds correctly. pandas' own parser can be off in the last digit.
-    return np.asarray(pc.ascii_ltrim(cells, "+").cast(pa.float64()))
+    return np.array(pa.array(cells).cast(pa.float64()))
+
+
+def read_columns(
+    cells: pd.DataFrame,
+    typed: pd.DataFrame | None,
+    decimal: str | None,
+    point_is_usual: bool,
+    codes: Sequence[str],
+) -> dict[str, Reading]:
+    """Each column's numbers. `typed` cells have no spelling. `codes` stand for missing values."""
+    known = {} if typed is None else {x: typed[x].to_numpy() & (cells[x] != "") for x in cells}
+    spellings = {
+        str(name): _Spelling(column.mask(known[name], "") if known else column, codes)
+        for name, column in cells.items()
+    }
+    numeric = [x for x in spellings.values() if x.is_number.sum() >= (~x.missing).sum() / 2]
+    proven = {mark for mark in ".," for spelling in numeric if spelling.proof_of(mark).any()}
+    usual = proven or ({"."} if point_is_usual else set())
+    as_numbers = [
+        float(x.replace(",", ".")) for x in codes if re.fullmatch(_plain(".,"), x) and x.isascii()
+    ]
+
+    readings = {}
+    for name, spelling in spellings.items():
+        reading = spelling.read(decimal, usual)
+        if known and (stored := np.asarray(known[name], dtype=bool)).any():
+            reading.values[stored] = _as_floats(cells[name][stored])
+            reading.is_number[stored] = ~np.isnan(reading.values[stored])
+        absent = np.isin(reading.values, as_numbers)
+        reading.values[absent], reading.is_number[absent] = np.nan, False
+        if np.isinf(reading.values).any():
+            reading.doubts["is infinite, or too large for a number."] = np.isinf(reading.values)
+        readings[name] = reading
+    return readings

@@ -1,44 +1,114 @@
 """Numbers that are read without fault, but are most likely no measurements."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
+from standda_jax.basics.text import listed
 from standda_jax.tables.numbers import is_missing, matches
 from standda_jax.tables.table import Table
 
 SAMPLED_ROWS = 1000
 COMPACT_DATE = "(?:19|20)[0-9]{2}(?:0[1-9]|1[0-2])(?:0[1-9]|[12][0-9]|3[01])"
-SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+# From 1995 to 2050: Unix seconds, milli-, micro- and nanoseconds, and a spreadsheet's days.
+TIMES = [(7.9e8 * 1000**power, 2.5e9 * 1000**power) for power in range(4)] + [(34_700, 54_800)]
+TIME_NAME = re.compile(r"time|date|datum|zeit|epoch|unix|utc|(\b|_)(ts|day|when|at)(\b|_)", re.I)
+ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|uuid|key)|(row|sample|record|case|serial)?[\W_]*(no|nr|number|#)?\.?"
+    r"|index|idx|unnamed: \d+)|.*[a-z]I[dD]"
+)
+MIN_ORDERED_ROWS = 10
+MAX_TIME_SPAN = 0.1  # of the values' size: five years in seconds, and twelve in days
+MAX_LABEL = 60  # letters
+# A code is this many times the others' range away from them; one of nines, a tenth of that.
+CODE_GAP = 10
 
 
-def label_warnings(table: Table, frame: pd.DataFrame) -> Iterator[str]:
-    """For columns of `frame`, whose index has the rows' numbers."""
-    sample, steps = table.cells.head(SAMPLED_ROWS), np.diff(frame.index)
-    for name, column in frame.items():
-        cells = sample[name]
-        absent = is_missing(cells)
-        if len(column) > 2 and (np.diff(column.to_numpy()) == steps).all():
-            kind = "only counts the rows"
-        elif not absent.all() and (matches(cells, COMPACT_DATE) | absent).all():
-            kind = "looks like dates"
-        elif matches(cells, "0[0-9]+").any() and (matches(cells, "[0-9]+") | absent).all():
-            kind = "looks like codes, by its leading zeros"
-        else:
-            continue
+def holds_times(name: str, values: np.ndarray) -> bool:
+    """Whether the numbers are in the range of times, and are in order or named as such."""
+    known = values[~np.isnan(values)]
+    if not len(known) or not any(low <= known.min() and known.max() <= high for low, high in TIMES):
+        return False
+    steps = np.diff(known)
+    is_ordered = len(known) >= MIN_ORDERED_ROWS and (steps >= 0).all() != (steps <= 0).all()
+    return bool(TIME_NAME.search(name) or (is_ordered and np.ptp(known) < MAX_TIME_SPAN * known[0]))
+
+
+def numbers_rows(table: Table, name: str) -> bool:
+    """Whether a column of numbers is the rows' labels: by its format, or by its name and values."""
+    if name in table.grid.index_names:
+        return True
+    values = table.readings[name].values
+    values = values[~np.isnan(values)]
+    if name in table.unnamed:  # as pandas writes its index
+        return name == table.names[0] and bool((values == values.round()).all())
+    is_distinct = len(values) > 2 and len(np.unique(values)) == len(values)
+    return bool(ID_NAME.fullmatch(name) and is_distinct and (values == values.round()).all())
+
+
+def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
+    """Of columns that are not tested, the one that best tells the rows apart."""
+
+    def rank(name: str) -> tuple[bool, ...]:
+        is_time = matches(table.cells[name].head(SAMPLED_ROWS), "[0-9]+[-./:][0-9]+.*").all()
+        is_time = is_time or holds_times(name, table.readings[name].values)
+        is_index = name in table.unnamed and table.readings[name].is_number.all()
+        return bool(is_index), bool(is_time), not ID_NAME.fullmatch(name)
+
+    fit = [
+        name
+        for name in names
+        if (cells := table.cells[name]).is_unique
+        and not is_missing(cells).any()
+        and cells.str.len().max() <= MAX_LABEL
+    ]
+    return min(fit, key=rank, default=None)
+
+
+def column_warnings(table: Table, name: str) -> Iterator[str]:
+    """For a column that is tested."""
+    cells, reading = table.cells[name].head(SAMPLED_ROWS), table.readings[name]
+    absent, kind = is_missing(cells), None
+    if len(cells) > 2 and (np.diff(reading.values) == 1).all():
+        kind = "only counts the rows"
+    elif not absent.all() and (matches(cells, COMPACT_DATE) | absent).all():
+        kind = "looks like dates"
+    elif matches(cells, "0[0-9]+").any() and (matches(cells, "[0-9]+") | absent).all():
+        kind = "looks like codes, by its leading zeros"
+    if kind:
         yield (
             f"Column {name!r} {kind}, but is used as a measurement. Pass --id {name!r} or "
             f"--ignore {name!r}."
         )
 
 
-def total_warnings(table: Table, frame: pd.DataFrame) -> Iterator[str]:
-    """For a last line that sums up the others, by its label or by its values."""
-    last = frame.to_numpy()[-1]
-    adds_up = len(frame) > 3 and last.any() and np.allclose(frame[:-1].sum(), last, 1e-3, 0)
-    if adds_up or table.cells.iloc[-1].str.lower().str.rstrip(":").isin(SUMMARIES).any():
-        yield (
-            f"{table.path}: line {table.cells.index[-1]} looks like a summary of the rows above "
-            "it, but is used as one of them. If it is, remove it."
-        )
+def code_warnings(table: Table, names: Sequence[str]) -> Iterator[str]:
+    """For a value that seems to stand for missing ones."""
+    columns: dict[float, list[str]] = {}
+    for name in names:
+        values = table.readings[name].values
+        for code in _codes_in(values[np.isfinite(values)]):
+            columns.setdefault(code, []).append(name)
+    for code, found in columns.items():
+        count = sum((table.readings[name].values == code).sum() for name in found)
+        if count > 1 or _is_nines(code):
+            yield (
+                f"{table.path}: {code:.15g} stands {count} time{'s' * int(count > 1)} in "
+                f"{listed(found)}, far from all other values, and is tested as a reading. If it "
+                f"means that there is none, add --missing-value={code:.15g} --missing drop."
+            )
+
+
+def _is_nines(value: float) -> bool:
+    return re.fullmatch(r"-?9{2,}(\.9+)?", f"{value:.15g}") is not None
+
+
+def _codes_in(values: np.ndarray) -> Iterator[float]:
+    distinct = np.unique(values)
+    for code, others in ((distinct[:1], distinct[1:]), (distinct[-1:], distinct[:-1])):
+        if len(others) > 1:
+            inner = others[len(others) // 20 : len(others) - len(others) // 20]
+            gap = np.abs(others - code).min() / np.ptp(inner)
+            if gap > (CODE_GAP / 10 if _is_nines(code[0]) else CODE_GAP):
+                yield float(code[0])

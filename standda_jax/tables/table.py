@@ -11,9 +11,25 @@ import pandas as pd
 
 from standda_jax.basics.text import listed
 from standda_jax.tables.formats import read_grid
-from standda_jax.tables.grid import Format, Grid
-from standda_jax.tables.header import CURE, find_header
-from standda_jax.tables.numbers import to_numbers
+from standda_jax.tables.formats.grid import Format, Grid
+from standda_jax.tables.formats.limits import check_shape
+from standda_jax.tables.header import (
+    CURE,
+    SAMPLED_ROWS,
+    count_notes,
+    find_header,
+    starts_with_units,
+)
+from standda_jax.tables.numbers import (
+    Reading,
+    look_like_amounts,
+    looks_like_number,
+    matches,
+    read_columns,
+)
+
+MAX_LINES_LISTED = 5
+MIN_ROW_NAMES = 5
 
 
 @dataclass
@@ -28,8 +44,10 @@ class Table:
     cells: pd.DataFrame
     has_header: bool
     unnamed: list[str] = field(default_factory=list)  # although there is a header
-    as_text: list[str] = field(default_factory=list)  # in a format that has a type for numbers
+    positions: list[int] = field(default_factory=list)  # of the columns in the grid
     warnings: list[str] = field(default_factory=list)
+
+    readings: dict[str, Reading] = field(default_factory=dict)
 
     @property
     def path(self) -> Path:
@@ -55,27 +73,30 @@ class Table:
         unit = "line" if self.grid.names is None else "row"
         return f"{self.path}, {unit} {line}, {name if is_position(name) else f'column {name!r}'}"
 
-    def numbers(self, names: Sequence[str], rows: np.ndarray) -> np.ndarray:
-        """These columns of a mask of `rows`, with NaN for missing values."""
-        if unnamed := [name for name in names if name in self.unnamed]:
-            number = unnamed[0].split()[1]
-            raise ValueError(
-                f"{self.path}: column {number} has no name. Name it, or if it labels the rows "
-                f"pass --id {number} or --ignore {number}."
-            )
-        cells = self.cells.loc[rows, list(names)]
-        values = to_numbers(
-            cells,
-            self.form.decimal,
-            point_is_usual=self.grid.delimiter != ";",
-            place=lambda name, row: self.place(cells.index[row], name),
+    def typed(self) -> pd.DataFrame | None:
+        """Which cells are stored as numbers, in a format that has types."""
+        if self.grid.typed is None:
+            return None
+        return self.grid.typed.loc[self.cells.index, self.positions].set_axis(self.names, axis=1)
+
+    def read_numbers(self, codes: Sequence[str] = ()) -> None:
+        """Fill `readings`. `codes` stand for missing values."""
+        point_is_usual = self.grid.delimiter != ";"
+        self.readings = read_columns(
+            self.cells, self.typed(), self.form.decimal, point_is_usual, codes
         )
-        if as_text := [name for name in names if name in self.as_text]:
-            self.warnings.append(
-                f"{self.path} stores {listed(as_text)} as text, which was read as numbers. If it "
-                "holds codes, pass --id or --ignore."
-            )
-        return values
+
+    def leave_out(self, lines: Sequence[int], what: str) -> None:
+        """Drop these lines, with a note that calls them `what`."""
+        if len(lines):
+            self.cells = self.cells.drop(index=list(lines))
+            self.warnings.append(f"{self.path}: left out {what}: {lines_named(lines)}.")
+
+
+def lines_named(lines: Sequence[int]) -> str:
+    """For a message."""
+    shown = ", ".join(map(str, lines[:MAX_LINES_LISTED]))
+    return f"line{'s' * (len(lines) > 1)} {shown}{' and more' * (len(lines) > MAX_LINES_LISTED)}"
 
 
 def is_position(name: str) -> bool:
@@ -84,36 +105,70 @@ def is_position(name: str) -> bool:
 
 
 def read_table(path: Path, form: Format) -> Table:
-    """Read a file, and set its title and header apart from its rows."""
+    """Read a file, and set its title, header, units and notes apart from its rows."""
     grid = read_grid(path, form)
-    cells, names, warnings = grid.cells, grid.names, list(grid.warnings)
-    if names is None:
-        header = _header_position(grid, form)
-        _check_lengths(grid, header)
-        if header is not None:
-            names, cells = cells.iloc[header].tolist(), cells.iloc[header + 1 :]
-        if header and form.header is None:
-            line = grid.cells.index[header]
-            warnings.append(f"{path}: line {line} is the header. What is above it was skipped.")
-    if cells.empty:
-        raise ValueError(f"{path} has no rows.")
+    table = Table(grid, form, grid.cells, True, warnings=list(grid.warnings))
+    names = _take_header(table) if grid.names is None else grid.names
+    if table.cells.empty:
+        raise ValueError(f"{grid.path} has no rows.")
+    check_shape(grid.path, *table.cells.shape)
 
-    stated = names or [""] * cells.shape[1]
-    kept = [i for i, name in enumerate(stated) if name or (cells[i] != "").any()]
+    stated = names or [""] * table.cells.shape[1]
+    kept = [i for i, name in enumerate(stated) if name or (table.cells[i] != "").any()]
     labels = pd.Index(
         [" ".join(stated[i].split()) or f"column {i + 1}" for i in kept], dtype=object
     )
     if labels.has_duplicates:
         repeated = listed(labels[labels.duplicated()].unique())
-        raise ValueError(f"{path} has more than one column called {repeated}. Rename one.")
-    table = Table(grid, form, cells[kept].set_axis(labels, axis=1), bool(names), warnings=warnings)
-    for position, label in zip(kept, labels, strict=True):
-        if names and not names[position]:
-            table.unnamed.append(label)
-        text = grid.stored_as_text
-        if text is not None and text.get(position, 0) >= cells.index[0]:
-            table.as_text.append(label)
+        raise ValueError(f"{grid.path} has more than one column called {repeated}. Rename one.")
+    table.cells, table.positions = table.cells[kept].set_axis(labels, axis=1), kept
+    table.has_header = bool(names)
+    table.unnamed = [label for i, label in zip(kept, labels, strict=True) if names and not names[i]]
     return table
+
+
+def _take_header(table: Table) -> list[str] | None:
+    """The columns' names, if any. Only the rows of data stay in the table."""
+    grid, form, names = table.grid, table.form, None
+    table.leave_out(grid.cells.index[len(grid.cells) - count_notes(grid.cells) :].tolist(), "notes")
+    cells, lines = table.cells, table.cells.index
+    lengths = None if grid.lengths is None else pd.Series(grid.lengths, grid.cells.index)[lines]
+    if lengths is not None and (first := _header_of_row_names(cells, lengths, grid)) is not None:
+        cells.iloc[first], lengths.iloc[first] = ["", *cells.iloc[first, :-1]], cells.shape[1]
+        table.warnings.append(f"{grid.path}: the header is one name short, as R writes it.")
+    header = _header_position(grid._replace(cells=cells), form)
+    if header is not None:
+        names, table.cells = cells.iloc[header].tolist(), cells.iloc[header + 1 :]
+        if header and form.header is None:
+            table.warnings.append(
+                f"{grid.path}: line {lines[header]} is the header. What is above it was skipped."
+            )
+        if starts_with_units(table.cells):
+            table.leave_out(table.cells.index[:1].tolist(), "the units")
+        alike = table.cells[table.cells.iloc[:, -1] == names[-1]]
+        if not all(map(looks_like_number, filter(None, names))):
+            table.leave_out(alike.index[(alike == names).all(axis=1)].tolist(), "repeated headers")
+    if lengths is not None:
+        rows = table.cells.index if header is None else table.cells.index.insert(0, lines[header])
+        _check_lengths(grid.path, cells.loc[rows], lengths[rows].to_numpy())
+    return names
+
+
+def _header_of_row_names(cells: pd.DataFrame, lengths: pd.Series, grid: Grid) -> int | None:
+    """The position of a header that has no name for a first column of distinct labels."""
+    full = (lengths == cells.shape[1]).to_numpy()
+    header = int(full.argmax()) - 1
+    if header < 0 or cells.shape[1] < 3 or not full[header + 1 :].all():
+        return None
+    names, labels = cells.iloc[header, :-1], cells.iloc[header + 1 :, 0]
+    if lengths.iloc[header] != len(names) or any(map(looks_like_number, names)):
+        return None
+    whole = matches(labels, "[0-9]+")
+    # Between commas, a first column of whole numbers may be a number's part before its decimals.
+    counts = whole.all() and (grid.delimiter != "," or len(labels) >= MIN_ROW_NAMES)
+    is_text = not look_like_amounts(labels.head(SAMPLED_ROWS).to_numpy(dtype=object)).any()
+    has_numbers = look_like_amounts(cells.iloc[header + 1].to_numpy(dtype=object)).any()
+    return header if labels.is_unique and (counts or is_text) and has_numbers else None
 
 
 def _header_position(grid: Grid, form: Format) -> int | None:
@@ -126,23 +181,29 @@ def _header_position(grid: Grid, form: Format) -> int | None:
     return grid.cells.index.tolist().index(form.header)
 
 
-def _check_lengths(grid: Grid, header: int | None) -> None:
+def _check_lengths(path: Path, cells: pd.DataFrame, lengths: np.ndarray) -> None:
     """In a line with too few or too many cells, values may have slid into other columns."""
-    if grid.lengths is None:
-        return
-    start = header or 0
-    filled = (grid.cells.iloc[start:] != "").to_numpy(dtype=bool)
+    filled = (cells != "").to_numpy(dtype=bool)
     used = filled.shape[1] - filled[:, ::-1].argmax(axis=1)  # up to the last cell with content
-    lengths = grid.lengths[start:]
-    wrong = (lengths < used[0]) | (used > lengths[0])
-    if wrong.any():
-        row, lines = wrong.argmax(), grid.cells.index[start:]
+    wrong = np.flatnonzero((lengths < used[0]) | (used > lengths[0]))
+    if len(wrong):
+        lines, length = cells.index, lengths[wrong[0]]
+        others = (
+            f" The count also differs on {lines_named(lines[wrong[1:]].tolist())}."
+            if len(wrong) > 1
+            else ""
+        )
         raise ValueError(
-            f"{grid.path}, line {lines[row]} has {lengths[row]} cell{'s' * int(lengths[row] > 1)}, "
-            f"but line {lines[0]} has "
-            f"{lengths[0]}. Correct or remove it, or set --delimiter or --header."
+            f"{path}, line {lines[wrong[0]]} has {length} cell{'s' * int(length > 1)}, but line "
+            f"{lines[0]} has {lengths[0]}.{others} "
+            "Correct or remove it, or set --delimiter or --header."
         )
 
 
 def _simplified(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+    return (
+        "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split()).lstrip(
+            "#"
+        )
+        or "#"
+    )

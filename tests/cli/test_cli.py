@@ -1,5 +1,6 @@
 """The `standda` command."""
 
+import io
 import math
 import re
 import subprocess
@@ -20,6 +21,9 @@ from standda_jax.report.wording import format_p_value
 NEW_DETECTOR = steps.new_detector
 
 
+LEADING = ["leading_column", "value", "usual"]
+
+
 def small_detector(options):
     return NEW_DETECTOR(options).set_params(**SMALL)
 
@@ -38,7 +42,7 @@ def files(tmp_path, monkeypatch):
 
 def test_run_prints_the_flagged_rows_and_writes_all(files, capsys):
     assert main(["run", "source.csv", "target.csv", "--ignore", "note", "--output", "out.csv"]) == 0
-    written = pd.read_csv("out.csv", index_col="row")
+    written = pd.read_csv("out.csv", index_col="row").drop(columns=LEADING)
     expected = sd.StandDA(**SMALL, sort_columns=True).fit_test(*files).to_frame()
     assert written.index.tolist() == list(range(1, 91))
     pd.testing.assert_frame_equal(written.reset_index(drop=True), expected, rtol=1e-4)
@@ -78,13 +82,11 @@ def test_flags_reach_the_estimator(files, capsys, flags, params, text):
     with warnings.catch_warnings(action="ignore"):
         expected = sd.StandDA(**SMALL, **params, sort_columns=True)
         expected = expected.fit_test(*files, calibration=calibration)
-    written = pd.read_csv("out.csv").drop(columns="row")
+    written = pd.read_csv("out.csv").drop(columns=["row", *LEADING])
     pd.testing.assert_frame_equal(written, expected.to_frame(), rtol=1e-4)
     printed = capsys.readouterr().out
     assert text in printed
-    assert re.search(r"^ +17 .* [ac] \+1\d", printed, re.M) or re.search(
-        r"^ +17 .* b -1\d", printed, re.M
-    )
+    assert re.search(r"^ +17 .* ([ac] +1|b +-1)\d\.\d+ +0\.\d+$", printed, re.M)
 
 
 def test_a_row_counter_is_pointed_out(files, capsys):
@@ -92,7 +94,7 @@ def test_a_row_counter_is_pointed_out(files, capsys):
         table.to_csv(name, index_label="id")
     assert main(["run", "source.csv", "target.csv", "--quiet", "--contamination", "0"]) == 0
     printed = capsys.readouterr()
-    assert "--ignore 'id'" in printed.err
+    assert "only number the rows: 'id'" in printed.err
     assert "0 of 90 target rows flagged" in printed.out
 
 
@@ -101,7 +103,7 @@ def test_a_row_counter_is_pointed_out(files, capsys):
     ("arguments", "message"),
     [
         ("absent.csv target.csv", "absent.csv: No such file"),
-        ("source.csv target.csv", "--ignore 'note'"),
+        ("source.csv target.csv --columns a,d", "--columns names 'd'"),
         ("source.csv target.csv --ignore note --output ./target.csv", "is an input file"),
         ("source.csv target.csv --ignore note --output absent/out.csv", "cannot be written"),
         ("source.csv target.csv --ignore note --contamination 5", "from 0 to 1"),
@@ -196,8 +198,11 @@ def test_fit_and_test_give_what_the_estimator_does(files, capsys):
     written = run("test source.csv target.xlsx --model m --contamination 0.2")
     detector = sd.StandDA(**SMALL, level=0.2, contamination=0.2, sort_columns=True).fit(*files)
     expected = detector.test(source, target).to_frame()
-    pd.testing.assert_frame_equal(written.drop(columns="row"), expected, rtol=1e-9)
-    assert "the model does not use 'note'" in capsys.readouterr().err
+    pd.testing.assert_frame_equal(written.drop(columns=["row", *LEADING]), expected, rtol=1e-9)
+    assert "hold no numbers: 'note'" in capsys.readouterr().err
+    alone = run("test target.xlsx --model m --contamination 0.2")
+    expected = detector.test_rows(target).to_frame()
+    pd.testing.assert_frame_equal(alone.drop(columns=["row", *LEADING]), expected, rtol=1e-9)
     assert main(["test", "source.csv", "target.xlsx", "--model", "m", "--output", "m"]) == 1
 
 
@@ -238,3 +243,56 @@ def test_parsing_arguments_needs_no_heavy_import():
 )
 def test_p_values_are_printed_at_any_size(log_p, text):
     assert format_p_value(log_p) == text
+
+
+def test_standard_input_and_output_carry_the_tables(files, capfd, monkeypatch):
+    expected = run("run source.csv target.csv")
+    capfd.readouterr()
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("target.csv").read_bytes())))
+    assert main(["run", "source.csv", "--quiet", "-", "--output", "-"]) == 0
+    printed = capfd.readouterr()
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(printed.out)), expected)
+    assert "target rows flagged" in printed.err
+    best = expected.loc[16]
+    assert best["value"] == pytest.approx(files[1].loc[16, best["leading_column"]])
+    assert abs(best["usual"]) < 1
+
+
+@pytest.mark.usefixtures("files")
+@pytest.mark.skipif(not Path("/dev/fd").exists(), reason="has no /dev/fd")
+def test_a_log_that_is_open_for_appending_keeps_its_lines():
+    Path("log").write_text("earlier\n")
+    with Path("log").open("a") as log:
+        Path("link").symlink_to(f"/dev/fd/{log.fileno()}")
+        assert main(["run", "source.csv", "target.csv", "--quiet", "--output", "link"]) == 0
+    assert Path("log").read_text().startswith("earlier\nrow,")
+
+
+@pytest.mark.usefixtures("files")
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="has no /dev/full")
+@pytest.mark.parametrize(("full", "other"), [("--output", "--report"), ("--report", "--output")])
+def test_one_output_is_written_although_the_other_fails(full, other, capsys):
+    assert main(["run", "source.csv", "target.csv", "--quiet", full, "/dev/full", other, "x"]) == 1
+    printed = capsys.readouterr()
+    assert "/dev/full: No space left" in printed.err
+    assert "target rows flagged" in printed.out
+    assert Path("x").stat().st_size > 1000
+
+
+@pytest.mark.usefixtures("files")
+def test_the_page_records_how_it_was_made():
+    run("run source.csv target.csv --seed 0 --report page.html")
+    record = dict(re.findall("<dt>(.*)</dt><dd>(.*)</dd>", Path("page.html").read_text()))
+    assert record.items() >= {"Source": "source.csv", "Target": "target.csv", "Seed": "0"}.items()
+    assert (record["Columns used"], record["Columns left out"]) == ("a, b, c", "note")
+    assert re.fullmatch(r"\d{4}-\d\d-\d\d", record["Date"])
+    assert sd.__version__ in record["Made by"]
+    assert "test l1" in record["Settings"]
+
+
+def test_problems_in_both_files_come_in_one_error(tmp_path, capsys):
+    (bad := tmp_path / "bad\x1b.csv").write_text("a,b\x1b[2J\n1,2\n3,x\n4,5\n")
+    assert main(["run", str(tmp_path / "absent.csv"), str(bad)]) == 1
+    error = capsys.readouterr().err
+    assert re.search("(?s)2 problems.*No such file.*'x' is not a number.*--missing drop\n$", error)
+    assert error.replace("\n", "").isprintable()

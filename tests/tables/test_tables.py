@@ -1,20 +1,30 @@
 """Reading users' files: the right numbers, or an error that names the cause."""
 
+import bz2
 import gzip
 import io
+import itertools
+import lzma
+import shlex
+import zipfile
 from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow
 import pytest
+import xlwt
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
 from support import SHARED, needs_shared
 
-from standda_jax.tables import limits
 from standda_jax.tables.columns import Columns
-from standda_jax.tables.grid import Format
-from standda_jax.tables.loading import Roles, load
+from standda_jax.tables.formats import limits
+from standda_jax.tables.formats.grid import Format
+from standda_jax.tables.loading import load
+from standda_jax.tables.roles import Roles
 from standda_jax.tables.table import read_table
 
 CLEAN = "ph,salt µg\n3.5,-20\n0.25,1e3\n"
@@ -48,6 +58,28 @@ def workbook(**sheets):
     return data.getvalue()
 
 
+def archive(files):
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w") as zipped:
+        for name, content in files.items():
+            zipped.writestr(name, content)
+    return data.getvalue()
+
+
+def ods(frame):
+    frame.to_excel(data := io.BytesIO(), engine="odf", index=False)
+    return data.getvalue()
+
+
+def xls(rows):
+    sheet = (book := xlwt.Workbook()).add_sheet("data")
+    for number, row in enumerate(rows):
+        for position, cell in enumerate(row):
+            sheet.write(number, position, cell)
+    book.save(data := io.BytesIO())
+    return data.getvalue()
+
+
 SHEET = [["Lab results"], [], [None, "ph", "salt µg"], [None, 3.5, -20], [], [None, 0.25, 1000]]
 TWINS = {
     "semicolons": CLEAN.replace(",", ";"),
@@ -72,6 +104,19 @@ TWINS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "parquet": FRAME.set_axis([7, 3]).astype("float32").to_parquet(),
     "xlsx": workbook(data=SHEET),
+    "xls": xls(SHEET),
+    "ods": ods(FRAME),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zstandard": pyarrow.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "zip": archive({"x/t.csv": CLEAN, "__MACOSX/x/._t.csv": "?", "x/.DS_Store": "?"}),
+    "units": CLEAN.replace("g\n", "g\n-,mg/L\n"),
+    "units in brackets": CLEAN.replace("g\n", "g\n[1],[g]\n"),
+    "notes": CLEAN + "\nSource: the lab, in June\n* estimated\n",
+    "repeated header": CLEAN.replace("0.25", "ph,salt µg\n0.25"),
+    "currency": 'ph,salt µg\n3.5%,($20)\n0.25 %,"$1,000.00"\n',
+    "units on numbers": "ph;salt µg\n3,5 €;-20 mg/L\n0,25 €;1000 mg/L\n",
+    "comment as header": "# made by hand\n# " + CLEAN,
 }
 
 
@@ -99,8 +144,14 @@ def test_every_digit_survives():
         ("1,2\n0.5,0.7\n", "--header none", {"header": "none"}, [[1, 2], [0.5, 0.7]]),
         ("lab,june\na,b\n5,1\n", "line 1 or 2.*--header", {"header": 2}, [[5, 1]]),
         ("x\n1,5\n2,5\n", "--delimiter", {"delimiter": ";"}, [[1.5], [2.5]]),
-        (",a\nx,5\ny,3\n", "column 1 has no name.*--id 1", {"ids": ["1"]}, [[5], [3]]),
-        ("day,b\n2024-01-02,1\n", "line 2.*--ignore 'day'", {"ignore": ["Day"]}, [[1]]),
+        (",a\n0.5,5\n0.7,3\n", "column 1 has no name.*--ignore '1'", {"ids": ["1"]}, [[5], [3]]),
+        ("day,b\nx,1\n7,2\n", "line 2.*--ignore 'day'", {"ignore": ["Day"]}, [[1], [2]]),
+        (
+            "a,b\n1,n.d.\n7,2\n5,3\n",
+            "--missing-value n.d. --missing drop",
+            {"missing_values": ["N.D."], "missing": "drop"},
+            [[7, 2], [5, 3]],
+        ),
         ("ť,b\n4,2\n".encode("cp1250"), "--encoding", {"encoding": "cp1250"}, [[4, 2]]),
         (workbook(a=SHEET, b=[["x"], [4]]), "'a', 'b'.*--sheet", {"sheet": "b"}, [[4]]),
         *(
@@ -129,19 +180,22 @@ def test_a_doubtful_file_is_refused_with_the_flag_that_settles_it(content, messa
         ("a,a\n1,2\n", "more than one column called 'a'"),
         ("a,b\n0,1,2\n1,3,4\n", "line 2 has 3 cells"),
         ("a,b\n5,1\n2\n", "line 3 has 1 cell"),
-        ("a,b\nmg,ml\n5,1\n2,1\n", "line 1 or 2"),
         ("1.x,2,3\n5,1,2\n3,1,2\n", "line 1 may be"),
         ('a,b\n1,"x\n2,y\n', "line 2: a quote is never closed"),
-        ("a,b\n1,inf\n", "'inf' is not a number"),
+        ("a,b\n1,inf\n2,3\n", "'inf' is not a number"),
         ("a,b\n1,1e999\n", "too large"),
-        ("a,b\n1,True\n", "'True' is not a number"),
+        ("a,b\n1,5 g\n2,6 g\n3,7 kg\n", "differ in their unit: 'g', 'kg'"),
+        ('{"a": [1, 2]}', "is JSON"),
+        ('{"a": 1}\n{"a": 2}\n'.encode("utf-16"), "is JSON"),
+        ("<html><table><tr><td>1", "is an HTML page"),
+        (workbook(s=[["a", "b"], [1, "=A2*2"], [5, "=A3*2"]]), "'b': a formula has no stored"),
+        (archive({"a.csv": CLEAN, "b.csv": CLEAN}), "several files: 'a.csv', 'b.csv'"),
         ("a;b\n1,5;1\n2.5;1\n3,5;1\n", "line 3.*'2.5' has another decimal mark"),
-        (workbook(a=[["a", "day"], [1, date(2024, 1, 2)]]), "column 'day'.*not a number"),
-        (pd.DataFrame({"wait": [timedelta(1)]}).to_parquet(), "row 1, column 'wait'"),
+        (pd.DataFrame({"wait": [timedelta(1, 5)]}).to_parquet(), "no columns of numbers"),
         (FRAME.to_parquet()[:-9], "damaged"),
         (workbook(data=SHEET)[:-99], "damaged"),
-        (gzip.compress(CLEAN.encode())[:-9], "incomplete gzip"),
-        (b"\xd0\xcf\x11\xe0", "old .xls"),
+        (gzip.compress(CLEAN.encode())[:-9], "no whole gzip"),
+        (b"\xd0\xcf\x11\xe0", "no xls or ods"),
         (b"1,2\n\x00\x01" + b"x" * 20, "not a table"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -159,6 +213,11 @@ def test_a_faulty_file_is_refused_with_its_cause(content, message):
         ("a\n4\n5\n6\n", "'a' only counts the rows"),
         (workbook(s=[["x1", "x2"], [1, "12"], [5, 3]]), "stores 'x2' as text"),
         (pd.DataFrame({"a": [1], "b": ["12"]}).to_parquet(), "stores 'b' as text"),
+        (
+            workbook(a=[["a", "day"], [1, date(2024, 1, 2)], [5, date(2024, 1, 2)]]),
+            "numbers: 'day'",
+        ),
+        ("a\n1.5\n-999\n2.5\n1.7\n-999.0\n", "-999 stands 2 times in 'a'"),
         ("a,b\n4,1\n1,2\n2,0\n7,3\n", "line 5 looks like a summary"),
         (TWINS["cp1252"], "Windows-1252"),
         (TWINS["title"], "line 3 is the header"),
@@ -237,7 +296,7 @@ LARGE = {
 )
 def test_a_file_past_a_limit_is_refused(monkeypatch, kind, limit, value, message):
     monkeypatch.setattr(limits, f"MAX_{limit}", value)
-    with pytest.raises(ValueError, match=rf"limit of [\d.]+ {message}"):
+    with pytest.raises(ValueError, match=rf"limit of [\d.,]+ {message}"):
         table(LARGE[kind])
 
 
@@ -250,5 +309,173 @@ def test_the_public_data_sets_are_read_as_they_are():
         sep = ";" if "wine" in path.name else ","
         expected = pd.read_csv(path, sep=sep, na_values="?", **options)
         found = read_table(path, Format())
-        actual = found.numbers(found.names, np.ones(len(found.cells), dtype=bool))
+        found.read_numbers()
+        actual = np.stack([reading.values for reading in found.readings.values()], axis=1)
         np.testing.assert_allclose(actual, expected, rtol=1e-15)
+
+
+def test_a_table_of_exactly_the_limit_is_read(monkeypatch):
+    for limit, value in (("ROWS", 3000), ("CELLS", 6000)):
+        monkeypatch.setattr(limits, f"MAX_{limit}", value)
+    for content in LARGE.values():
+        assert len(table(content).cells) == 3000
+    with pytest.raises(ValueError, match="limit of 3,000 rows"):
+        table(LARGE["csv"] + "1,1\n")
+
+
+MEASURED = pd.DataFrame(np.random.default_rng(0).normal(50, 5, (40, 4)).round(2), columns=[*"abcd"])
+NAMED = MEASURED.set_axis(
+    pd.Index(
+        [f"Total {x} mean" for x in range(20)] + [f"W{x}" for x in range(19)] + ["Max"], name="who"
+    )
+)
+SUBTOTALS = pd.concat(
+    [
+        MEASURED[:9],
+        MEASURED[:9].agg(["sum"]),
+        MEASURED[9:],
+        MEASURED[9:].agg(["sum"]),
+        MEASURED.agg(["sum"]),
+    ]
+)
+EXTRAS = {
+    "ordinary names": (NAMED.to_csv(), "who"),
+    "all that describe gives": (
+        pd.concat([NAMED, NAMED.describe()]).to_csv(index_label="who"),
+        "who",
+    ),
+    "rounded summaries": (
+        pd.concat([NAMED, NAMED.agg(["mean", "std"]).round(1)]).to_csv(index_label="who"),
+        "who",
+    ),
+    "a mean without a label": (
+        pd.concat([MEASURED, MEASURED.agg(["mean"]).round(2)]).to_csv(index=False),
+        None,
+    ),
+    "a label among the numbers": (
+        MEASURED.to_csv(index=False)
+        + "Summe,"
+        + MEASURED.agg(["sum"]).to_csv(columns=[*"bcd"], header=False, index=False),
+        None,
+    ),
+    "subtotals without labels": (SUBTOTALS.to_csv(index=False), None),
+    "words": (
+        MEASURED.assign(site="north", ok="yes", day="2024-01-02", empty="").to_csv(index=False),
+        None,
+    ),
+    "seconds": (MEASURED.assign(t=1_700_000_000 + 60 * np.arange(40)).to_csv(index=False), "t"),
+    "days": (MEASURED.assign(Date=45_000.5).to_csv(index=False), None),
+    "a shuffled index": (MEASURED.set_axis(np.arange(40)[::-1]).to_csv(), "column 1"),
+    "a named index": (
+        MEASURED.set_axis(pd.Index(np.arange(40) * 7, name="well")).to_parquet(),
+        "well",
+    ),
+    "numbers as names": (
+        MEASURED.assign(sample_id=np.arange(40) * 7).to_csv(index=False),
+        "sample_id",
+    ),
+    "R's row names": (NAMED.to_csv(sep=" ", index_label=False, quoting=2), "column 1"),
+    "binary data": (MEASURED.assign(blob=b"\xff", parts=[[1]] * 40).to_parquet(), None),
+}
+
+
+@pytest.mark.parametrize(("content", "identifier"), EXTRAS.values(), ids=EXTRAS)
+def test_what_is_no_data_is_left_out_with_a_note(content, identifier):
+    loaded = read(content, source=MEASURED.to_csv(index=False))
+    np.testing.assert_array_equal(loaded.target, MEASURED)
+    assert loaded.target.index.names[1:] == [identifier] * bool(identifier)
+    assert any("left out" in warning.lower() for warning in loaded.warnings)
+
+
+@pytest.mark.parametrize("levels", [2, 5, 30])
+def test_rows_of_few_values_are_not_taken_for_summaries(levels):
+    rng = np.random.default_rng(0)
+    for columns in [1, 2, 3, 6, 12] * 6:
+        frame = pd.DataFrame(rng.integers(levels, size=(rng.integers(8, 60), columns)))
+        assert len(read(frame.add_prefix("q").to_csv(index=False)).target) == len(frame)
+
+
+def test_truths_are_numbers_and_typed_cells_have_no_decimal_mark():
+    assert read("a,b\nTRUE,2\nfalse,5\n").target["a"].tolist() == [1, 0]
+    mixed = workbook(s=[["a"], [7.269], ["1,5"], [3.411]])
+    assert read(mixed, decimal=",").target["a"].tolist() == [7.269, 1.5, 3.411]
+
+
+def test_a_hidden_sheet_is_read_only_by_name():
+    book = openpyxl.load_workbook(io.BytesIO(workbook(data=SHEET, lookup=[["x"], [4]])))
+    book["lookup"].sheet_state = "hidden"
+    book.save(data := io.BytesIO())
+    assert read(data.getvalue()).target.shape == (2, 2)
+    assert read(data.getvalue(), sheet="lookup").target.shape == (1, 1)
+
+
+def test_columns_picks_and_orders_what_is_tested():
+    loaded = read("a,b,c,time\n1,x,3,1700000000\n4,5,6,1700000009\n", columns=["time,C", "a"])
+    assert (loaded.target.columns.tolist(), loaded.left_out) == (["time", "c", "a"], ["b"])
+
+
+def test_one_error_names_every_problem_and_its_flags_get_past_them():
+    source = "a,b,c,d,cabin\n1,2,3,,C8\n4,<0.5,6,,12\n7,8,,,B1\n2,3,1,5,D4\n6,1,1,,E\n"
+    target = "a,b,c,d,cabin,e\n1,2,n.d.,4,A,1\n5,6,7,8,B,2\n3,2,9,8,C,7\n"
+    with pytest.raises(ValueError, match="problems in the files") as caught:
+        read(target, source)
+    *problems, cure = str(caught.value).splitlines()
+    for cause in ("'<0.5'", "'n.d.'", "'cabin'", "no column 'e'", "value is missing"):
+        assert any(cause in problem for problem in problems)
+    words = shlex.split(cure.partition("add: ")[2])
+    given = {flag: [x for f, x in itertools.pairwise(words) if f == flag] for flag in words[::2]}
+    loaded = read(
+        target,
+        source,
+        ignore=given["--ignore"],
+        missing_values=given["--missing-value"],
+        missing=given["--missing"][0],
+    )
+    assert loaded.target.to_numpy().tolist() == [[5, 6, 7], [3, 2, 9]]
+
+
+@settings(max_examples=100, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
+@given(st.data())
+def test_a_random_table_in_a_random_dialect_reads_back(data):
+    def pick(*choices):
+        return data.draw(st.sampled_from(choices))
+
+    rng = np.random.default_rng(data.draw(st.integers(0, 999)))
+    rows, width = rng.integers(6, 30), rng.integers(2, 6)
+    values = rng.normal(size=(rows, width)) * 10.0 ** rng.integers(0, 5, width)
+    names = rng.permutation(["ph", "Größe", "a, b", 'say "x"', "T (°C)", "x_1"])[:width]
+    frame = pd.DataFrame(values.round(pick(0, 1, 2, 4)), columns=names)
+    written, delimiter, mark = (
+        frame.map(repr).map(lambda x: x.removesuffix(".0")),
+        pick(*",;\t|"),
+        pick(*".,"),
+    )
+    written = written.map(lambda x: x.replace(".", mark))
+    written[names[0]] = written[names[0]].map(pick("{}", "{}%", "{} kg", "€{}", " {} ").format)
+    if pick(False, True):
+        written.insert(pick(0, 1), "name", [f"no. {row} x" for row in range(rows)])
+    end = pick("\n", "\r\n")
+    text = written.to_csv(sep=delimiter, index=False, quoting=pick(0, 1), lineterminator=end)
+    text = pick("", f"Results of June{end}{end}") + text + pick("", end, f"{end}* see the log{end}")
+    content = text.encode(pick("utf-8", "utf-8-sig", "utf-16", "cp1252"))
+    found = read(pick(bytes, gzip.compress, bz2.compress)(content)).target
+    assert found.columns.tolist() == names.tolist()
+    np.testing.assert_array_equal(found, frame)
+
+
+@needs_shared("inputs")
+def test_each_shared_form_gives_the_clean_table_or_names_its_cause():
+    causes = {"unsaved-formulas": "formula", "below-the-limit": "n.d.*<0.05", "records": "JSON"}
+    causes |= {"web-export": "HTML"}
+    folder = SHARED / "inputs"
+    source, clean = (folder / "source.csv").read_bytes(), pd.read_csv(folder / "clean.csv")
+    for path in set(folder.iterdir()) - {folder / "README.md", folder / "source.csv"}:
+        if path.stem in causes:
+            with pytest.raises(ValueError, match=f"(?s){causes[path.stem]}"):
+                read(path.read_bytes(), source)
+            continue
+        loaded = read(path.read_bytes(), source, decimal="," if "typed" in path.stem else None)
+        if path.stem == "missing-as-a-number":
+            assert "-999" in loaded.warnings[0]
+        else:
+            np.testing.assert_allclose(loaded.target, clean, rtol=1e-15, err_msg=path.name)

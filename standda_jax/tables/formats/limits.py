@@ -6,6 +6,7 @@ MAX_BYTES = 500_000_000  # after decompression
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 2_000
 MAX_CELLS = 50_000_000
+MAX_OTHER_LINES = 100
 
 
 def check_bytes(path: Path, size: int) -> None:
@@ -24,3 +25,8 @@ def check_shape(path: Path, rows: int, columns: int) -> None:
     if rows > MAX_ROWS or rows * columns > MAX_CELLS:
         limit = f"{MAX_ROWS:,} rows" if rows > MAX_ROWS else f"{MAX_CELLS:,} cells"
         raise ValueError(f"{path} has more than the limit of {limit}. Use a sample of its rows.")
+
+
+def check_lines(path: Path, lines: int, columns: int) -> None:
+    """The same for a count that may include titles, a header and summaries."""
+    check_shape(path, lines - MAX_OTHER_LINES, columns)

@@ -1,16 +1,20 @@
 """A file's cells as text, whatever its format."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from standda_jax.tables.limits import check_shape
+from standda_jax.tables.formats.limits import check_lines
 
 TEXT = pd.StringDtype("pyarrow")
 ROWS_PER_CHUNK = 10_000  # as Python strings, which take ten times the memory
+BLANK_FACTOR = 3
+# In place of a formula that has no stored result.
+UNSAVED = "#FORMULA"
 
 
 class Format(NamedTuple):
@@ -31,7 +35,10 @@ class Grid(NamedTuple):
     lengths: np.ndarray | None = None  # of the lines, in a text file
     delimiter: str | None = None
     names: Sequence[str] | None = None  # where the format keeps them apart from the cells
-    stored_as_text: pd.Series | None = None  # each column's last such line, where cells have types
+    typed: pd.DataFrame | None = (
+        None  # the cells that are stored as numbers, where cells have types
+    )
+    index_names: Sequence[str] = ()  # columns that the format marks as the rows' labels
     warnings: tuple[str, ...] = ()
 
 
@@ -43,7 +50,9 @@ def grid_of(path: Path, lines: Iterable[tuple[int, Sequence[str]]]) -> Grid:
         while cells and not cells[-1]:
             cells.pop()
         width = max(width, len(cells))
-        check_shape(path, number, width)
+        check_lines(path, len(lengths), width)
+        # A stray cell far down a sheet is reached through every row above it.
+        check_lines(path, number // BLANK_FACTOR, 0)
         if cells:
             chunk[number] = cells
             lengths.append(len(line))
@@ -60,3 +69,14 @@ def _as_frame(lines: dict[int, list[str]]) -> pd.DataFrame:
     width = max(map(len, lines.values()))
     rows = [cells + [""] * (width - len(cells)) for cells in lines.values()]
     return pd.DataFrame(rows, index=list(lines), dtype=TEXT)
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """The readers' errors share no base class, and do not name the file."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, MemoryError) or str(error).startswith(str(path)):
+            raise
+        raise ValueError(f"{path} is damaged, or is no {kind} file: {error}") from error

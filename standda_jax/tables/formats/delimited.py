@@ -5,12 +5,16 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
+from contextlib import suppress
+from functools import partial
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
-from standda_jax.tables.grid import Format, Grid, grid_of
-from standda_jax.tables.limits import check_shape
-from standda_jax.tables.numbers import looks_like_number
+import numpy as np
+
+from standda_jax.tables.formats.grid import Format, Grid, grid_of
+from standda_jax.tables.formats.limits import check_lines
+from standda_jax.tables.numbers import look_like_amounts
 
 # UTF-32's first, since one of them begins with one of UTF-16's.
 MARKS = {
@@ -25,20 +29,45 @@ DELIMITERS = "\t;|, "
 SAMPLED_LINES = 200
 MAX_LINE = 1_000_000
 END = "\0"  # No text that gets this far holds it.
+MARKUP = {
+    r'\{\s*"[^"]*"\s*:|\[\s*[\[{]': "JSON",
+    r"<(!doctype html|html|head|body|meta|style|table|div)\b|mime-version:": "an HTML page",
+    r"<\?xml": "XML or HTML",
+}
 
 
 def read_delimited(path: Path, data: bytes, form: Format) -> Grid:
     """CSV, TSV and the like."""
     encoding, warnings = _encoding_of(path, data, form.encoding)
-    check_shape(path, data.count(b"\n"), 0)  # Spares splitting millions of lines first.
     lines = _lines(path, data, encoding)
     sample = list(islice(lines, SAMPLED_LINES))
+    for start, kind in MARKUP.items():
+        if re.match(start, "".join(sample)[:MAX_LINE].lstrip(), re.IGNORECASE):
+            raise ValueError(f"{path} is {kind}, whatever its name. Save its table as CSV or xlsx.")
+    # NumPy writes its header as a comment.
+    comments = len(list(takewhile(lambda line: line.startswith("#"), sample)))
+    sample[:comments] = [line.removeprefix("# ") for line in sample[:comments]]
     delimiter = form.delimiter
     if sample and (hint := re.fullmatch(r'"?sep=(.)"?\s*', sample[0])):  # Excel's convention
         delimiter, sample[0] = delimiter or hint[1], "\n"
-    delimiter = delimiter or max(DELIMITERS, key=lambda mark: _count_numbers(sample, mark))
+    delimiter = delimiter or max(DELIMITERS, key=partial(_fit_of, sample))
+    _check_size(path, data, sample, delimiter)
     grid = grid_of(path, _split(path, chain(sample, lines), delimiter))
     return grid._replace(delimiter=delimiter, warnings=warnings)
+
+
+def _check_size(path: Path, data: bytes, sample: list[str], delimiter: str) -> None:
+    """Spares splitting millions of lines, where the first ones show that each line is a row."""
+    if any(line.count('"') % 2 for line in sample) or len(sample) < SAMPLED_LINES:
+        return
+    late = sample[SAMPLED_LINES // 2 :]
+    rows = csv.reader(
+        (x.rstrip(f"{delimiter} \r\n") for x in late), delimiter=delimiter, skipinitialspace=True
+    )
+    with suppress(csv.Error):
+        widths = [len(row) for row in rows]
+        lines = max(data.count(b"\n"), data.count(b"\r")) * np.count_nonzero(widths) // len(late)
+        check_lines(path, int(lines), max(widths))
 
 
 def _encoding_of(path: Path, data: bytes, stated: str | None) -> tuple[str, tuple[str, ...]]:
@@ -85,13 +114,17 @@ def _lines(path: Path, data: bytes, encoding: str) -> Iterator[str]:
         ) from None
 
 
-def _count_numbers(sample: list[str], delimiter: str) -> int:
-    """The right delimiter leaves the most numbers whole."""
+def _fit_of(sample: list[str], delimiter: str) -> tuple[bool, int]:
+    """The right delimiter cuts a header as it cuts the rows, and leaves the most numbers whole."""
     try:
-        rows = csv.reader(sample, delimiter=delimiter, skipinitialspace=True)
-        return sum(looks_like_number(cell.strip()) for row in rows for cell in row)
+        rows = list(filter(None, csv.reader(sample, delimiter=delimiter, skipinitialspace=True)))
     except csv.Error:
-        return 0
+        return False, 0
+    lengths = np.array([len(row) for row in rows], dtype=int)
+    is_number = look_like_amounts(np.array([x.strip() for row in rows for x in row], dtype=object))
+    numbers = np.bincount(np.repeat(np.arange(len(rows)), lengths), is_number, len(rows))
+    usual = np.bincount(lengths[numbers > 0], minlength=1).argmax()
+    return bool(usual > 1 and (lengths[numbers == 0] == usual).any()), int(is_number.sum())
 
 
 def _split(path: Path, lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:

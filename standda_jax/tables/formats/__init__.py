@@ -1,0 +1,39 @@
+"""From a file to a `Grid` of text cells, by what it holds and not by its name.
+
+Read this file, then `grid`. `archives` unwraps, and each of the others reads one kind of file.
+"""
+
+from pathlib import Path
+
+from standda_jax.tables.formats.archives import STANDARD_INPUT, ZIP, read_bytes, workbook_kind
+from standda_jax.tables.formats.delimited import read_delimited
+from standda_jax.tables.formats.grid import Format, Grid
+from standda_jax.tables.formats.parquet import read_parquet
+from standda_jax.tables.formats.workbooks import read_other_workbook, read_xlsx
+
+UNREADABLE = {
+    b"%PDF": "a PDF document",
+    b"ARROW1": "an Arrow or Feather file",
+    b"SQLite format": "an SQLite database",
+    b"\x93NUMPY": "a NumPy array",
+    b"\x89HDF": "an HDF5 file",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b"Rar!\x1a": "a RAR archive",
+}
+OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+
+
+def read_grid(path: Path, form: Format) -> Grid:
+    """Delimited text, Parquet or a workbook, each also compressed. "-" is standard input."""
+    path = STANDARD_INPUT if str(path) == "-" else path
+    data = read_bytes(path)
+    for start, kind in UNREADABLE.items():
+        if data.startswith(start):
+            raise ValueError(f"{path} is {kind}. Save it as CSV, xlsx or Parquet.")
+    if data.startswith(b"PAR1\x15"):
+        return read_parquet(path, data)
+    if data.startswith(ZIP) and workbook_kind(path, data) == "xlsx":
+        return read_xlsx(path, data, form.sheet)
+    if data.startswith((ZIP, OLD_OFFICE)):
+        return read_other_workbook(path, data, form.sheet)
+    return read_delimited(path, data, form)

@@ -1,0 +1,66 @@
+"""Parquet files."""
+
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from standda_jax.basics.text import listed
+from standda_jax.tables.formats import limits
+from standda_jax.tables.formats.grid import TEXT, Grid, reading
+
+
+def read_parquet(path: Path, data: bytes) -> Grid:
+    """Its index, if pandas stored one under a name, is marked as such."""
+    with reading(path, "Parquet"):
+        file = pq.ParquetFile(pa.BufferReader(data))
+        about = file.metadata
+        limits.check_shape(path, about.num_rows, about.num_columns)
+        groups = map(about.row_group, range(about.num_row_groups))
+        limits.check_bytes(path, sum(group.total_byte_size for group in groups))
+        table = file.read()
+        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+        # pandas stores an index without a name like this.
+        kept = [i for i, name in enumerate(table.column_names) if not name.startswith("__index_")]
+        table = table.select(kept)
+        cells = pd.DataFrame(dict(enumerate(map(_as_text, table.columns)))).fillna("")
+    cells.index += 1
+    cells = cells[(cells != "").any(axis=1)]
+    typed = {position: _is_number(column.type) for position, column in enumerate(table.columns)}
+    binary = [field.name for field in table.schema if _is_binary(field.type)]
+    return Grid(
+        path,
+        cells,
+        names=[name.strip() for name in table.column_names],
+        typed=pd.DataFrame(typed, cells.index),
+        index_names=[name for name in index if isinstance(name, str)],
+        warnings=(f"{path} holds binary data in {listed(binary)}.",) if binary else (),
+    )
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    types = pa.types
+    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
+    return any(test(kind) for test in tests)
+
+
+def _is_binary(kind: pa.DataType) -> bool:
+    tests = pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary
+    return any(test(kind) for test in tests)
+
+
+def _as_text(column: pa.ChunkedArray) -> pd.Series:
+    """Floats keep every digit. Dates and durations are spelled out, and so stay no numbers."""
+    if _is_binary(column.type):
+        try:
+            column = column.cast(pa.large_string())  # Some programs store text so.
+        except pa.ArrowException:
+            return pd.Series(["(binary)"] * len(column), dtype=TEXT)
+    if pa.types.is_nested(column.type):
+        return pd.Series(["(list)"] * len(column), dtype=TEXT)
+    if not _is_number(column.type):
+        return column.to_pandas().astype(TEXT).str.strip()
+    if pa.types.is_boolean(column.type) or pa.types.is_floating(column.type):
+        column = column.cast(pa.float64())
+    return pd.Series(column.cast(pa.large_string()), dtype=TEXT)
