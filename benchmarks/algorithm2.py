@@ -96,6 +96,14 @@ def line_of(model: Any, source: Array, target: Array, cov: Array, k: int, row: i
     """The line for the flagged target row `row`, with independent rows."""
     rows = np.vstack([source, target])
     flagged = _piece(numpy_engine(model), rows, np.zeros_like(rows), 0.0, k)[0][len(source) :]
+    return line_given(flagged, source, target, cov, k, row)
+
+
+def line_given(
+    flagged: NDArray, source: Array, target: Array, cov: Array, k: int, row: int
+) -> Line:
+    """The same, once it is known which target rows are flagged."""
+    rows = np.vstack([source, target])
     contrast = np.where(flagged, 0.0, -1 / (~flagged).sum())
     contrast[row] = 1.0
     delta = contrast @ target

@@ -52,9 +52,14 @@ def rivals(python: Path, model: sd.Model, line: Line, samples: int | None) -> di
         name: [SimpleNamespace(**vars(layer)) for layer in getattr(model, name)]
         for name in ("extractor", "autoencoder")
     }
+    return run_rivals(python, (SimpleNamespace(**parts), line, samples))
+
+
+def run_rivals(python: Path, task: tuple) -> dict[str, Outcome]:
+    """`task` is a model, or an ONNX file and a sample's shape; a line; and a count of pieces."""
     with tempfile.TemporaryDirectory() as folder:
         job = Path(folder) / "job"
-        job.write_bytes(pickle.dumps((SimpleNamespace(**parts), line, samples)))
+        job.write_bytes(pickle.dumps(task))
         subprocess.run([python, Path(__file__).with_name("rivals.py"), job], check=True)
         return pickle.loads(job.read_bytes())
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import algorithm2
 import numpy as np
+import onnx
 import si4onnx
 import torch
 from algorithm2 import Array, Engine
@@ -70,10 +71,28 @@ def si4onnx_engine(model: Any) -> Engine:
     return engine
 
 
+def si4onnx_file_engine(model: tuple[str, tuple[int, ...]]) -> Engine:
+    """The same on an autoencoder in an ONNX file, whose samples have the given shape."""
+    path, shape = model
+    network = si4onnx.NN(onnx.load(path))
+    lowest, highest = torch.tensor([-np.inf, np.inf], dtype=torch.float64)
+
+    def engine(a: Array, b: Array, z: float) -> tuple[Array, Array, float]:
+        tensors = (torch.from_numpy(x).view(-1, *shape) for x in (a + b * z, a, b))
+        value, _, slope, _, upper = network.forward_si(*tensors, lowest, highest, z)
+        value, slope = (x.numpy().reshape(a.shape) for x in (value, slope))
+        return a + b * z - value, b - slope, float(upper) - z
+
+    return engine
+
+
 def main(job: Path) -> None:
     model, line, samples = pickle.loads(job.read_bytes())
     outcomes = {}
-    for name, make_engine in (("PyTorch", torch_engine), ("si4onnx", si4onnx_engine)):
+    engines = {"PyTorch": torch_engine, "si4onnx": si4onnx_engine}
+    if isinstance(model, tuple):
+        engines = {"si4onnx": si4onnx_file_engine}
+    for name, make_engine in engines.items():
         make_engine(model)(line.a, line.b, line.observed)  # starts PyTorch's threads
         outcomes[name] = algorithm2.search(make_engine(model), line, samples)
     job.write_bytes(pickle.dumps(outcomes))

@@ -1,6 +1,6 @@
 """The default test on real tables, beside `l1` and a Pareto tail: the table of docs/choosing.md.
 
-python benchmarks/suite.py FOLDER [--tables NAME ...] [--tests NAME ...] [--target-rows N]
+python benchmarks/suite.py FOLDER [--tests NAME ...] [--target-rows N] [--spoilt SHARE]
 
 FOLDER holds a NAME.npz for each table, with normal rows as `source` and `target`, and `anomalies`.
 """
@@ -37,6 +37,12 @@ def load(folder: Path, name: str, rng: np.random.Generator) -> list[np.ndarray]:
         return [rng.permutation(arrays[part]) for part in ("source", "target", "anomalies")]
 
 
+def plant_fault(row: np.ndarray, spread: np.ndarray, rng: np.random.Generator) -> None:
+    """Move one of the row's values up or down."""
+    column = rng.integers(len(spread))
+    row[column] += rng.choice([-FAULT, FAULT]) * spread[column]
+
+
 def batches(
     pools: list[np.ndarray], anomalies: np.ndarray, spread: np.ndarray, rng: np.random.Generator
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -47,8 +53,7 @@ def batches(
         yield "false", source, target
         changed = target.copy()
         if number % 2:
-            column = rng.integers(len(spread))
-            changed[0, column] += rng.choice([-FAULT, FAULT]) * spread[column]
+            plant_fault(changed[0], spread, rng)
             yield "planted", source, changed
         elif len(anomalies):
             changed[0] = rng.choice(anomalies)
@@ -78,14 +83,22 @@ def one_split(options: argparse.Namespace, job: tuple[str, int, str]) -> pd.Data
     rng = np.random.default_rng(seed)
     source, target, anomalies = load(options.folder, name, rng)
     sizes = min(1000, len(source) // 2), min(options.target_rows, len(target) // 2)
+    spread = target.std(axis=0)
+    for rows, size in zip((source, target), sizes, strict=True):
+        for row in rows[: round(options.spoilt * size)]:
+            plant_fault(row, rows.std(axis=0), rng)
     detector = sd.StandDA(test=test, random_state=seed, progress=False)
-    detector.fit(source[: sizes[0]], target[: sizes[1]])
+    try:
+        detector.fit(source[: sizes[0]], target[: sizes[1]])
+    except ValueError as error:
+        print(f"{test} refuses {name}, seed {seed}: {error}", flush=True)
+        return pd.DataFrame()
     pools = [source[sizes[0] :], target[sizes[1] :]]
     rival = pareto_test(detector) if test != "l1" else None
 
     above = detector.score_rows(pools[1]) > detector.threshold_
     records = [(test, "above threshold", above.mean()), (test, "student", detector.test_ != "l1")]
-    for kind, *batch in batches(pools, anomalies, target.std(axis=0), rng):
+    for kind, *batch in batches(pools, anomalies, spread, rng):
         frame = detector.test(*batch).to_frame()
         p_values = {test: frame["p_value"].to_numpy()}
         if rival:
@@ -105,6 +118,7 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", metavar="NAME")
     parser.add_argument("--tests", nargs="+", default=["auto", "l1"], metavar="NAME")
     parser.add_argument("--target-rows", type=int, default=200, metavar="N")
+    parser.add_argument("--spoilt", type=float, default=0, help="share of faults in training")
     parser.add_argument("--first-seed", type=int, default=0, metavar="N")
     options = parser.parse_args()
     names = options.tables or [*sorted(x.stem for x in options.folder.glob("*.npz")), GAUSSIAN]

@@ -3,6 +3,7 @@
 It follows the paper's definitions, with the full covariance of the stacked target.
 """
 
+import inspect
 from typing import NamedTuple
 
 import mpmath
@@ -25,7 +26,9 @@ def forward(layers, rows, sides=None):
     """`sides` collects which side of each knot every unit is on."""
     sides = [] if sides is None else sides
     for layer in layers:
-        if hasattr(layer, "weight"):
+        if inspect.isfunction(layer):  # another framework's own forward pass
+            rows = layer(rows.reshape(-1, rows.shape[-1])).reshape(*rows.shape[:-1], -1)
+        elif hasattr(layer, "weight"):
             rows = rows @ layer.weight + layer.bias
         elif hasattr(layer, "branch"):
             rows = forward(layer.branch, rows, sides) + forward(layer.shortcut, rows, sides)
@@ -121,3 +124,29 @@ def answer(model, source, target, cov, k, row, row_cov=None, oc=False, test="l1"
 
     log_p = float(mpmath.log(mass(np.maximum(intervals, statistic)) / mass(intervals)))
     return Answer(statistic, sd, intervals.tolist(), log_p, slope)
+
+
+def student_log_p(model, row, cut, null):
+    """The Student test's, from a grid along the row's ray."""
+    offset = row - null.center
+    observed = np.sqrt(offset @ np.linalg.solve(null.scatter, offset))
+
+    def inside(z):
+        return scores(model, null.center + np.outer(z / observed, offset)) > cut
+
+    grid = np.concatenate([np.linspace(0, 40, 20_000), np.geomspace(40.01, 1e9, 4000)])
+    state = inside(grid)
+    changes = np.flatnonzero(state[:-1] != state[1:])
+    low, high = grid[changes], grid[changes + 1]
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        as_low = inside(middle) == state[changes]
+        low, high = np.where(as_low, middle, low), np.where(as_low, high, middle)
+    ends = np.concatenate([[0.0] * int(state[0]), low, [np.inf] * int(state[-1])]).reshape(-1, 2)
+
+    def mass(intervals):
+        rests = [[null.dof / (null.dof + mpmath.mpf(z) ** 2) for z in x[::-1]] for x in intervals]
+        return sum(mpmath.betainc(null.dof / 2, len(row) / 2, *x) for x in rests if x[0] < x[1])
+
+    with mpmath.workdps(40):
+        return float(mpmath.log(mass(np.maximum(ends, observed)) / mass(ends)))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import standda_jax as sd
+from standda_jax.network.blocks import apply_layers
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -110,3 +111,9 @@ def assert_same_log_p(actual, expected, tolerance=1e-6):
     assert np.isfinite(expected).any()
     np.testing.assert_array_equal(np.isnan(actual), np.isnan(expected))
     assert np.nanmax(np.abs(actual - expected) / np.maximum(1, np.abs(expected))) <= tolerance
+
+
+def through(layers, rows):
+    """The package's own forward pass, for comparing imported layers with their framework."""
+    with jax.enable_x64(True):
+        return np.asarray(jax.jit(apply_layers)(layers, np.reshape(rows, (len(rows), -1))))

@@ -132,6 +132,13 @@ def _training(parser: Any) -> None:
     add("--autoencoder", help="a trained one, as ONNX; nothing is trained then", **FILE)
     add("--extractor", help="the ONNX network before it, if there is one", **FILE)
     add(
+        "--input-shape",
+        type=_shape,
+        metavar="C,H,W",
+        help="of one row, where a file leaves it open",
+    )
+    add("--network-output", metavar="NAME", help="which of the autoencoder's, by name or from 0")
+    add(
         "--approximate",
         type=float,
         metavar="ERROR",
@@ -152,6 +159,10 @@ def _count(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"takes a whole number above 0, not {text!r}")
     return int(text)
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    return tuple(_count(size.strip()) for size in re.split("[,x]", text))
 
 
 def _formats(parser: Any) -> None:

@@ -22,7 +22,7 @@ from standda_jax.tables.table import Table, read_table
 
 PARAMETERS = (
     *("contamination", "level", "correction", "confidence", "test", "holdout", "scaling"),
-    *("error", "extractor", "autoencoder", "approximate", "backend"),
+    *("error", "extractor", "autoencoder", "approximate", "input_shape", "backend"),
 )
 
 
@@ -30,6 +30,8 @@ def parameters(options: Namespace) -> dict[str, Any]:
     given = {
         name: value for name in PARAMETERS if (value := getattr(options, name, None)) is not None
     }
+    if (output := getattr(options, "network_output", None)) is not None:
+        given["output"] = int(output) if output.isdecimal() else output
     return given | {"progress": not options.quiet}
 
 

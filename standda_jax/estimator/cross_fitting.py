@@ -20,8 +20,8 @@ from standda_jax.tables.columns import Columns, row_labels
 
 def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) -> Report:
     """See `StandDA.fit_test`."""
-    fitter = Fitter(params, calibration_is_given=calibration is not None)
     columns = Columns.of(source, target)
+    fitter = Fitter(params, len(columns.labels), calibration_is_given=calibration is not None)
     source_rows, source_kept = read_rows(params, columns, source, "source")
     target_rows, kept = read_rows(params, columns, target, "target")
     complaints = dropped_complaints(source, source_kept, "source")

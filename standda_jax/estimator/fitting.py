@@ -54,7 +54,9 @@ class Fitter:
     Building one checks every parameter. Then call `choose`, `prepare` and `finish`.
     """
 
-    def __init__(self, params: Parameters, *, calibration_is_given: bool = False) -> None:
+    def __init__(
+        self, params: Parameters, width: int, *, calibration_is_given: bool = False
+    ) -> None:
         check_not_forked()
         check_ranges(params)
         # Until `choose`: of the two that "auto" may become, the one that has every option.
@@ -66,9 +68,7 @@ class Fitter:
             raise ValueError(f"test={self.test.name!r} takes no cov.")
         self.holdout = 0.0 if calibration_is_given else params.holdout
         self.recipe = Recipe.from_params(params.get_params())
-        self.pretrained = Pretrained.read(
-            params.extractor, params.autoencoder, params.error, params.approximate
-        )
+        self.pretrained = Pretrained.read(params, width)
         seeds = check_random_state(params.random_state).randint(2**31, size=4)
         self.rng = np.random.default_rng(seeds)
 

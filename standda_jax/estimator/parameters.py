@@ -49,6 +49,8 @@ class Parameters(BaseEstimator):
         extractor: Any = None,
         autoencoder: Any = None,
         approximate: float | None = None,
+        input_shape: Sequence[int] | None = None,
+        output: int | str | None = None,
         extractor_widths: Sequence[int] = (500, 100),
         critic_widths: Sequence[int] = (100,),
         autoencoder_widths: Sequence[int] = PAPER_AUTOENCODER,
@@ -86,6 +88,8 @@ class Parameters(BaseEstimator):
         self.extractor = extractor
         self.autoencoder = autoencoder
         self.approximate = approximate
+        self.input_shape = input_shape
+        self.output = output
         self.extractor_widths = extractor_widths
         self.critic_widths = critic_widths
         self.autoencoder_widths = autoencoder_widths

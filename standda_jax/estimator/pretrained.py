@@ -1,11 +1,13 @@
 """The user's own networks, in place of training."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from standda_jax.estimator.fitted import Approximation, Fitted
-from standda_jax.importers.parse import Parsed, original_scores, read_network
+from standda_jax.estimator.parameters import Parameters
+from standda_jax.importers.parse import Parsed, after, original_scores, read_network, request_for
+from standda_jax.importers.traced import Request
 from standda_jax.network.errors import Error
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model, check_widths
@@ -20,22 +22,26 @@ class Pretrained(NamedTuple):
     tolerance: float | None
 
     @classmethod
-    def read(
-        cls, extractor: Any, autoencoder: Any, error: Error, tolerance: float | None
-    ) -> "Pretrained | None":
-        """From the estimator's parameters. None if it is to train networks of its own."""
-        if autoencoder is None:
-            if extractor is not None or tolerance is not None:
-                given = "approximate" if extractor is None else "extractor"
-                raise ValueError(f"{given} is for pre-trained networks. Give the autoencoder too.")
+    def read(cls, params: Parameters, width: int) -> "Pretrained | None":
+        """For rows of this width. None if the estimator is to train networks of its own."""
+        if params.autoencoder is None:
+            for name in ("extractor", "approximate", "input_shape", "output"):
+                if getattr(params, name) is not None:
+                    raise ValueError(
+                        f"{name} is for pre-trained networks. Give the autoencoder too."
+                    )
             return None
-        parts = []
-        for name, network in (("extractor", extractor), ("autoencoder", autoencoder)):
+
+        def parsed(name: str, request: Request) -> Parsed:
             try:
-                parts.append(read_network(network, tolerance))
+                return read_network(getattr(params, name), params.approximate, request)
             except ValueError as cause:
                 raise ValueError(f"{name}: {cause}") from cause
-        return cls(parts[0], parts[1], error, tolerance)
+
+        request = request_for(params.input_shape, params.output)._replace(likely_shape=(width,))
+        first = parsed("extractor", request._replace(output=None))
+        second = parsed("autoencoder", after(request, first.layers, first.output_shape))
+        return cls(first, second, params.error, params.approximate)
 
     def adopt(self, fitted: Fitted, source: np.ndarray, target: np.ndarray) -> Fitted:
         """`fitted` with these networks. The rows are its scaled training rows."""

@@ -77,6 +77,8 @@ class StandDA(Parameters):
             Nothing is trained then, and the parameters from `extractor_widths` to
             `sort_columns` are unused. The networks must not have been trained on tested rows.
         approximate: For pre-trained networks, as for `parse_network`.
+        input_shape: For the first pre-trained network, as for `parse_network`.
+        output: For the pre-trained autoencoder, as for `parse_network`.
         extractor_widths: The extractor's layers. The last is the number of features.
         critic_widths: The critic's hidden layers.
         autoencoder_widths: The autoencoder's hidden layers, the bottleneck among them.
@@ -131,7 +133,8 @@ class StandDA(Parameters):
 
     def fit(self, source: ArrayLike, target: ArrayLike) -> Self:
         """Choose the test, and learn all that it needs, from rows that are never tested."""
-        fitter, columns = Fitter(self), Columns.of(source, target)
+        columns = Columns.of(source, target)
+        fitter = Fitter(self, len(columns.labels))
         rows, complaints = [], []
         for name, table in (("source", source), ("target", target)):
             complete, kept = read_rows(self, columns, table, name)

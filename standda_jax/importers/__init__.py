@@ -1,4 +1,5 @@
 """Reading networks of other frameworks.
 
-Read `parse`. Each `from_` file traces its framework to a `signal`, which `lowering` makes layers.
+Read `parse`. Each of `frameworks/` traces a network to a `signal`, through `operations` and
+`spatial`, and `lowering` makes layers of its `steps`.
 """

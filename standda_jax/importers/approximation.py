@@ -42,13 +42,19 @@ def approximate_curve(curve: Curve, tolerance: float) -> PiecewiseLinear:
             raise _refusal(curve, f"that takes over {MAX_KNOTS} knots")
     knots, values = points[chosen], heights[chosen]
 
+    layer = PiecewiseLinear(knots, values, left=slopes[0], right=slopes[1])
     between = (points[1:] + points[:-1]) / 2
-    beyond = between - between.clip(knots[0], knots[-1])
-    lines = np.interp(between, knots, values) + beyond * slopes[(beyond > 0).astype(int)]
     with np.errstate(all="ignore"):
-        if not (np.abs(lines - curve(between)) <= tolerance).all():
+        if not (np.abs(on_lines(layer, between) - curve(between)) <= tolerance).all():
             raise _refusal(curve, "it bends too sharply")
-    return PiecewiseLinear(knots, values, left=slopes[0], right=slopes[1])
+    return layer
+
+
+def on_lines(layer: PiecewiseLinear, units: np.ndarray) -> np.ndarray:
+    """What the layer is meant to give, in NumPy."""
+    beyond = units - units.clip(layer.knots[0], layer.knots[-1])
+    slopes = np.where(beyond < 0, layer.left, layer.right)
+    return np.interp(units, layer.knots, layer.values) + beyond * slopes
 
 
 def _straight_until(offsets: np.ndarray, allowed: float) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from standda_jax.importers.signal import Signal, Unsupported, is_recorded
+from standda_jax.importers.signal import NO_BOUND, Signal, Unsupported, is_recorded
 from standda_jax.importers.steps import Function
 
 SELU_ALPHA, SELU_SCALE = 1.6732632423543772, 1.0507009873554805
@@ -27,6 +27,7 @@ def clip(signal: Signal, low: Any = None, high: Any = None) -> Signal:
     """ReLU6, hard tanh and the like."""
     least = -np.inf if low is None else signal.number(low)
     most = np.inf if high is None else signal.number(high)
+    least, most = -np.inf if least < -NO_BOUND else least, np.inf if most > NO_BOUND else most
     kinks = sorted({end for end in (least, most) if np.isfinite(end)})
     return signal.curved(lambda x: np.clip(x, least, most), *kinks) if kinks else signal
 

@@ -8,15 +8,53 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from standda_jax.importers.steps import Curve, Function, Product, Scale, Step, Sum, run
+from standda_jax.importers.steps import (
+    Convolve,
+    Curve,
+    Function,
+    Mix,
+    Product,
+    Scale,
+    Step,
+    Sum,
+    run,
+)
 
 JUMP_ABOVE = 1e-6  # a smaller gap between two branches is float32's rounding
+# A bound this far out stands for none: float32's largest number does so in ONNX.
+NO_BOUND = 1e30
+RANDOM = "random numbers"
 _place: ContextVar[str] = ContextVar("place")
 
 
 class Unsupported(Exception):
     """Its text completes "Layer ... applies"."""
+
+
+@dataclass(frozen=True, eq=False)
+class Refused:
+    """In place of a value that has no layers here. It matters only if the output depends on it."""
+
+    message: str
+    is_random: bool = False
+
+
+def refusal(place: str, operation: Unsupported) -> Refused:
+    """What to tell the user, should it come to that."""
+    if str(operation) == RANDOM:
+        return Refused(
+            f"{place} applies {RANDOM}: its sampling leads to the output, and a p-value needs a "
+            "fixed detector. If this is dropout, put the network in evaluation mode. A variational "
+            "autoencoder must decode its mean, not a sample.",
+            is_random=True,
+        )
+    return Refused(
+        f"{place} applies {operation}, which has no exact p-value here: a network must treat "
+        "each row alone, by linear layers, pooling and activations. If this is dropout or batch "
+        "normalisation, put the network in evaluation mode."
+    )
 
 
 @contextmanager
@@ -26,11 +64,7 @@ def at_place(place: str) -> Iterator[None]:
     try:
         yield
     except Unsupported as operation:
-        raise ValueError(
-            f"{place} applies {operation}, which has no exact p-value here: a network must treat "
-            "each row alone, by dense layers, sums and activations. If this is dropout or batch "
-            "normalisation, put the network in evaluation mode."
-        ) from None
+        raise ValueError(refusal(place, operation).message) from None
     finally:
         _place.reset(token)
 
@@ -78,6 +112,21 @@ class Signal:
         """`function` of each unit; see `Curve`."""
         return self.then(Curve(function, kinks, smooth, _place.get()))
 
+    @property
+    def units(self) -> np.ndarray:
+        """Each unit's place in the flattened row."""
+        return np.arange(self.width).reshape(self.shape)
+
+    def mixed(self, matrix: Any, shape: Sequence[int]) -> "Signal":
+        """The flattened row times a sparse matrix."""
+        return Signal(tuple(shape), (*self.steps, Mix(sparse.csr_array(matrix))))
+
+    def picked(self, units: np.ndarray) -> "Signal":
+        """These of `self.units`, in their shape. One that is below zero gives zero."""
+        if np.array_equal(units.ravel(), np.arange(self.width)):
+            return self.reshaped(units.shape)
+        return self.mixed(picker(units, self.width), units.shape)
+
     def reshaped(self, shape: Sequence[int]) -> "Signal":
         """With another shape for each row."""
         if math.prod(shape) != self.width:
@@ -94,9 +143,16 @@ class Comparison:
     above: bool
 
 
+def picker(units: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix of `Signal.picked`."""
+    (places,) = np.nonzero(units.ravel() >= 0)
+    entries = np.ones(len(places)), (units.ravel()[places], places)
+    return sparse.csr_array(entries, shape=(width, units.size))
+
+
 def is_recorded(value: Any) -> bool:
     """Whether `value` depends on the rows."""
-    return isinstance(value, Signal | Comparison)
+    return isinstance(value, Signal | Comparison | Refused)
 
 
 def matmul(signal: Any, weight: Any) -> Signal:
@@ -104,9 +160,12 @@ def matmul(signal: Any, weight: Any) -> Signal:
     if is_recorded(weight) or not isinstance(signal, Signal):
         raise Unsupported("a matrix product with the rows on its right, as in attention")
     weight = np.array(weight, dtype=np.float64)
-    if weight.ndim != 2 or signal.shape[-1:] != (signal.width,):
+    if weight.ndim != 2 or signal.shape[-1:] != weight.shape[:1]:
         raise Unsupported(f"a matrix of shape {weight.shape} to rows of shape {signal.shape}")
-    return Signal((*signal.shape[:-1], weight.shape[1]), (*signal.steps, Product(weight)))
+    step: Step = Product(weight)
+    if (positions := signal.width // len(weight)) > 1:
+        step = Convolve(weight[None, None], np.arange(positions)[:, None], signal.width)
+    return Signal((*signal.shape[:-1], weight.shape[1]), (*signal.steps, step))
 
 
 def add(first: Any, second: Any) -> Signal:
@@ -117,7 +176,7 @@ def add(first: Any, second: Any) -> Signal:
     trunk, paths = _fork(signal, other)
     if _smooth_part(paths) and _are_one_curve(paths):
         return _joined(trunk, paths, np.add, _smooth_part(paths))
-    return Signal(signal.shape, (*trunk.steps, Sum(*paths)))
+    return Signal(trunk.shape, (*trunk.steps, Sum(*paths)))
 
 
 def subtract(first: Any, second: Any) -> Signal:
@@ -156,7 +215,7 @@ def maximum(first: Any, second: Any) -> Signal:
     if isinstance(other, Signal) or np.ndim(signal.per_unit(other)):
         return add(maximum(subtract(signal, other), 0.0), other)
     floor = signal.number(other)
-    return signal if floor == -np.inf else signal.curved(lambda x: np.maximum(x, floor), floor)
+    return signal if floor < -NO_BOUND else signal.curved(lambda x: np.maximum(x, floor), floor)
 
 
 def minimum(first: Any, second: Any) -> Signal:
@@ -165,7 +224,7 @@ def minimum(first: Any, second: Any) -> Signal:
     if isinstance(other, Signal) or np.ndim(signal.per_unit(other)):
         return subtract(other, maximum(subtract(other, signal), 0.0))
     cap = signal.number(other)
-    return signal if cap == np.inf else signal.curved(lambda x: np.minimum(x, cap), cap)
+    return signal if cap > NO_BOUND else signal.curved(lambda x: np.minimum(x, cap), cap)
 
 
 def greater(first: Any, second: Any) -> Comparison:
@@ -173,7 +232,7 @@ def greater(first: Any, second: Any) -> Comparison:
     signal, other = _signal_first(first, second)
     if isinstance(other, Signal):
         raise Unsupported("a comparison of two branches")
-    return Comparison(signal, signal.number(other), above=signal is first)
+    return Comparison(signal, signal.number(other), above=isinstance(first, Signal))
 
 
 def less(first: Any, second: Any) -> Comparison:
@@ -205,7 +264,17 @@ Path = tuple[Step, ...]
 def _signal_first(first: Any, second: Any) -> tuple[Signal, Any]:
     if isinstance(first, Comparison) or isinstance(second, Comparison):
         raise Unsupported("arithmetic on a comparison")
-    return (first, second) if isinstance(first, Signal) else (second, first)
+    signal, other = (first, second) if isinstance(first, Signal) else (second, first)
+    if isinstance(other, Signal) and len(other.shape) != len(signal.shape):
+        raise Unsupported(f"an operation on branches of shapes {signal.shape} and {other.shape}")
+    theirs = other.shape if isinstance(other, Signal) else tuple(np.shape(other))
+    shape = np.broadcast_shapes(signal.shape, theirs[max(len(theirs) - len(signal.shape), 0) :])
+
+    def spread(part: Any) -> Any:
+        is_narrower = isinstance(part, Signal) and part.shape != shape
+        return part.picked(np.broadcast_to(part.units, shape)) if is_narrower else part
+
+    return spread(signal), spread(other)
 
 
 def _fork(first: Signal, second: Signal) -> tuple[Signal, tuple[Path, Path]]:

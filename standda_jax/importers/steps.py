@@ -1,9 +1,11 @@
 """The common form of a traced network: a list of steps, which NumPy can run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -50,18 +52,56 @@ class Sum:
     first: tuple["Step", ...]
     second: tuple["Step", ...]
 
+
+@dataclass(eq=False)
+class Mix:
+    """`rows @ matrix`, for a matrix that is nearly all zeros."""
+
+    matrix: sparse.csr_array
+
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return run(self.first, rows) + run(self.second, rows)
+        return rows @ self.matrix
 
 
-Step = Product | Scale | Curve | Sum
+@dataclass(eq=False)
+class Convolve:
+    """See `Conv`."""
+
+    gains: np.ndarray
+    reads: np.ndarray
+    inputs: int
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        groups, _, narrow, _ = self.gains.shape
+        # The last position is the zero that padding reads.
+        rows = np.pad(rows.reshape(len(rows), -1, groups, narrow), [(0, 0), (0, 1), (0, 0), (0, 0)])
+        sums = np.einsum("nptgi,gtio->npgo", rows[:, self.reads], self.gains, optimize=True)
+        return sums.reshape(len(rows), -1)
 
 
-def run(steps: Sequence[Step], rows: np.ndarray) -> np.ndarray:
-    """The steps' output."""
+Step = Product | Scale | Curve | Sum | Mix | Convolve
+
+
+def run(
+    steps: Sequence[Step], rows: np.ndarray, instead: Mapping[Any, Function] | None = None
+) -> np.ndarray:
+    """The steps' output. `instead` has functions that take the place of some of them."""
     for step in steps:
-        rows = step(rows)
+        if isinstance(step, Sum):
+            rows = run(step.first, rows, instead) + run(step.second, rows, instead)
+        else:
+            rows = (instead or {}).get(step, step)(rows)
     return rows
+
+
+def treat_units_alike(steps: Sequence[Step]) -> bool:
+    """Whether each unit goes through the same function by itself."""
+    return all(
+        treat_units_alike(step.first + step.second)
+        if isinstance(step, Sum)
+        else isinstance(step, Scale | Curve) and np.ndim(step(np.ones(()))) == 0
+        for step in steps
+    )
 
 
 def count_steps(steps: Sequence[Step], limit: int) -> int:

@@ -10,6 +10,8 @@ from standda_jax.kernels.si_relu import Backend, si_relu
 from standda_jax.network.enclosure import Enclosure
 from standda_jax.network.layers import Layer, Piece
 
+DISTANT = 1e3
+
 
 class PiecewiseLinear(Layer):
     """The activation that joins the points (`knots`, `values`) by straight lines.
@@ -100,4 +102,7 @@ class PiecewiseLinear(Layer):
         slopes, anchor = jnp.append(jnp.diff(values) / spacing, 0.0), (segment - 1).clip(min=0)
         gain = jnp.where(segment == len(knots), self.right, slopes[anchor])
         gain = jnp.where(segment == 0, self.left, gain)
+        # From the end that is nearer zero, since a distant one leaves no digits.
+        upper = segment.clip(max=len(knots) - 1)
+        anchor = jnp.where(DISTANT * (1 + abs(knots[upper])) < abs(knots[anchor]), upper, anchor)
         return values[anchor] + gain * (units - knots[anchor]), gain

@@ -20,11 +20,16 @@ from standda_jax.network.layers import Piece
 from standda_jax.network.model import Model
 
 # Bounds the memory that activations take, whatever the size of the table.
-ROWS_PER_BATCH = 4096
+ROWS_PER_BATCH, CELLS_PER_BATCH = 4096, 2**16
 HOST_BATCH = 128
 # A score is a difference of features, so its rounding error scales with them, not with it.
 ROUNDING = 16 * 2.0**-52
 LOOK_AHEAD = 1e-13
+
+
+def rows_per_batch(columns: int, most: int = ROWS_PER_BATCH) -> int:
+    """Fewer of wide rows, whose convolutions take many times their own size."""
+    return max(1, min(most, CELLS_PER_BATCH // columns))
 
 
 def score_rows(
@@ -37,9 +42,9 @@ def score_rows(
         residual = features - apply_layers(model.autoencoder, features)
         return ERRORS[model.error].score(residual, ROUNDING * jnp.abs(features))
 
-    if len(rows) <= ROWS_PER_BATCH:
+    if len(rows) <= (batch := rows_per_batch(rows.shape[1])):
         return jax.vmap(score)(rows)
-    return jax.lax.map(score, rows, batch_size=ROWS_PER_BATCH)
+    return jax.lax.map(score, rows, batch_size=batch)
 
 
 _compiled_scores = Program(score_rows)
@@ -61,14 +66,14 @@ def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, A
     check_not_forked()
     table = np.asarray(rows, dtype=np.float64)
     # With one shape for all calls, a row's score does not depend on its batch in any digit.
-    model = on_device(model)
+    model, size = on_device(model), rows_per_batch(table.shape[1], HOST_BATCH)
 
     def score_batch(start: int) -> np.ndarray:
-        batch, part = np.zeros((HOST_BATCH, table.shape[1])), table[start : start + HOST_BATCH]
+        batch, part = np.zeros((size, table.shape[1])), table[start : start + size]
         batch[: len(part)] = part
         return np.array(_compiled_scores(model, batch))
 
-    parts = in_parallel(score_batch, range(0, len(table), HOST_BATCH))
+    parts = in_parallel(score_batch, range(0, len(table), size))
     score, rounding = np.hstack([np.empty((2, 0)), *parts])
     return score[: len(table)], rounding[: len(table)]
 

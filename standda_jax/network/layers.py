@@ -36,6 +36,7 @@ class Layer(ABC):
     """A piecewise-linear map. Every subclass is a pytree of the attributes in `_arrays`."""
 
     _arrays: tuple[str, ...] = ()
+    _sizes: tuple[str, ...] = ()  # whole numbers that are fixed at compile time
     _starts_block = False  # runs of equal blocks compile as one loop
     _has_slack = False  # see `tail`
     _bends = False  # whether it has knots
@@ -43,15 +44,15 @@ class Layer(ABC):
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], None]:
-        key = jax.tree_util.GetAttrKey
-        return [(key(name), getattr(self, name)) for name in self._arrays], None
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[int, ...]]:
+        key, sizes = jax.tree_util.GetAttrKey, tuple(getattr(self, name) for name in self._sizes)
+        return [(key(name), getattr(self, name)) for name in self._arrays], sizes
 
     @classmethod
-    def _unflatten(cls, _: None, leaves: Any) -> Self:
+    def _unflatten(cls, sizes: tuple[int, ...], leaves: Any) -> Self:
         # JAX rebuilds pytrees from placeholders and stacked arrays, which __init__ would refuse.
         layer = object.__new__(cls)
-        vars(layer).update(zip(cls._arrays, leaves, strict=True))
+        vars(layer).update(zip(cls._arrays + cls._sizes, (*leaves, *sizes), strict=True))
         return layer
 
     @abstractmethod

@@ -8,12 +8,15 @@ import numpy as np
 from standda_jax.network.activation import PiecewiseLinear
 from standda_jax.network.layers import Dense, Layer, ReLU
 from standda_jax.network.residual import Residual
+from standda_jax.network.structured import Conv, Sparse
 
 KINDS: dict[str, tuple[type[Layer], tuple[str, ...]]] = {
     "dense": (Dense, ("weight", "bias")),
     "relu": (ReLU, ()),
     "piecewise-linear": (PiecewiseLinear, ("knots", "values", "left", "right")),
     "residual": (Residual, ("branch", "shortcut")),
+    "convolution": (Conv, ("gains", "bias", "reads", "inputs")),
+    "sparse": (Sparse, ("gains", "bias", "reads", "inputs")),
 }
 
 

@@ -90,7 +90,7 @@ def test_parsed_layers_compute_what_the_module_does(build):
         (lambda x: x.astype(int), "convert"),
         (lambda x: x - x.mean(axis=0), "'reduce_sum'"),
         (lambda x: x + jnp.arange(len(x))[:, None], "row to row"),
-        (lambda x: x.astype(jnp.bfloat16), "differs"),
+        (lambda x: x.astype(jnp.bfloat16), "bfloat16"),
         (lambda x: (x, x), "one array"),
         (lambda x: x * jnp.nan, "NaN"),
     ],

@@ -9,7 +9,7 @@ from standda_jax.inference.search.line import Line
 from standda_jax.inference.search.order import sign_changes
 from standda_jax.inference.selection import TIE_RTOL, Selection
 from standda_jax.kernels.si_relu import Backend
-from standda_jax.network.forward import ROWS_PER_BATCH, score_piece
+from standda_jax.network.forward import rows_per_batch, score_piece
 from standda_jax.network.layers import Piece
 
 
@@ -23,7 +23,9 @@ def observed_piece(
         return score_piece(problem.model, moving_row, jnp.zeros(()), backend)
 
     rows = jnp.arange(len(problem.target))
-    pieces = jax.lax.map(piece_of, rows, batch_size=min(len(rows), ROWS_PER_BATCH))
+    pieces = jax.lax.map(
+        piece_of, rows, batch_size=min(len(rows), rows_per_batch(len(line.direction)))
+    )
 
     # The fixed rows that can be, or meet, the k-th: the lowest flagged one, and two of the source.
     fixed = jnp.stack(

@@ -3,7 +3,6 @@
 from functools import partial
 
 import jax
-import mpmath
 import numpy as np
 import oracle
 import pytest
@@ -32,32 +31,6 @@ def t_rows(seed, count, dof, scatter=COV):
     return multivariate_t(np.full(len(scatter), 0.3), scatter, dof, seed=seed).rvs(count)
 
 
-def grid_log_p(model, row, cut, null):
-    """From plain forward passes along the ray, and mpmath's tails."""
-    offset = row - null.center
-    observed = np.sqrt(offset @ np.linalg.solve(null.scatter, offset))
-
-    def inside(z):
-        return oracle.scores(model, null.center + np.outer(z / observed, offset)) > cut
-
-    grid = np.concatenate([np.linspace(0, 40, 20_000), np.geomspace(40.01, 1e9, 4000)])
-    state = inside(grid)
-    changes = np.flatnonzero(state[:-1] != state[1:])
-    low, high = grid[changes], grid[changes + 1]
-    for _ in range(oracle.BISECTIONS):
-        middle = (low + high) / 2
-        as_low = inside(middle) == state[changes]
-        low, high = np.where(as_low, middle, low), np.where(as_low, high, middle)
-    ends = np.concatenate([[0.0] * int(state[0]), low, [np.inf] * int(state[-1])]).reshape(-1, 2)
-
-    def mass(intervals):
-        rests = [[null.dof / (null.dof + mpmath.mpf(z) ** 2) for z in x[::-1]] for x in intervals]
-        return sum(mpmath.betainc(null.dof / 2, len(row) / 2, *x) for x in rests if x[0] < x[1])
-
-    with mpmath.workdps(40):
-        return float(mpmath.log(mass(np.maximum(ends, observed)) / mass(ends)))
-
-
 @needs_shared("reference")
 @pytest.mark.parametrize("dof", [1.5, 40])
 @pytest.mark.parametrize("unit", [1.0, 1e7])
@@ -80,7 +53,7 @@ def test_p_values_match_a_grid_along_the_ray(model, dof):
     (source, target), null = draw(3), NULL._replace(dof=dof)
     result = infer(model, source, target, null=null)
     cut = np.sort(oracle.scores(model, np.vstack([source, target])))[-11]
-    expected = [grid_log_p(model, row, cut, null) for row in target[result.flagged]]
+    expected = [oracle.student_log_p(model, row, cut, null) for row in target[result.flagged]]
     assert_same_log_p(result.log_p_value[result.flagged], expected)
 
 
@@ -89,7 +62,9 @@ def test_a_wild_value_keeps_its_digits(size):
     model, row = random_model(0), np.array([size, 0.0, 1.0])
     result = infer(model, None, row[None], threshold=9.0)
     # The ray is the first axis, and so far out the tail falls as z^-3.
-    expected = grid_log_p(model, np.array([1e20, 0.0, 1.0]) if size > 1e20 else row, 9.0, NULL)
+    expected = oracle.student_log_p(
+        model, np.array([1e20, 0.0, 1.0]) if size > 1e20 else row, 9.0, NULL
+    )
     assert_same_log_p(result.log_p_value, [expected - 3 * np.log(max(size / 1e20, 1))])
 
 
