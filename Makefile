@@ -36,8 +36,10 @@ wheel:
 reference: .venv/installed-dev
 	$(BIN)/python tests/api_reference.py
 
-benchmark: .venv/installed .venv/rivals/installed
-	$(BIN)/python benchmarks/speed.py --rivals .venv/rivals/bin/python $(if $(CDC),--cdc "$(CDC)")
+benchmark: .venv/installed-dev .venv/rivals/installed
+	$(BIN)/python benchmarks/speed.py --rivals .venv/rivals/bin/python $(if $(CDC),--cdc "$(CDC)") \
+		$(if $(WINE),--wine "$(WINE)") $(if $(RELEASE),--release "$(RELEASE)")
+	$(BIN)/python benchmarks/convolutions.py --rivals .venv/rivals/bin/python
 
 experiments: .venv/installed
 	$(BIN)/python benchmarks/reproduce.py $(if $(DATA),--data "$(DATA)")

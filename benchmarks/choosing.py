@@ -1,4 +1,4 @@
-"""False positives and power of each test, beside two plain rivals: the table of docs/choosing.md.
+"""False positives and power of `l1`, `chi` and `conformal`, beside two plain rivals.
 
 python benchmarks/choosing.py FOLDER, where FOLDER holds wine-quality/ and cdc-diabetes/.
 """
@@ -78,7 +78,9 @@ def runs(name: str, scaling: str, folder: Path, seed: int) -> Iterator[pd.DataFr
     source, target = normal_rows(name, folder, rng)
     source, source_pool = np.split(source, TRAINING_ROWS[:1])
     target, aside, target_pool = np.split(target, np.cumsum([TRAINING_ROWS[1], ASIDE_ROWS]))
-    detector = sd.StandDA(scaling=scaling, random_state=seed, progress=False).fit(source, target)
+    detector = sd.StandDA(test="l1", scaling=scaling, random_state=seed, progress=False).fit(
+        source, target
+    )
     aside, spread = detector.infer_inputs(source, aside)[2], target_pool.std(axis=0)
     for _ in range(RUNS):
         pools = zip((source_pool, target_pool), TESTED_ROWS, strict=True)

@@ -61,7 +61,9 @@ def measure(task: Callable[[np.random.Generator], Task], seed: int, **params: An
     source, target, new, anomalous = task(np.random.default_rng(seed))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        detector = sd.StandDA(random_state=seed, progress=False, **params).fit(source, target)
+        detector = sd.StandDA(test="l1", random_state=seed, progress=False, **params).fit(
+            source, target
+        )
     collapsed = any("collapsed" in str(warning.message) for warning in caught)
     return roc_auc_score(anomalous, detector.score_rows(new)), collapsed
 

@@ -1,5 +1,7 @@
 """Clocks and counts for the speed studies."""
 
+import json
+import os
 import pickle
 import resource
 import subprocess
@@ -31,12 +33,6 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
         return time.perf_counter() - start
 
     return float(np.median([once() for _ in range(repeats)]))
-
-
-def first_call(inputs: tuple) -> float:
-    """The time of `infer` with nothing traced or compiled."""
-    jax.clear_caches()
-    return seconds(lambda: sd.infer(*inputs))
 
 
 def lines_of(inputs: tuple) -> dict[int, Line]:
@@ -93,3 +89,19 @@ def peak_flops() -> float:
 def peak_gigabytes(who: int) -> float:
     """The largest resident memory of this process, or of its children."""
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def run_python(tree: Path | None, *arguments: Any, **variables: str) -> str:
+    """What a new interpreter prints. `tree` is another checkout to take the package from."""
+    environment = os.environ | variables | ({"PYTHONPATH": str(tree)} if tree else {})
+    command = [sys.executable, "-P", *map(str, arguments)]
+    return subprocess.run(
+        command, env=environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def in_new_process(groups: list[list[tuple]], tree: Path | None = None) -> dict[str, Any]:
+    """`infer`'s first call, its warm time per p-value on each group of cases, and the memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        (job := Path(folder) / "job").write_bytes(pickle.dumps(groups))
+        return json.loads(run_python(tree, Path(__file__).with_name("one_process.py"), job))

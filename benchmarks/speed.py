@@ -1,6 +1,7 @@
 """Time per p-value of `sd.infer`, beside the paper's Algorithm 2 on the same rows.
 
-python benchmarks/speed.py [STUDY ...] [--rivals PYTHON] [--cdc FILE]
+python benchmarks/speed.py [STUDY ...] [--rivals PYTHON] [--cdc FILE] [--wine FOLDER]
+    [--release FOLDER]
 """
 
 import argparse
@@ -52,7 +53,6 @@ def paper_study(options: argparse.Namespace) -> None:
     """The paper's architecture on 150 + 50 rows: one data set a call, and 64."""
     cases = [detector().infer_inputs(*draw(seed, 150, 50, DELTA)) for seed in range(1, BATCH + 1)]
     model, cov = cases[0][0], cases[0][3]
-    print(f"First call: {measure.first_call(cases[0]):.1f} s")
 
     records = []
     # All take turns on each data set, so that a slow spell of the machine hits each.
@@ -96,11 +96,11 @@ def paper_study(options: argparse.Namespace) -> None:
 
 def _timing_row(inputs: tuple, rivals: Path | None, samples: int | None) -> dict[str, float]:
     """Means over the flagged target rows; PyTorch and si4onnx run on the first of them."""
-    first_call, model = measure.first_call(inputs), inputs[0]
+    model = inputs[0]
     lines = list(measure.lines_of(inputs).values())
     ours = measure.seconds(partial(sd.infer, *inputs), 3) / len(lines)
     pieces = np.mean([measure.row_pieces(model, line) for line in lines])
-    row = {"first call s": first_call, "ms": 1e3 * ours, "pieces": pieces}
+    row = {"ms": 1e3 * ours, "pieces": pieces}
     row["ms a piece"] = 1e3 * ours / pieces
 
     outcomes = [algorithm2.search(algorithm2.numpy_engine(model), line, samples) for line in lines]
@@ -111,8 +111,12 @@ def _timing_row(inputs: tuple, rivals: Path | None, samples: int | None) -> dict
     return row | {f"{name} ms a piece": 1e3 * x.seconds / x.pieces for name, x in first.items()}
 
 
+def _flags_a_row(inputs: tuple) -> bool:
+    return bool(sd.infer(*inputs, method="naive").flagged.any())
+
+
 def _with_a_flagged_target_row(inputs_of: Callable[[int], tuple]) -> tuple:
-    return next(case for case in map(inputs_of, count(1)) if sd.infer(*case).flagged.any())
+    return next(case for case in map(inputs_of, count(1)) if _flags_a_row(case))
 
 
 def sources_study(options: argparse.Namespace) -> None:
@@ -140,18 +144,85 @@ def depth_study(options: argparse.Namespace) -> None:
     print(pd.DataFrame(rows).to_string(float_format="{:.4g}".format))
 
 
-def _time_large_batches(cases: list[tuple]) -> tuple[np.ndarray, float]:
-    counts = [sd.infer(*inputs).flagged.sum() for inputs in cases]
-    runs = [[measure.seconds(partial(sd.infer, *case)) for case in cases] for _ in range(REPEATS)]
-    return np.median(runs, axis=0) / counts, measure.peak_gigabytes(resource.RUSAGE_SELF)
+def release_study(options: argparse.Namespace) -> None:
+    """This code beside another checkout, in turns: calls, large tables, and `standda test`."""
+    if options.release is None:
+        print("Skipped: it needs --release.")
+        return
+    trees = {"release": options.release, "now": None}
+    small = [detector().infer_inputs(*draw(seed, 150, 50, DELTA)) for seed in range(1, 13)]
+    large = [[detector().infer_inputs(*draw(1, size, size, DELTA))] for size in (1000, 10_000)]
+    records = []
+    with tempfile.TemporaryDirectory() as folder:
+        *paths, saved = (Path(folder) / name for name in "abcdm")
+        for path, rows in zip(
+            paths, [*draw(0, 1000, 100, DELTA), *draw(1, 150, 50, DELTA)], strict=True
+        ):
+            pd.DataFrame(rows).add_prefix("x").to_csv(path, index=False)
+        command = partial(measure.run_python, STANDDA_CACHE=f"{folder}/cache")
+        command(options.release, "-m", "standda_jax", "fit", *paths[:2], "--model", saved)
+        test = "-m", "standda_jax", "test", *paths[2:], "--model", saved
+        command(None, *test)
+        for name, tree in [*trees.items()] * 3:
+            found = measure.in_new_process([small], tree)
+            records += [
+                (name, "first call, s", found["first"]),
+                (name, "warm, ms", 1e3 * found["warm"][0]),
+            ]
+            records.append(
+                (name, "standda test, s", measure.seconds(partial(command, tree, *test)))
+            )
+    for name, tree in trees.items():
+        found = measure.in_new_process(large, tree)
+        figures = 1e3 * found["warm"][0], 1e3 * found["warm"][1], found["GB"]
+        records += zip(
+            [name] * 3, ("1,000 rows, ms", "10,000 rows, ms", "GB"), figures, strict=True
+        )
+    frame = pd.DataFrame(records, columns=["code", "measure", "value"])
+    table = frame.pivot_table("value", "measure", "code", "median", sort=False)
+    print(
+        table.assign(ratio=table["release"] / table["now"]).to_string(float_format="{:.3g}".format)
+    )
 
 
-def rows_study(_: argparse.Namespace) -> None:
-    """1,000 + 1,000 rows against 10,000 + 10,000, in a new process."""
-    cases = [detector().infer_inputs(*draw(1, size, size, DELTA)) for size in (1000, 10_000)]
+def student_study(_: argparse.Namespace) -> None:
+    """The Student test beside `l1` on 150 + 50 rows, and `test_rows` on a million."""
+    cases = [detector().infer_inputs(*draw(seed, 150, 50, DELTA)) for seed in range(1, 13)]
+    null, count = detector().null_, sum(sd.infer(*case).flagged.sum() for case in cases)
+    calls = {
+        "l1": lambda: [sd.infer(*case) for case in cases],
+        **{
+            f"student, dof {each.dof:.3g}": lambda each=each: [
+                sd.infer(*case[:3], test="student", null=each) for case in cases
+            ]
+            for each in (null, null._replace(dof=3.0))
+        },
+    }
+    turns = [[measure.seconds(call) for call in calls.values()] for _ in range(REPEATS + 1)]
+    for name, time in zip(calls, np.median(turns[1:], axis=0), strict=True):
+        print(f"{name}: {1e3 * time / count:.1f} ms per p-value")
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        (small, large), memory = pool.submit(_time_large_batches, cases).result()
-    print(f"{1e3 * small:.1f} and {1e3 * large:.1f} ms, {large / small:.2f}x; {memory:.2f} GB")
+        print(pool.submit(_test_a_million, detector()).result())
+
+
+def _test_a_million(fitted: sd.StandDA) -> str:
+    rows, reports = draw(1, 0, 1_000_000, 0.0)[1], []
+    time = measure.seconds(lambda: reports.append(fitted.test_rows(rows)))
+    statuses = reports[0].to_frame()["status"].value_counts().to_dict()
+    memory = measure.peak_gigabytes(resource.RUSAGE_SELF)
+    return f"test_rows: {time:.0f} s, {len(rows) / time:.0f} rows a second, {memory:.2f} GB; {statuses}"
+
+
+def wine_study(options: argparse.Namespace) -> None:
+    """`standda run` on the two wine files with no cache: as it is, with `l1`, and with intervals."""
+    if options.wine is None:
+        print("Skipped: it needs --wine.")
+        return
+    files = [options.wine / f"winequality-{colour}.csv" for colour in ("white", "red")]
+    command = "-m", "standda_jax", "run", *files, "--ignore", "quality", "--no-cache"
+    for flags in ([], ["--test", "l1"], ["--confidence", "0.95"]):
+        time = measure.seconds(partial(measure.run_python, None, *command, *flags))
+        print(f"{' '.join(flags) or 'default'}: {time:.1f} s")
 
 
 def cdc_study(options: argparse.Namespace) -> None:
@@ -164,7 +235,17 @@ def cdc_study(options: argparse.Namespace) -> None:
         source, target, output = (Path(folder) / name for name in ("women", "men", "output"))
         for path, (_, rows) in zip((source, target), table.groupby("Sex"), strict=True):
             rows.drop(columns="Sex").to_csv(path, index=False)
-        command = [sys.executable, "-m", "standda_jax", "run", source, target, "--output", output]
+        command = [
+            sys.executable,
+            "-m",
+            "standda_jax",
+            "run",
+            source,
+            target,
+            "--output",
+            output,
+            "--no-cache",
+        ]
         time = measure.seconds(partial(subprocess.run, command, check=True, stdout=subprocess.PIPE))
         statuses = pd.read_csv(output)["status"].value_counts().to_dict()
     memory = measure.peak_gigabytes(resource.RUSAGE_CHILDREN)
@@ -177,7 +258,9 @@ STUDIES = {
     "paper": paper_study,
     "sources": sources_study,
     "depth": depth_study,
-    "rows": rows_study,
+    "release": release_study,
+    "student": student_study,
+    "wine": wine_study,
 }
 
 
@@ -186,6 +269,8 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--rivals", type=Path, metavar="PYTHON", help="one with torch and si4onnx")
     parser.add_argument("--cdc", type=Path, metavar="FILE", help="the CSV of CDC Diabetes")
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout to compare with")
+    parser.add_argument("--wine", type=Path, metavar="FOLDER", help="with the two wine files")
     options = parser.parse_args()
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"No such study: {', '.join(unknown)}.")

@@ -1,4 +1,4 @@
-"""The default test on real tables, beside `l1` and a Pareto tail: the table of docs/choosing.md.
+"""The default test on real tables, beside `l1` and a Pareto tail, for docs/choosing.md.
 
 python benchmarks/suite.py FOLDER [--tests NAME ...] [--target-rows N] [--spoilt SHARE]
 

@@ -1,5 +1,6 @@
-"""Running the notebooks. As a program, it stores their outputs."""
+"""Running the notebooks. As a program, it stores the outputs of those given, or of all."""
 
+import sys
 from pathlib import Path
 
 import nbformat
@@ -20,11 +21,11 @@ def execute(path, overrides=""):
 
 
 if __name__ == "__main__":
-    for path in PATHS:
+    for path in map(Path, sys.argv[1:]) if sys.argv[1:] else PATHS:
         notebook = execute(path)
         # Progress bars and warnings carry times and paths.
         for cell in notebook.cells:
             if cell.cell_type == "code":
                 cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
-        notebook.metadata.pop("language_info")
+        notebook.metadata.pop("language_info", None)
         nbformat.write(notebook, path)

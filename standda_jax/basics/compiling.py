@@ -14,6 +14,7 @@ from jax.experimental import serialize_executable
 
 from standda_jax.basics import disk_cache
 from standda_jax.basics.precision import x64_is_on
+from standda_jax.basics.threads import default_device
 
 MAX_PROGRAMS = 64  # of one function, in memory
 # They halve the compiling, and cost no speed. An XLA that lacks one does without.
@@ -38,7 +39,7 @@ class Program:
         """The executable for arguments of these shapes and types."""
         arrays, structure = jax.tree.flatten(arguments)
         shapes = tuple((array.shape, array.dtype) for array in arrays)
-        key = structure, shapes, tuple(static.items()), x64_is_on(), jax.config.jax_default_device
+        key = structure, shapes, tuple(static.items()), x64_is_on(), default_device()
         with self._lock:
             if key not in self._compiled:
                 self._compiled[key] = self._load_or_compile(key, arguments, static)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import joblib
@@ -30,6 +30,11 @@ def check_not_forked() -> None:
         )
 
 
+def default_device() -> Any:
+    """What `jax.default_device` has set for this thread, if anything."""
+    return getattr(jax.config, "jax_default_device", None)
+
+
 def thread_count() -> int:
     """How many calls to run at once."""
     if jax.default_backend() != "cpu":
@@ -45,7 +50,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 def in_parallel(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
     """`work` on each job, in float64, and in order. Ctrl-C drops the jobs that have not begun."""
-    device, threads = jax.config.jax_default_device, thread_count()
+    device, threads = default_device(), thread_count()
 
     def run(job: Job) -> Outcome:
         # Both settings belong to a thread.

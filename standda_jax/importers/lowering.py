@@ -57,7 +57,7 @@ class _Affine(NamedTuple):
     def layers(self) -> list[Layer]:
         """It alone."""
         inputs, outputs = self.matrix.shape
-        if np.array_equal(self.order(), np.arange(inputs)):
+        if (order := self.order()) is not None and (order == np.arange(inputs)).all():
             return []
         if inputs * outputs <= MAX_DENSE:
             return [Dense(self.matrix.toarray(), self.shift)]

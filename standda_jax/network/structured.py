@@ -73,7 +73,7 @@ class Structured(Layer):
         return self.outputs
 
 
-def _read(values: Array, reads: Array, axis: int) -> Array:
+def _read(values: Array, reads: Array | np.ndarray, axis: int) -> Array:
     past_the_end = jnp.where(reads == NOTHING, values.shape[axis], reads)
     return jnp.take(values, past_the_end, axis=axis, mode="fill", fill_value=0)
 

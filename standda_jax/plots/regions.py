@@ -72,7 +72,8 @@ def truncated_density(region: Region, *, ax: Axes | None = None) -> Axes:
     # Midpoints, since the density of the chi test may be zero or infinite at an end.
     shares = (np.arange(POINTS) + 0.5) / POINTS
     # Steps that grow, since an interval may be a billion times as long as its density is wide.
-    edges = np.sinh(np.linspace(*np.arcsinh(region.intervals.T / region.sd), 10 * POINTS))
+    starts, ends = np.arcsinh(region.intervals.T / region.sd)
+    edges = np.sinh(np.linspace(starts, ends, 10 * POINTS))
     widths = np.diff(edges, axis=0) * region.sd
     log_total = logsumexp(log_density(edges[:-1] * region.sd + widths / 2), b=widths)
     for intervals, colour, label in sides:

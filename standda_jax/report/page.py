@@ -85,7 +85,7 @@ def _record(contents: Contents, details: Mapping[str, str]) -> dict[str, str]:
         "Rows": rows,
         "Settings": ", ".join(f"{name} {value}" for name, value in shown.items()),
         "Seed": "not recorded" if made["seed"] is None else str(made["seed"]),
-        "Date": made["date"] or "not recorded",
+        "Date": str(made["date"] or "not recorded"),
         "Made by": f"standda-jax {made['version'] or '0.1.0'}, after arXiv 2508.07049",
     }
 

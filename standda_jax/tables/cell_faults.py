@@ -22,7 +22,7 @@ def column_faults(table: Table, name: str) -> Iterator[Fault]:
     def first(rows: np.ndarray) -> str:
         cell = cells.iloc[rows.argmax()]
         shown = cell if len(cell) <= MAX_SHOWN else f"{cell[:MAX_SHOWN]}..."
-        return f"{table.place(cells.index[rows.argmax()], name)}: {shown!r}"
+        return f"{table.place(cells.index[int(rows.argmax())], name)}: {shown!r}"
 
     texts = cells[reading.is_text].unique().tolist()
     if UNSAVED in texts:
@@ -55,7 +55,7 @@ def complete_rows(table: Table, names: Sequence[str], rows: np.ndarray, drop: bo
     """Those of a mask of `rows` that have a value in each of these columns."""
     readings = [table.readings[name] for name in names]
     gaps = np.array([~(x.is_number | x.is_text) & rows for x in readings])
-    incomplete, counts = gaps.any(axis=0), gaps.sum(axis=1)
+    incomplete, counts = np.asarray(gaps.any(axis=0)), gaps.sum(axis=1)
     if not incomplete.any():
         return rows
     lines = table.cells.index[incomplete].tolist()
@@ -74,6 +74,6 @@ def complete_rows(table: Table, names: Sequence[str], rows: np.ndarray, drop: bo
     sparse &= not sparse.all()
     flags = [("--ignore", name) for name, left_out in zip(names, sparse, strict=True) if left_out]
     flags += [("--missing", "drop")] * bool(gaps[~sparse].any() and not drop)
-    place = table.place(lines[0], names[gaps[:, incomplete.argmax()].argmax()])
+    place = table.place(lines[0], names[int(gaps[:, incomplete.argmax()].argmax())])
     more = f" {len(lines)} of {rows.sum()} rows lack one ({where})." if counts.sum() > 1 else ""
     raise FaultyFiles([Fault(f"{place}: the value is missing.{more}", tuple(flags))])

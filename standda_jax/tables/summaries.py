@@ -26,7 +26,8 @@ MIN_AGREEING = 0.75
 
 def find_summaries(values: np.ndarray, labelled: np.ndarray) -> tuple[list[int], bool]:
     """The positions of rows that sum up others; and whether the last row may be one more."""
-    count, found = len(values), []
+    count = len(values)
+    found: list[int] = []
     if count < 3 or not values.shape[1]:
         return [], False
     is_last = np.arange(count) >= count - min(LAST_ROWS, count - 2)

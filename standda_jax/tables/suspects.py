@@ -51,8 +51,8 @@ def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
     """Of columns that are not tested, the one that best tells the rows apart."""
 
     def rank(name: str) -> tuple[bool, ...]:
-        is_time = matches(table.cells[name].head(SAMPLED_ROWS), "[0-9]+[-./:][0-9]+.*").all()
-        is_time = is_time or holds_times(name, table.readings[name].values)
+        is_date = matches(table.cells[name].head(SAMPLED_ROWS), "[0-9]+[-./:][0-9]+.*").all()
+        is_time = is_date or holds_times(name, table.readings[name].values)
         is_index = name in table.unnamed and table.readings[name].is_number.all()
         return bool(is_index), bool(is_time), not ID_NAME.fullmatch(name)
 

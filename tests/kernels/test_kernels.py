@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from types import SimpleNamespace
 
 import chex
 import jax
@@ -136,3 +137,13 @@ def test_without_triton_auto_falls_back_with_one_warning(monkeypatch, request):
     assert len([warning for warning in caught if warning.category is UserWarning]) == 1
     with pytest.raises(ImportError, match="backend='xla'"):
         fused("pallas")(*operands((4,), 8, 16))
+
+
+@pytest.mark.parametrize(("capability", "runs"), [("7.5", False), ("8.0", True), ("12.0", True)])
+def test_auto_leaves_older_gpus_to_xla(monkeypatch, capability, runs):
+    device = SimpleNamespace(compute_capability=capability)
+    with monkeypatch.context() as patch, jax.enable_x64(True):
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(jax, "local_devices", lambda: [device])
+        text = str(jax.make_jaxpr(partial(si_relu, backend="auto"))(np.ones((2, 5)), np.zeros(())))
+    assert ("pallas_call" in text) == runs

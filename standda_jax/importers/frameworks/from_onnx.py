@@ -1,6 +1,5 @@
 """Tracing an ONNX graph. Its reference evaluator supplies every constant, and does every move."""
 
-import copy
 import os
 import re
 from collections.abc import Callable
@@ -78,8 +77,11 @@ def trace_onnx(network: Any, request: Request) -> Traced:
     for node in graph.node:
         operands = [values[operand] for operand in node.input]
         if node.op_type in OF_SHAPE_ONLY and isinstance(operands[0], Refused):
-            sizes = _inferred_shape(model, name, (tracer.rows, *shape), node.input[0])
-            operands = operands if sizes is None else [np.empty(sizes, dtype=bool)]
+            # A value that has no layers here may still lend its shape.
+            part = _leading_to(model, onnx.helper.make_empty_tensor_value_info(node.input[0]))
+            with suppress(Exception):
+                feed = {name: np.zeros((tracer.rows, *shape), dtype)}
+                operands = _evaluator_of(part)(None, feed)
         results = tracer.results_of(node, operands)
         values.update(zip(node.output, results, strict=False))
     signal, evaluate = signal_of(values[output.name]), _evaluator_of(model)
@@ -118,19 +120,6 @@ def _leading_to(model: onnx.ModelProto, output: onnx.ValueInfoProto) -> onnx.Mod
     return onnx.helper.make_model(
         graph, opset_imports=model.opset_import, ir_version=model.ir_version
     )
-
-
-def _inferred_shape(model: onnx.ModelProto, rows: str, shape: Shape, name: str) -> Shape | None:
-    """Of a value that has no layers here. Its shape may matter where its values do not."""
-    sized = copy.deepcopy(model)
-    stated = next(value for value in sized.graph.input if value.name == rows)
-    kind = stated.type.tensor_type.elem_type
-    stated.CopyFrom(onnx.helper.make_tensor_value_info(rows, kind, shape))
-    for value in onnx.shape_inference.infer_shapes(sized, data_prop=True).graph.value_info:
-        sizes = tuple(dimension.dim_value for dimension in value.type.tensor_type.shape.dim)
-        if value.name == name and sizes and 0 not in sizes:
-            return sizes
-    return None
 
 
 def _evaluator_of(model: onnx.ModelProto) -> Callable[..., Any]:
@@ -214,7 +203,7 @@ class _Tracer(NamedTuple):
         if node.op_type == "Upsample" or self.opsets[node.domain] < 11:
             rest = [None, *(rest or [np.array(settings.pop("scales"), np.float32)])]
             settings |= {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
-        _, scales, sizes, *_ = *rest, None, None
+        scales, sizes = [*rest, np.empty(0), np.empty(0)][1:3]
         by_size, shape = sizes is not None and sizes.size > 0, (self.rows, *x.shape)
         crops = settings.get("coordinate_transformation_mode") == b"tf_crop_and_resize"
         if crops or settings.get("keep_aspect_ratio_policy", b"stretch") != b"stretch":

@@ -33,7 +33,9 @@ def _dropout(x: Signal, _: Any = None, training: Any = False, **__: Any) -> Sign
     return x
 
 
-def _axes(x: Signal, taps: Any, settings: dict[str, Any]) -> list[tuple[int, ...]]:
+def _axes(
+    x: Signal, taps: Any, settings: dict[str, Any]
+) -> list[tuple[int, int, int, int, int, int]]:
     """For each axis of positions: its size, taps, stride, dilation and stated padding."""
     count = len(x.shape) - 1
     strides, dilations = (settings.get(name, [1] * count) for name in ("strides", "dilations"))
@@ -81,12 +83,14 @@ def _conv_transpose(x: Signal, weight: Any, bias: Any = None, **settings: Any) -
 def _pool(x: Signal, averages: bool, **settings: Any) -> Signal:
     windows, counted = [], []
     for axis in _axes(x, settings["kernel_shape"], settings):
-        (size, *shape), (before, after) = axis[:4], _padding(axis, settings)
-        overhang = axis[2] - 1 if settings.get("ceil_mode") else 0
+        (size, taps, stride, dilation), (before, after) = axis[:4], _padding(axis, settings)
+        overhang = stride - 1 if settings.get("ceil_mode") else 0
         found = spatial.window(*axis[:4], (before, after + overhang))
         # A window that would start in the padding at the end is dropped.
-        windows.append(found[: -(-(size + before) // axis[2])] if overhang else found)
-        padded = spatial.window(size + before + after, *shape, (0, overhang))[: len(windows[-1])]
+        windows.append(found[: -(-(size + before) // stride)] if overhang else found)
+        padded = spatial.window(size + before + after, taps, stride, dilation, (0, overhang))[
+            : len(windows[-1])
+        ]
         counted.append(padded if settings.get("count_include_pad") else windows[-1])
     return spatial.pooled(x, windows, True, spatial.real_taps(counted) if averages else None)
 

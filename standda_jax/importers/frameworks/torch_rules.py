@@ -103,7 +103,10 @@ def _reduction(name: str) -> Callable[..., Signal]:
 
 
 # These get the output's shape too.
-POOLS = {"max_pool2d_with_indices": _max_pool, "adaptive_max_pool2d": _adaptive_max_pool}
+POOLS: dict[str, Callable[..., Signal]] = {
+    "max_pool2d_with_indices": _max_pool,
+    "adaptive_max_pool2d": _adaptive_max_pool,
+}
 # Views need no rule. These copy; and these are linear along each of so many last axes.
 MOVES = re.compile(
     "cat|stack|flip|roll|repeat|index|index_select|pixel_(un)?shuffle|channel_shuffle|im2col"

@@ -44,7 +44,8 @@ class Grid(NamedTuple):
 
 def grid_of(path: Path, lines: Iterable[tuple[int, Sequence[str]]]) -> Grid:
     """From numbered lines. It stops at the first that is past a limit."""
-    chunks, chunk, lengths, width = [], {}, [], 0
+    chunks, chunk, width = [], {}, 0
+    lengths: list[int] = []
     for number, line in lines:
         cells = [cell.strip() for cell in line]
         while cells and not cells[-1]:

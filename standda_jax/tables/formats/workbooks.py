@@ -97,7 +97,7 @@ def _pick_sheet(
 
 
 def _grid_of(path: Path, rows: Rows) -> Grid:
-    text_cells = []
+    text_cells: list[tuple[int, int]] = []
 
     def lines() -> Iterator[tuple[int, list[str]]]:
         for number, row in enumerate(rows, start=1):
@@ -108,7 +108,7 @@ def _grid_of(path: Path, rows: Rows) -> Grid:
 
     grid = grid_of(path, lines())
     typed = np.ones(grid.cells.shape, dtype=bool)
-    numbers, positions = np.array(text_cells, dtype=int).reshape(-1, 2).T
+    numbers, positions = np.array(text_cells, dtype=np.intp).reshape(-1, 2).T
     typed[grid.cells.index.get_indexer(pd.Index(numbers)), positions] = False
     return grid._replace(lengths=None, typed=pd.DataFrame(typed, grid.cells.index))
 

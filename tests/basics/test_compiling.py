@@ -1,0 +1,114 @@
+"""The cache of compiled code, and the threads."""
+
+import os
+import threading
+
+import numpy as np
+import pytest
+from support import COV, draw, random_model
+
+import standda_jax as sd
+from standda_jax.basics import compiling, disk_cache, threads
+
+ROWS = np.arange(3.0, dtype=np.float32)
+
+
+@pytest.fixture
+def doubled(tmp_path):
+    """Calls a program as a new process would, and gives how often it was traced."""
+    traces = []
+
+    def double(rows):
+        traces.append(1)
+        return 2 * rows
+
+    def call():
+        traces.clear()
+        np.testing.assert_array_equal(compiling.Program(double)(ROWS), 2 * ROWS)
+        return len(traces)
+
+    sd.use_cache(tmp_path / "cache")
+    yield call
+    sd.use_cache(False)
+
+
+def test_a_later_process_compiles_nothing_and_the_folder_is_private(doubled, tmp_path):
+    assert [doubled(), doubled()] == [1, 0]
+    folder = tmp_path / "cache"
+    assert [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0, 0]
+    sd.use_cache(False)
+    assert doubled() == 1
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda x: x[:-9], lambda x: b"", lambda x: x[:999] + b"?" + x[1000:]]
+)
+def test_a_damaged_entry_is_replaced(doubled, tmp_path, damage):
+    doubled()
+    (entry,) = (tmp_path / "cache").iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [doubled(), doubled()] == [1, 0]
+
+
+def test_another_machines_entry_and_a_shared_folder_are_not_read(doubled, tmp_path, monkeypatch):
+    doubled()
+    with monkeypatch.context() as patch:
+        patch.setattr(disk_cache, "_software_and_processor", lambda: "another")
+        assert doubled() == 1
+    (tmp_path / "cache").chmod(0o777)
+    assert doubled() == 1
+
+
+def test_a_cache_that_cannot_be_written_costs_time_only(doubled, tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError(28, "No space left")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    assert [doubled(), doubled(), list((tmp_path / "cache").iterdir())] == [1, 1, []]
+    (tmp_path / "file").touch()
+    sd.use_cache(tmp_path / "file" / "cache")
+    assert doubled() == 1
+
+
+@pytest.mark.usefixtures("doubled")
+def test_the_entries_used_longest_ago_go_first(monkeypatch):
+    monkeypatch.setattr(disk_cache, "MAX_BYTES", 2500)
+    assert disk_cache.is_on()
+    for age, name in enumerate("ab"):
+        disk_cache.write(name, bytes(1000))
+        os.utime(disk_cache._path_of(name), (age, age))
+    disk_cache.read("a")
+    disk_cache.write("c", bytes(1000))
+    assert [disk_cache.read(name) is not None for name in "abc"] == [True, False, True]
+
+
+@pytest.mark.parametrize("test", ["l1", "student"])
+def test_results_do_not_depend_on_the_number_of_threads(monkeypatch, test):
+    known = {"cov": COV} if test == "l1" else {"null": sd.StudentNull(np.zeros(3), COV, 4.0)}
+    results = []
+    for count in (1, 2, 5):
+        monkeypatch.setenv("STANDDA_THREADS", str(count))
+        assert threads.thread_count() == count
+        results.append(
+            sd.infer(random_model(0), *draw(0, 200, 60), test=test, contamination=0.3, **known)
+        )
+    assert results[0].flagged.sum() > 5
+    for result in results[1:]:
+        np.testing.assert_array_equal(result, results[0])
+
+
+def test_an_interrupt_drops_the_jobs_that_have_not_begun(monkeypatch):
+    monkeypatch.setenv("STANDDA_THREADS", "2")
+    begun, go_on = [], threading.Event()
+
+    def work(job):
+        begun.append(job)
+        if job == 0:
+            raise KeyboardInterrupt
+        go_on.wait(60)
+
+    with pytest.raises(KeyboardInterrupt):
+        list(threads.in_parallel(work, range(100)))
+    go_on.set()
+    list(threads.in_parallel(abs, range(4)))
+    assert len(begun) <= 3
