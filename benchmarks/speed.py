@@ -210,11 +210,11 @@ def _test_a_million(fitted: sd.StandDA) -> str:
     time = measure.seconds(lambda: reports.append(fitted.test_rows(rows)))
     statuses = reports[0].to_frame()["status"].value_counts().to_dict()
     memory = measure.peak_gigabytes(resource.RUSAGE_SELF)
-    return f"test_rows: {time:.0f} s, {len(rows) / time:.0f} rows a second, {memory:.2f} GB; {statuses}"
+    return f"test_rows: {len(rows) / time:.0f} rows a second, {memory:.2f} GB; {statuses}"
 
 
 def wine_study(options: argparse.Namespace) -> None:
-    """`standda run` on the two wine files with no cache: as it is, with `l1`, and with intervals."""
+    """`standda run` on the two wine files, uncached: as it is, with `l1`, and with intervals."""
     if options.wine is None:
         print("Skipped: it needs --wine.")
         return

@@ -54,8 +54,10 @@ class Program:
         name = re.sub(r" at 0x[0-9a-f]+", "", name)  # Addresses differ between processes.
         # Whatever is wrong with a cache, it may cost time only.
         with suppress(Exception):
-            if stored := disk_cache.read(name):
-                return serialize_executable.deserialize_and_load(*pickle.loads(stored))
+            if default_device() is None and (stored := disk_cache.read(name)):
+                return serialize_executable.deserialize_and_load(
+                    *pickle.loads(stored), execution_devices=jax.local_devices()[:1]
+                )
         lowered = jax.jit(partial(self.function, **static)).lower(*arguments)
         try:
             is_quick = self.quick and jax.default_backend() == "cpu"

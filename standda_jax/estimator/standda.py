@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Mapping, Sized
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -175,6 +175,8 @@ class StandDA(Parameters):
         """
         check_is_fitted(self)
         check_ranges(self)
+        if isinstance(rows, Mapping):
+            rows = pd.Series(rows) if all(map(np.isscalar, rows.values())) else pd.DataFrame(rows)
         if np.ndim(rows) == 1:
             is_named = isinstance(rows, pd.Series) and self._fitted.columns.named
             rows = pd.DataFrame([rows]) if is_named else np.asanyarray(rows)[None]

@@ -93,8 +93,10 @@ def search_rows(
     problem, selection = _for_search(problem, selection, options)
     # A search that outruns its shortlist of rows is done again, with a longer list.
     tries = [x for x in (*test.reaches, reach) if x >= reach or math.isinf(reach)]
+    if options.method != "stand-da" or not test.reaches:
+        tries = []
     pending = np.arange(count)
-    for holds_to in sorted({*tries, math.inf}) if options.method == "stand-da" else [math.inf]:
+    for holds_to in sorted({*tries, math.inf}):
         if not len(pending):
             break
         shortlist = make_shortlist(problem, selection, len(pending), holds_to)

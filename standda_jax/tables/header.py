@@ -18,7 +18,7 @@ UNIT = re.compile(
     rf".*[/%‰°$€£²³].*|[(\[].*[)\]]|[-KCF]|{_BASE}"
     rf"|(?i:{_WORDS}|usd|eur|gbp|pcs|count|units?|ph|ft|in|lbs?|mph|t|ha|iu|au|a\.u\.|kn)"
 )
-NOTE = re.compile(r"[*#†‡(¹²³].*|.*[^\W\d].*[ :].*|.* .*[^\W\d].*", re.DOTALL)
+NOTE = re.compile(r"[*#†‡(¹²³`].*|.*[^\W\d].*[ :].*|.* .*[^\W\d].*", re.DOTALL)
 
 
 def find_header(grid: Grid) -> int | None:
@@ -75,6 +75,10 @@ def starts_with_units(rows: pd.DataFrame) -> bool:
         return False
     number = _amounts(sample)
     numeric = number[1:].mean(axis=0) >= 0.5
+    if all(
+        re.fullmatch(r"[-\u2013\u2014=]*", cell) for cell in sample[0]
+    ):  # no unit at all, or a rule
+        return True
     # A ratio's unit is 1.
     return (
         not (number[0] & (sample[0] != "1"))[numeric].any()

@@ -95,6 +95,12 @@ class _Spelling:
         self.distinct = pa.array(values, pa.string())
         self.missing = is_missing(self.distinct, codes)
         self.units = np.full(len(values), "", dtype=object)
+        if (
+            wide := matches(self.distinct, "[\uff0b-\uff19]+")
+        ).any():  # as East Asian keyboards type
+            self.distinct = pc.if_else(
+                wide, pc.utf8_normalize(self.distinct, "NFKC"), self.distinct
+            )
         others = ~self.missing & ~matches(self.distinct, _ANY_NUMBER.pattern)
         if others.any():
             self._read_others(others)

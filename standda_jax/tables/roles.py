@@ -1,5 +1,6 @@
 """Which of a file's rows and columns are data: what the user says, and what is evident."""
 
+import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -40,22 +41,23 @@ def chosen_columns(roles: Roles, tables: Sequence[Table]) -> list[str]:
 def drop_summaries(table: Table, roles: Roles, aside: Sequence[str]) -> None:
     """Read the numbers, and leave out the rows that sum up others."""
     table.read_numbers(roles.missing_values)
-    skipped, labelled = {table.find(name) for name in aside}, np.zeros(len(table.cells), dtype=bool)
-    measured, plainly = [], False
+    skipped, labels = {table.find(name) for name in aside}, np.full(len(table.cells), "", object)
+    measured = []
     for name, reading in table.readings.items():
         if reading.is_text.any():
-            labelled |= matches(table.cells[name], LABEL) & reading.is_text
-            plainly |= matches(table.cells[name].tail(1), PLAIN_LABEL)[0]
+            found = matches(table.cells[name], LABEL) & reading.is_text
+            labels[found] += table.cells[name][found].to_numpy(dtype=object)
         is_label = numbers_rows(table, name) or holds_times(name, reading.values)
         if name not in skipped and reading.is_number.mean() > 0.5 and not is_label:
             measured.append(np.where(np.isinf(reading.values), np.nan, reading.values))
     last = table.cells.index[-1]
     with np.errstate(all="ignore"):
-        found, adds_up = find_summaries(np.array(measured).reshape(-1, len(labelled)).T, labelled)
-    if found:
-        table.leave_out(table.cells.index[found].tolist(), "summaries of other rows")
+        summaries, adds_up = find_summaries(np.array(measured).reshape(-1, len(labels)).T, labels)
+    if summaries:
+        table.leave_out(table.cells.index[summaries].tolist(), "summaries of other rows")
         table.read_numbers(roles.missing_values)
-    if (adds_up or plainly) and last == table.cells.index[-1]:
+    is_named_so = re.fullmatch(PLAIN_LABEL, labels[-1]) and (labels == labels[-1]).sum() == 1
+    if (adds_up or is_named_so) and last == table.cells.index[-1]:
         table.warnings.append(
             f"{table.path}: line {last} looks like a summary of the rows above it, but is used as "
             "one of them. If it is, remove it."

@@ -8,9 +8,10 @@ import warnings
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 LABEL = (
-    r"(?i).*(\b(sub|grand)?-?(tota[lu]\w*|sum\w?|summe\w?|somme)\b|summe|ergebnis|gesamt|合计|合計|итого"
+    r"(?i).*(\b(sub|grand)?-?(tota[lu]\w*|sum\w?|somme)\b|summe|ergebnis|gesamt|合计|合計|итого"
     r"|\b(mean|average|avg|av|mittel\w*|durchschnitt|moyenne|media|promedio|median|all|overall)\b"
     r"|\b(s\.?d|s\.?e|sem|std\w*|st\.?\s?dev\w*|deviation|var|variance|rsd|cv|range)\b"
     r"|\b(min|max|minimum|maximum|count|n|q[13])\b|\b(25|50|75)%).*"
@@ -18,25 +19,36 @@ LABEL = (
 PLAIN_LABEL = r"(?i)((sub|grand )?totals?|sum|mean|average)\s*:?"
 LAST_ROWS = 15  # are all suspects, labelled or not
 MAX_GROUP = 5000  # rows that a subtotal without a label may cover
-MAX_SUSPECTS = 2000
+MAX_SUSPECTS = 500
 # The chance that an ordinary row agrees so well: to leave one out without a label, and with one.
-PROOF, LABELLED_PROOF = 1e-7, 0.05
+PROOF, LABELLED_PROOF = 1e-7, 0.02
 MIN_AGREEING = 0.75
 
 
-def find_summaries(values: np.ndarray, labelled: np.ndarray) -> tuple[list[int], bool]:
-    """The positions of rows that sum up others; and whether the last row may be one more."""
+def find_summaries(values: np.ndarray, labels: np.ndarray) -> tuple[list[int], bool]:
+    """The positions of rows that sum up others; and whether the last row may be one more.
+
+    `labels` has each row's cell that matches `LABEL`, or else "".
+    """
+    labelled = labels != ""
     count = len(values)
     found: list[int] = []
     if count < 3 or not values.shape[1]:
         return [], False
     is_last = np.arange(count) >= count - min(LAST_ROWS, count - 2)
-    if labelled.mean() > 0.5:  # Then it is how the rows are named.
-        labelled = labelled & is_last
-    suspects = np.flatnonzero(labelled | is_last)[-MAX_SUSPECTS:]
-    steps = _steps(values[~labelled][:MAX_GROUP])
+    # The more rows have such a word, the likelier it is a name or a category, as "Average" may be.
+    closes = np.logical_and.accumulate(labelled[::-1])[::-1] & is_last
+    closes[is_last] &= ~pd.Index(labels[is_last]).isin(labels[labelled & ~closes])
+    others = (labelled & ~closes).sum()
+    proofs = np.where(labelled, max(LABELLED_PROOF / (1 + others) ** 3, PROOF), PROOF)
+    proofs[closes] = LABELLED_PROOF
+    if others > MAX_SUSPECTS:
+        labelled = closes
+    suspects = np.flatnonzero(labelled | is_last)
+    plain = values[~labelled] if (~labelled).sum() > 1 else values[~is_last]
+    steps = _steps(plain[:MAX_GROUP])
     ordinary, start, group, row = np.ones(count, dtype=bool), 0, slice(0), -1
-    unlabelled = cache(lambda: _statistics(values[~labelled]))
+    unlabelled = cache(lambda: _statistics(plain))
     while (row := _next_suspect(values, steps, suspects, start, row)) < count:
         # Summaries that follow one another, such as a mean and a deviation, share their rows.
         own = slice(start, row) if row > start else group
@@ -47,9 +59,11 @@ def find_summaries(values: np.ndarray, labelled: np.ndarray) -> tuple[list[int],
             groups.append(values[:row][ordinary[:row]])
         known = [(rows, _statistics(rows)) for rows in groups if len(rows) > 1]
         if labelled[row]:
-            known.append((values[:0], unlabelled()))
+            known.append((plain, unlabelled()))
         chance = min((_chance(values[row], *pair, steps) for pair in known), default=1.0)
-        if chance < (LABELLED_PROOF if labelled[row] else PROOF):
+        if chance < proofs[row] or (
+            closes[row] and row - 1 in found[-1:] and chance < LABELLED_PROOF
+        ):
             found.append(row)
             ordinary[row], start, group = False, row + 1, own
     total = np.nansum(values[:-1], axis=0)
@@ -74,7 +88,7 @@ def _stands_out(values: np.ndarray, row: int, steps: np.ndarray) -> bool:
     """A quick look at a long table: whether a row is about the mean, or outside its middle half."""
     sample = values[: row : math.ceil(row / MAX_GROUP)]
     _, _, mean, sd, *_, low, _, high = _statistics(sample)
-    central = np.abs(values[row] - mean) <= 0.1 * sd + steps
+    central = np.abs(values[row] - mean) <= 0.1 * sd + steps * (steps < 1)
     return bool(
         max(central.mean(), ((values[row] < low) | (values[row] > high)).mean()) >= MIN_AGREEING
     )
@@ -110,9 +124,9 @@ def _chance(row: np.ndarray, rows: np.ndarray, statistics: np.ndarray, steps: np
         agrees = np.abs(row - statistics) <= slack
         chances = np.fmin(2 * slack / np.fmax(sd, np.abs(row - mean)), 1.0)
     # In a column of few values, many an ordinary row is the median or the lowest.
-    twins = (rows == row).mean(axis=0) if len(rows) else 0.0
+    twins = (rows == row).mean(axis=0)
     chances = np.where(agrees, np.maximum(chances, twins), np.where(present, 10.0, 1.0))
     enough = agrees.sum(axis=1) >= max(MIN_AGREEING * present.sum(), 1)
-    if len(rows) and (rows[:, present] == row[present]).all(axis=1).any():
+    if (rows[:, present] == row[present]).all(axis=1).any():
         return 1.0
     return float(chances.prod(axis=1).min(where=enough, initial=1.0))

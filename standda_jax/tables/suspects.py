@@ -14,10 +14,9 @@ COMPACT_DATE = "(?:19|20)[0-9]{2}(?:0[1-9]|1[0-2])(?:0[1-9]|[12][0-9]|3[01])"
 # From 1995 to 2050: Unix seconds, milli-, micro- and nanoseconds, and a spreadsheet's days.
 TIMES = [(7.9e8 * 1000**power, 2.5e9 * 1000**power) for power in range(4)] + [(34_700, 54_800)]
 TIME_NAME = re.compile(r"time|date|datum|zeit|epoch|unix|utc|(\b|_)(ts|day|when|at)(\b|_)", re.I)
-ID_NAME = re.compile(
-    r"(?i:(.*[\W_])?(id|uuid|key)|(row|sample|record|case|serial)?[\W_]*(no|nr|number|#)?\.?"
-    r"|index|idx|unnamed: \d+)|.*[a-z]I[dD]"
-)
+ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|key)|idx|unnamed: \d+)|.*[a-z]I[dD]")
+# These may also name a measurement, as NO does.
+COUNTER_NAME = re.compile(r"(?i)(row|sample|record|case|serial|index)?[\W_]*(no|nr|number|#)?\.?")
 MIN_ORDERED_ROWS = 10
 MAX_TIME_SPAN = 0.1  # of the values' size: five years in seconds, and twelve in days
 MAX_LABEL = 60  # letters
@@ -44,7 +43,10 @@ def numbers_rows(table: Table, name: str) -> bool:
     if name in table.unnamed:  # as pandas writes its index
         return name == table.names[0] and bool((values == values.round()).all())
     is_distinct = len(values) > 2 and len(np.unique(values)) == len(values)
-    return bool(ID_NAME.fullmatch(name) and is_distinct and (values == values.round()).all())
+    counts = COUNTER_NAME.fullmatch(name) and (np.diff(values) > 0).all()
+    return bool(
+        (ID_NAME.fullmatch(name) or counts) and is_distinct and (values == values.round()).all()
+    )
 
 
 def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
@@ -54,7 +56,11 @@ def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
         is_date = matches(table.cells[name].head(SAMPLED_ROWS), "[0-9]+[-./:][0-9]+.*").all()
         is_time = is_date or holds_times(name, table.readings[name].values)
         is_index = name in table.unnamed and table.readings[name].is_number.all()
-        return bool(is_index), bool(is_time), not ID_NAME.fullmatch(name)
+        return (
+            bool(is_index),
+            bool(is_time),
+            not (ID_NAME.fullmatch(name) or COUNTER_NAME.fullmatch(name)),
+        )
 
     fit = [
         name

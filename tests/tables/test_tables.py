@@ -112,6 +112,9 @@ TWINS = {
     "zip": archive({"x/t.csv": CLEAN, "__MACOSX/x/._t.csv": "?", "x/.DS_Store": "?"}),
     "units": CLEAN.replace("g\n", "g\n-,mg/L\n"),
     "units in brackets": CLEAN.replace("g\n", "g\n[1],[g]\n"),
+    "no units": CLEAN.replace("g\n", "g\n-,-\n"),
+    "wide digits": CLEAN.replace("0.25", "\uff10\uff0e\uff12\uff15"),
+    "a sheet of notes": workbook(notes=[["Read me"]], data=SHEET),
     "notes": CLEAN + "\nSource: the lab, in June\n* estimated\n",
     "repeated header": CLEAN.replace("0.25", "ph,salt µg\n0.25"),
     "currency": 'ph,salt µg\n3.5%,($20)\n0.25 %,"$1,000.00"\n',
@@ -359,6 +362,12 @@ EXTRAS = {
         None,
     ),
     "subtotals without labels": (SUBTOTALS.to_csv(index=False), None),
+    "labelled subtotals": (
+        SUBTOTALS.set_axis(
+            [*NAMED.index[:9], "Subtotal", *NAMED.index[9:], "Subtotal", "Total"]
+        ).to_csv(index_label="who"),
+        "who",
+    ),
     "words": (
         MEASURED.assign(site="north", ok="yes", day="2024-01-02", empty="").to_csv(index=False),
         None,
@@ -392,7 +401,8 @@ def test_rows_of_few_values_are_not_taken_for_summaries(levels):
     rng = np.random.default_rng(0)
     for columns in [1, 2, 3, 6, 12] * 6:
         frame = pd.DataFrame(rng.integers(levels, size=(rng.integers(8, 60), columns)))
-        assert len(read(frame.add_prefix("q").to_csv(index=False)).target) == len(frame)
+        frame = frame.add_prefix("q").assign(grade=rng.choice(["Good", "Average", "N"], len(frame)))
+        assert len(read(frame.to_csv(index=False)).target) == len(frame)
 
 
 def test_truths_are_numbers_and_typed_cells_have_no_decimal_mark():

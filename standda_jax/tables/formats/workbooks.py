@@ -16,12 +16,13 @@ import pandas as pd
 from standda_jax.basics.text import listed
 from standda_jax.tables.formats import limits
 from standda_jax.tables.formats.grid import UNSAVED, Grid, grid_of, reading
+from standda_jax.tables.numbers import looks_like_number
 
 Rows = Iterable[Sequence[Any]]
 
 
 def read_xlsx(path: Path, data: bytes, sheet: str | None) -> Grid:
-    """The sheet of this name, or else the only visible one that is not empty."""
+    """The sheet of this name, or else the only visible one that has numbers."""
     import openpyxl
 
     def opened(results: bool) -> Any:
@@ -91,9 +92,15 @@ def _pick_sheet(
         for title in filter(visible.get, visible)
         if any(cell not in (None, "") for row in rows_of(title) for cell in row)
     ]
+    if len(filled) > 1:  # A sheet of notes is no rival to a table.
+        filled = [title for title in filled if _has_numbers(rows_of(title))] or filled
     if len(filled) > 1:
         raise ValueError(f"{path} has several sheets: {listed(filled)}. Pick one with --sheet.")
     return (filled or list(visible))[0]
+
+
+def _has_numbers(rows: Rows) -> bool:
+    return any(looks_like_number(_cell_text(cell).strip()) for row in rows for cell in row)
 
 
 def _grid_of(path: Path, rows: Rows) -> Grid:
