@@ -21,7 +21,7 @@ from scipy.stats import genpareto
 import standda_jax as sd
 
 LEVEL = 0.05
-SEEDS, BATCHES = 3, 100
+SEEDS = 3
 TESTED_ROWS = 150, 50
 FAULT = 6.0  # standard deviations
 PARETO_SHARE = 0.15
@@ -44,10 +44,14 @@ def plant_fault(row: np.ndarray, spread: np.ndarray, rng: np.random.Generator) -
 
 
 def batches(
-    pools: list[np.ndarray], anomalies: np.ndarray, spread: np.ndarray, rng: np.random.Generator
+    count: int,
+    pools: list[np.ndarray],
+    anomalies: np.ndarray,
+    spread: np.ndarray,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Each batch as it is, and then with its first target row made anomalous."""
-    for number in range(BATCHES):
+    for number in range(count):
         sizes = zip(pools, TESTED_ROWS, strict=True)
         source, target = (rng.choice(pool, min(size, len(pool)), False) for pool, size in sizes)
         yield "false", source, target
@@ -61,8 +65,8 @@ def batches(
 
 
 def pareto_test(detector: sd.StandDA) -> Callable[[pd.DataFrame, np.ndarray], np.ndarray]:
-    """The rival: a generalised Pareto tail, from the scores that the default's threshold uses."""
-    scores = detector._fitted.scores
+    """The rival: a generalised Pareto tail, from the target's scores, scaled as new rows are."""
+    scores = detector._fitted.scores["target"]
     start = np.quantile(scores, 1 - PARETO_SHARE)
     shape, _, scale = genpareto.fit(top := scores[scores > start], floc=start)
     # A negative shape ends the tail just past the training scores, and confirms every new record.
@@ -98,7 +102,7 @@ def one_split(options: argparse.Namespace, job: tuple[str, int, str]) -> pd.Data
 
     above = detector.score_rows(pools[1]) > detector.threshold_
     records = [(test, "above threshold", above.mean()), (test, "student", detector.test_ != "l1")]
-    for kind, *batch in batches(pools, anomalies, spread, rng):
+    for kind, *batch in batches(options.batches, pools, anomalies, spread, rng):
         frame = detector.test(*batch).to_frame()
         p_values = {test: frame["p_value"].to_numpy()}
         if rival:
@@ -118,6 +122,7 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", metavar="NAME")
     parser.add_argument("--tests", nargs="+", default=["auto", "l1"], metavar="NAME")
     parser.add_argument("--target-rows", type=int, default=200, metavar="N")
+    parser.add_argument("--batches", type=int, default=100, metavar="N")
     parser.add_argument("--spoilt", type=float, default=0, help="share of faults in training")
     parser.add_argument("--first-seed", type=int, default=0, metavar="N")
     options = parser.parse_args()

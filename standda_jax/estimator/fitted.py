@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
     notes: list[str]  # warnings on the training rows
     # Each domain's columns at evenly spaced ranks, in the data's units.
     quantiles: dict[Domain, np.ndarray]
-    scores: np.ndarray | None = None  # the same of the target's scores, as new rows would have them
+    scores: dict[Domain, np.ndarray]  # the same of their scores, as new rows would be scaled
     model: Model = UNTRAINED
     health: Health | None = None  # None for pre-trained networks
     approximation: Approximation | None = None
@@ -72,9 +72,15 @@ class Fitted(NamedTuple):
 
     def threshold(self, contamination: float) -> float | None:
         """The score that this share of new target rows would exceed."""
-        if self.scores is None:
+        if not self.scores:
             return None
-        return float(np.quantile(self.scores, 1 - contamination, method="weibull"))
+        shares = 1 - contamination, 1 - contamination / 2
+        own, highest = np.quantile(self.scores["target"], shares, method="weibull")
+        if "source" not in self.scores:
+            return float(own)
+        # Networks fit a small target's training rows better than new ones. They are less used to
+        # the source's, which so show how far to go up; but those may have a tail of their own.
+        return float(np.quantile(self.scores["source"], shares[0]).clip(own, highest))
 
     def score(self, rows: np.ndarray, domain: Domain) -> np.ndarray:
         """The reconstruction errors of one domain's rows."""

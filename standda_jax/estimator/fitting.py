@@ -26,6 +26,7 @@ from standda_jax.estimator.normal_scores import NormalScores
 from standda_jax.estimator.parameters import Parameters, check_ranges, options_for, requested_test
 from standda_jax.estimator.pretrained import Pretrained
 from standda_jax.estimator.scaling import (
+    Domain,
     Scaler,
     Scaling,
     ScalingChoice,
@@ -156,6 +157,7 @@ class Fitter:
             reason=self.reason,
             notes=self.notes + [ROUGH_COVARIANCE] * is_rough,
             quantiles={"source": _quantiles(source), "target": _quantiles(whole_target)},
+            scores={},
         )
         return fitted, source, target
 
@@ -181,7 +183,13 @@ class Fitter:
             return fitted
         new_source, new_target = self._as_new(fitted, source, target)
         null = StudentNull.fit(fitted.model, new_target, new_source)
-        scores = _quantiles(plain_scores(fitted.model, new_target), MAX_NULL_ROWS)
+        tables: dict[Domain, np.ndarray] = {"target": new_target}
+        if not self.pretrained and len(source) > len(target):
+            tables["source"] = new_source
+        scores = {
+            domain: _quantiles(plain_scores(fitted.model, rows), MAX_NULL_ROWS)
+            for domain, rows in tables.items()
+        }
         return fitted._replace(arguments=fitted.arguments | {"null": null}, scores=scores)
 
     def _as_new(

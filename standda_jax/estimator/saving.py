@@ -28,7 +28,7 @@ from standda_jax.training.collapse import Health
 NETWORKS = ("extractor", "autoencoder")
 ABSENT_FROM_VERSION_1: dict[str, Any] = {
     "null": None,
-    "scores": None,
+    "scores": {},
     "quantiles": {},
     "reason": "",
     "repeated": 0.0,

@@ -119,3 +119,16 @@ def test_a_write_keeps_a_link_and_the_files_permissions(tmp_path):
         b"new",
         0o600,
     )
+
+
+def test_version_2_opens():
+    expected = json.loads((SAVED / "expected-2.json").read_text())
+    source, target = np.array(expected["source"]), np.array(expected["target"])
+    detector = sd.StandDA.load(SAVED / "trained-2.safetensors")
+    assert (detector.test_, detector.threshold_) == ("student", expected["threshold"])
+    assert detector.verdict_.startswith(expected["verdict"])
+    reports = {"log_p": detector.test(source, target), "log_p_alone": detector.test_rows(target)}
+    for key, report in reports.items():
+        assert_same_log_p(report.to_frame()["log_p_value"].dropna(), expected[key])
+    convolutional = sd.StandDA.load(SAVED / "pretrained-2.safetensors")
+    np.testing.assert_allclose(convolutional.score_rows(target), expected["scores"])

@@ -92,7 +92,7 @@ class Student(LineTest):
             "These p-values allow for heavy tails. They are exact for the distribution that was "
             "fitted to the training rows. Real rows only resemble it, so the error rate is "
             "measured, not proved: at the 0.05 level, on twelve real tables, 4% of flagged "
-            "normal rows came out significant, and 16% on the worst."
+            "normal rows came out significant, and 14% on the worst."
         )
 
     def anchor(self, problem: Problem, selection: Selection) -> tuple[Problem, Selection]:
