@@ -76,6 +76,18 @@ def chi_tail(z, columns, dof=None, observed=None):
     return mpmath.betainc((dof - columns + 1) / 2, columns / 2, 0, rest, regularized=True)
 
 
+def crossings(inside, grid):
+    """Which points of the grid are inside, and where exactly that changes."""
+    state = inside(grid)
+    changes = np.flatnonzero(state[:-1] != state[1:])
+    low, high = grid[changes], grid[changes + 1]
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        as_low = inside(middle) == state[changes]
+        low, high = np.where(as_low, middle, low), np.where(as_low, high, middle)
+    return state, low
+
+
 def answer(model, source, target, cov, k, row, row_cov=None, oc=False, test="l1", cov_dof=None):
     observed = flagged(model, source, target, k)
     contrast = np.where(observed, 0.0, -1 / (~observed).sum())
@@ -104,13 +116,7 @@ def answer(model, source, target, cov, k, row, row_cov=None, oc=False, test="l1"
 
     points = 2 if oc else GRID_POINTS  # a piece is one interval
     grid = np.sort(np.append(np.linspace(-1e-3, stop, points), statistic))
-    state = inside(grid)
-    changes = np.flatnonzero(state[:-1] != state[1:])
-    low, high = grid[changes], grid[changes + 1]
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        as_low = inside(middle) == state[changes]
-        low, high = np.where(as_low, middle, low), np.where(as_low, high, middle)
+    state, low = crossings(inside, grid)
     intervals = np.append(low, [grid[-1]] * int(state[-1])).reshape(-1, 2)
 
     def tail(z):
@@ -135,13 +141,7 @@ def student_log_p(model, row, cut, null):
         return scores(model, null.center + np.outer(z / observed, offset)) > cut
 
     grid = np.concatenate([np.linspace(0, 40, 20_000), np.geomspace(40.01, 1e9, 4000)])
-    state = inside(grid)
-    changes = np.flatnonzero(state[:-1] != state[1:])
-    low, high = grid[changes], grid[changes + 1]
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        as_low = inside(middle) == state[changes]
-        low, high = np.where(as_low, middle, low), np.where(as_low, high, middle)
+    state, low = crossings(inside, grid)
     ends = np.concatenate([[0.0] * int(state[0]), low, [np.inf] * int(state[-1])]).reshape(-1, 2)
 
     def mass(intervals):

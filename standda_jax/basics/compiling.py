@@ -55,8 +55,9 @@ class Program:
         # Whatever is wrong with a cache, it may cost time only.
         with suppress(Exception):
             if default_device() is None and (stored := disk_cache.read(name)):
+                code, inputs, outputs = pickle.loads(stored)
                 return serialize_executable.deserialize_and_load(
-                    *pickle.loads(stored), execution_devices=jax.local_devices()[:1]
+                    code, inputs, outputs, execution_devices=jax.local_devices()[:1]
                 )
         lowered = jax.jit(partial(self.function, **static)).lower(*arguments)
         try:

@@ -11,6 +11,11 @@ from standda_jax.cli.outputs import STANDARD_OUTPUT, check_outputs, deliver
 from standda_jax.cli.steps import parameters, plain_warnings
 from standda_jax.datasets.demo import breast_cancer_demo
 
+LONG_TAILS = (
+    "Here the malignant samples do not stand out enough to be confirmed: benign ones have long "
+    "tails too, and a few malignant ones were among each model's training rows."
+)
+
 
 def execute(options: Namespace) -> None:
     check_outputs(options, ("output", "report"), ())
@@ -27,3 +32,5 @@ def execute(options: Namespace) -> None:
         detector = sd.StandDA(random_state=0, **parameters(options))
         report = detector.fit_test(source, target.set_axis(labels))
     deliver(report, options, labels, [], {"Data": "Breast Cancer Wisconsin (Diagnostic)"})
+    if not report.to_frame()["significant"].any():
+        print(f"\n{paragraph(LONG_TAILS)}", file=screen)

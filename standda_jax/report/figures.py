@@ -43,6 +43,7 @@ def score_figure(
         if chosen.any():
             ax.plot(target[chosen], np.full(chosen.sum(), height), "^", label=name, **look)
     ax.set(xlabel="score", ylabel="share of rows", ylim=(2 * height, None))
+    ax.locator_params(axis="y", steps=[1, 2, 5, 10])
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)

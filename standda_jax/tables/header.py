@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -91,24 +92,23 @@ def count_notes(rows: pd.DataFrame) -> int:
     sample = rows.tail(SAMPLED_ROWS).to_numpy(dtype=object)
     if len(sample) < 2:
         return 0
-    number, after_gap = _amounts(sample), np.diff(rows.index[-len(sample) :], prepend=0) > 1
-    numeric, count = number.sum(axis=0) > number.any(axis=1).sum() / 2, 0
-    for row in range(len(sample) - 1, max(len(sample) - 1 - MAX_NOTES, 0), -1):
-        filled = sample[row] != ""
-        first, is_short = sample[row, filled.argmax()], filled.sum() < max(len(filled), 2)
+    number, filled = _amounts(sample), sample != ""
+    numeric = number.sum(axis=0) > number.any(axis=1).sum() / 2
+    after_gap = np.diff(rows.index[-len(sample) :], prepend=0) > 1
+
+    def is_note(row: int) -> bool:
+        cells, numbers = filled[row].sum(), number[row, numeric].sum()
+        starts_among_numbers = filled[row, 0] and numeric[0] and not number[row, 0]
         # A comma in a sentence may put a year among the numbers.
-        is_text = not number[row, numeric].any() or (
-            filled[0]
-            and numeric[0]
-            and not number[row, 0]
-            and number[row].sum() == 1
-            and filled.sum() < numeric.sum() - 1
+        has_year = starts_among_numbers and numbers == 1 and cells < numeric.sum() - 1
+        reads_so = NOTE.fullmatch(sample[row, filled[row].argmax()]) or (
+            after_gap[row] and cells == 1
         )
-        is_note = NOTE.fullmatch(first) or (after_gap[row] and filled.sum() == 1)
-        if not (numeric.any() and is_text and is_note and (is_short or filled[0] & numeric[0])):
-            break
-        count += 1
-    return count
+        is_short = cells < len(numeric) or starts_among_numbers
+        return bool(reads_so and is_short and (not numbers or has_year))
+
+    last = range(len(sample) - 1, 0, -1)[: MAX_NOTES if numeric.any() else 0]
+    return len(list(takewhile(is_note, last)))
 
 
 def _counts_upward(sample: np.ndarray, number: np.ndarray) -> bool:

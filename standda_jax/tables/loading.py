@@ -42,30 +42,18 @@ def load(
     One error names all that is wrong, after any `faults` of files that could not be read.
     """
     tables, faults = [x for x in (source, target, calibration) if x is not None], list(faults)
-    is_whole, tested = not faults, target or tables[0]
-    with noted_in(faults):
-        matching.share_names(tables)
+    tested = target or tables[0]
+    # A flag may name a column of the very file that could not be read.
+    _check_names(tables, tested, roles, [] if faults else faults)
     chosen = chosen_columns(roles, tables)
-    aside = [*roles.ignore, *roles.ids, *filter(None, [roles.split_by])]
-    named = {
-        "--ignore": roles.ignore,
-        "--columns": chosen,
-        "--split-by": aside[len(aside) - bool(roles.split_by) :],
-        "--id": roles.ids,
-    }
-    for flag, names in named.items() if is_whole else ():
-        with noted_in(faults):
-            matching.check_named(flag, names, [tested] if flag == "--id" else tables)
     for table in tables:
-        drop_summaries(table, roles, aside)
+        drop_summaries(table, roles)
     kept = [*chosen, *map(str, fitted_on.labels)] if fitted_on else chosen
-    untested, notes = untested_columns(tables, aside, kept, only=bool(chosen))
-    ids = roles.ids or [
-        *filter(None, [pick_identifier(tested, [x for x in untested if x in tested.cells])])
-    ]
-    if ids and not roles.ids:
-        notes.append(f"{ids[0]!r} labels the rows in the results. Choose another with --id.")
-    aside += untested
+    untested, notes = untested_columns(tables, roles.aside, kept, only=bool(chosen))
+    aside, ids = [*roles.aside, *untested], roles.ids
+    if not ids and (evident := pick_identifier(tested, untested)):
+        ids = [evident]
+        notes.append(f"{evident!r} labels the rows in the results. Choose another with --id.")
 
     parts = [(table, _everything(table)) for table in tables]
     if roles.split_by is not None and tested.find(roles.split_by):
@@ -91,6 +79,20 @@ def load(
         warnings=warnings,
         left_out=_others(tables, frames[0].columns.map(str).tolist()),
     )
+
+
+def _check_names(tables: list[Table], tested: Table, roles: Roles, faults: list[Fault]) -> None:
+    """Give each file names for its columns, and look for those that the flags name."""
+    with noted_in(faults):
+        matching.share_names(tables)
+    for flag, names, places in (
+        ("--ignore", roles.ignore, tables),
+        ("--columns", chosen_columns(roles, tables), tables),
+        ("--split-by", [] if roles.split_by is None else [roles.split_by], [tested]),
+        ("--id", roles.ids, [tested]),
+    ):
+        with noted_in(faults):
+            matching.check_named(flag, names, places)
 
 
 def _others(tables: Sequence[Table], used: Sequence[str]) -> list[str]:

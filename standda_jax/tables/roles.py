@@ -31,6 +31,11 @@ class Roles(NamedTuple):
     missing_values: Sequence[str] = ()
     columns: Sequence[str] = ()  # the only ones to test; each entry may list several
 
+    @property
+    def aside(self) -> list[str]:
+        """The columns that these keep from being tested."""
+        return [*self.ignore, *self.ids, *filter(None, [self.split_by])]
+
 
 def chosen_columns(roles: Roles, tables: Sequence[Table]) -> list[str]:
     """Those of --columns. A name may hold a comma itself."""
@@ -38,11 +43,11 @@ def chosen_columns(roles: Roles, tables: Sequence[Table]) -> list[str]:
     return list(dict.fromkeys(name.strip() for names in lists for name in names if name.strip()))
 
 
-def drop_summaries(table: Table, roles: Roles, aside: Sequence[str]) -> None:
+def drop_summaries(table: Table, roles: Roles) -> None:
     """Read the numbers, and leave out the rows that sum up others."""
     table.read_numbers(roles.missing_values)
-    skipped, labels = {table.find(name) for name in aside}, np.full(len(table.cells), "", object)
-    measured = []
+    skipped = {table.find(name) for name in roles.aside}
+    labels, measured = np.full(len(table.cells), "", object), []
     for name, reading in table.readings.items():
         if reading.is_text.any():
             found = matches(table.cells[name], LABEL) & reading.is_text
@@ -75,22 +80,23 @@ def untested_columns(
     for table in tables:
         settled = {table.find(name) for name in (*aside, *kept)}
         for name in (x for x in table.names if x not in settled):
-            twins = [(t, own) for t in tables if (own := t.find(name)) is not None]
-            numeric = [(t, own) for t, own in twins if t.readings[own].is_number.any()]
-            if only:
-                reasons[name] = ""
-            elif not numeric and not any((t.cells[own] == UNSAVED).any() for t, own in twins):
-                reasons[name] = NO_NUMBERS
-            elif numeric and all(holds_times(own, t.readings[own].values) for t, own in numeric):
-                reasons[name] = TIMES_NOTE
-            elif (
-                numeric
-                and numbers_rows(table, name)
-                and (name in table.grid.index_names or all(numbers_rows(*x) for x in numeric))
-            ):
-                reasons[name] = ROW_NUMBERS
+            if (reason := "" if only else _reason_to_leave_out(tables, name)) is not None:
+                reasons[name] = reason
     notes = [
         reason.format(listed(name for name in reasons if reasons[name] == reason))
         for reason in dict.fromkeys(filter(None, reasons.values()))
     ]
     return list(reasons), notes
+
+
+def _reason_to_leave_out(tables: Sequence[Table], name: str) -> str | None:
+    """It must hold in every file that has the column."""
+    twins = [(table, own) for table in tables if (own := table.find(name)) is not None]
+    numeric = [(table, own) for table, own in twins if table.readings[own].is_number.any()]
+    if not numeric:
+        has_formulas = any((table.cells[own] == UNSAVED).any() for table, own in twins)
+        return None if has_formulas else NO_NUMBERS
+    if all(holds_times(own, table.readings[own].values) for table, own in numeric):
+        return TIMES_NOTE
+    is_index = any(own in table.grid.index_names for table, own in twins)
+    return ROW_NUMBERS if is_index or all(numbers_rows(*twin) for twin in numeric) else None

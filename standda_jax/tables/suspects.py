@@ -62,14 +62,16 @@ def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
             not (ID_NAME.fullmatch(name) or COUNTER_NAME.fullmatch(name)),
         )
 
-    fit = [
-        name
-        for name in names
-        if (cells := table.cells[name]).is_unique
-        and not is_missing(cells).any()
-        and cells.str.len().max() <= MAX_LABEL
-    ]
-    return min(fit, key=rank, default=None)
+    def is_fit(name: str) -> bool:
+        cells, reading = table.cells[name], table.readings[name]
+        is_label = numbers_rows(table, name) or holds_times(name, reading.values)
+        if reading.is_number.any() and not is_label:
+            return False
+        return (
+            cells.is_unique and not is_missing(cells).any() and cells.str.len().max() <= MAX_LABEL
+        )
+
+    return min((x for x in names if x in table.cells and is_fit(x)), key=rank, default=None)
 
 
 def column_warnings(table: Table, name: str) -> Iterator[str]:

@@ -221,7 +221,8 @@ def test_the_demo_shows_selective_beside_naive_p_values():
     command = [sys.executable, "-m", "standda_jax", "demo", "--quiet"]
     finished = subprocess.run(command, capture_output=True, text=True, check=True)
     assert re.search(r"naive p +selective p", finished.stdout)
-    assert re.search(r"malignant .*\d +significant ", finished.stdout)
+    assert re.search(r"\n +\d+ +malignant ", finished.stdout)
+    assert "The 'student' test was chosen" in finished.stdout
     assert "Do not read" not in finished.stdout
     assert "warning" not in finished.stderr.lower()
 
