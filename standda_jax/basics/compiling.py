@@ -1,5 +1,6 @@
 """Programs that the host calls: compiled once for all threads, and with a cache, once for good."""
 
+import os
 import pickle
 import re
 import threading
@@ -25,7 +26,10 @@ QUICK_CPU_OPTIONS: dict[str, Any] = {
 
 
 class Program:
-    """`jax.jit` for calls from outside any trace, with static arguments given by keyword."""
+    """`jax.jit` for calls from outside any trace, with static arguments given by keyword.
+
+    Training is not `quick`: other options would round otherwise, and so give a seed other networks.
+    """
 
     def __init__(self, function: Callable[..., Any], *, quick: bool = True) -> None:
         self.function, self.quick = function, quick
@@ -61,11 +65,18 @@ class Program:
                 )
         lowered = jax.jit(partial(self.function, **static)).lower(*arguments)
         try:
-            is_quick = self.quick and jax.default_backend() == "cpu"
-            compiled = lowered.compile(QUICK_CPU_OPTIONS if is_quick else None)
+            compiled = lowered.compile(_quick_options() if self.quick else None)
         except jax.errors.JaxRuntimeError:
             compiled = lowered.compile()
         with suppress(Exception):
             if disk_cache.is_on():
                 disk_cache.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
         return compiled
+
+
+def _quick_options() -> dict[str, Any]:
+    """Those that the user has not set otherwise."""
+    if jax.default_backend() != "cpu":
+        return {}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in QUICK_CPU_OPTIONS.items() if name not in flags}

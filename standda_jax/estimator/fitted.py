@@ -7,12 +7,15 @@ import numpy as np
 from standda_jax.estimator.scaling import Domain, Scaler
 from standda_jax.inference.hypotheses import look_up
 from standda_jax.inference.problem import Problem
+from standda_jax.network.errors import ERRORS
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
 from standda_jax.tables.columns import Columns
 from standda_jax.training.collapse import Health
 
 UNTRAINED = Model([], [])
+# Over the target's training rows: the share by which new rows' errors may exceed theirs.
+OPTIMISM = 20
 
 
 class Approximation(NamedTuple):
@@ -74,13 +77,12 @@ class Fitted(NamedTuple):
         """The score that this share of new target rows would exceed."""
         if not self.scores:
             return None
-        shares = 1 - contamination, 1 - contamination / 2
-        own, highest = np.quantile(self.scores["target"], shares, method="weibull")
-        if "source" not in self.scores:
-            return float(own)
+        share = 1 - contamination
+        found = {name: np.quantile(x, share, method="weibull") for name, x in self.scores.items()}
         # Networks fit a small target's training rows better than new ones. They are less used to
         # the source's, which so show how far to go up; but those may have a tail of their own.
-        return float(np.quantile(self.scores["source"], shares[0]).clip(own, highest))
+        most = (1 + OPTIMISM / len(self.scores["target"])) ** ERRORS[self.model.error].degree
+        return float(min(max(found.values()), most * found["target"]))
 
     def score(self, rows: np.ndarray, domain: Domain) -> np.ndarray:
         """The reconstruction errors of one domain's rows."""

@@ -54,7 +54,7 @@ class StudentNull(NamedTuple):
 
         The centre and the scatter are the target's. `dof` fits the distances of the
         highest-scoring rows of both tables, since a small target shows little of its own tail.
-        A few anomalies among the rows do no harm. Eager only.
+        Anomalies among the rows make the tail heavier, which costs power only. Eager only.
         """
         if in_trace((model, target, source)):
             raise RuntimeError("StudentNull.fit does not work inside jax.jit or jax.vmap.")
