@@ -45,7 +45,9 @@ class Line(NamedTuple):
 
 def log_difference(larger: Array, smaller: Array) -> Array:
     """log(exp(larger) - exp(smaller)); -inf where rounding has closed or reversed the gap."""
-    return jnp.where(smaller < larger, larger + jnp.log(-jnp.expm1(smaller - larger)), -jnp.inf)
+    # XLA may fuse a product into the subtraction, which can then disagree with the comparison.
+    gap = jnp.minimum(smaller - larger, 0.0)
+    return jnp.where(smaller < larger, larger + jnp.log(-jnp.expm1(gap)), -jnp.inf)
 
 
 def log_between(start: Tails, end: Tails) -> Array:
