@@ -13,7 +13,7 @@ import pandas as pd
 from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.estimator.choosing import evidence_in
+from standda_jax.estimator.choosing import evidence_in, wild_evidence
 from standda_jax.report.multiplicity import Correction, adjust
 from standda_jax.tables.columns import Columns
 
@@ -64,6 +64,10 @@ def coverage(model: sd.Model, rng: np.random.Generator) -> None:
     print(f"median width {np.median(high - low):.1f}, infinite {np.isinf(high - low).sum()}")
 
 
+def _is_doubted(rows: np.ndarray) -> bool:
+    return any(check(rows, Columns.of(rows, rows)) for check in (evidence_in, wild_evidence))
+
+
 def doubts(folder: Path, rng: np.random.Generator) -> None:
     """The share of 500 tables on which the check speaks up."""
     paths = [folder / "wine-quality" / f"winequality-{x}.csv" for x in ("red", "white")]
@@ -81,7 +85,7 @@ def doubts(folder: Path, rng: np.random.Generator) -> None:
         shares = []
         for size in (50, 200, 1000):
             tables = (rng.choice(pool, size, replace=False) for _ in range(500))
-            shares.append(np.mean([bool(evidence_in(x, Columns.of(x, x))) for x in tables]))
+            shares.append(np.mean(list(map(_is_doubted, tables))))
         print(f"Doubted at 50, 200 and 1,000 rows, {name}: {np.round(shares, 2)}")
 
 

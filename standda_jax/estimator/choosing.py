@@ -32,6 +32,7 @@ MIN_SKEW, SKEW_SD = 0.15, 1.04
 # log((q95 - q05) / (q75 - q25)) over its Gaussian value, which is 0.23 for Student's t with 3
 # degrees of freedom. The two standard deviations are those of Gaussian rows, times sqrt(n).
 MIN_TAIL, TAIL_SD = 0.2, 1.2
+FAR_CHANCE, FEW_FAR = 1e-4, 0.025  # that a Gaussian table has such a row; and their share
 MIN_SPREAD = 0.25  # of the log of squared distances between their 20% and 80% quantiles
 
 
@@ -128,6 +129,15 @@ def few_rows_doubts(rows: int, rows_for_cov: int | None) -> list[str]:
     return doubts
 
 
+def wild_evidence(rows: np.ndarray, columns: Columns) -> list[str]:
+    """Against learning a scale or a covariance from these rows as they are."""
+    if len(rows) < MIN_ROWS:
+        return []
+    spread, tame_spread = (mean_and_spread(rows, robustly)[1] for robustly in (False, True))
+    wild = spread > MAX_INFLATION * tame_spread
+    return [f"Columns with wild values: {columns.names(wild)}."] if wild.any() else []
+
+
 def evidence_in(
     rows: np.ndarray, columns: Columns, false_alarms: float = FALSE_ALARMS
 ) -> list[str]:
@@ -146,25 +156,33 @@ def evidence_in(
         skew = np.abs(q90 + q10 - 2 * q50) / (q90 - q10)
         tail = np.log((q95 - q05) / (q75 - q25) * norm.ppf(0.75) / norm.ppf(0.95))
     chance = norm.isf(false_alarms / width / 2) / math.sqrt(count)
-    spread, tame_spread = (mean_and_spread(rows, robustly)[1] for robustly in (False, True))
     findings = {
         "Columns that take few values, or often the same one": coarse,
         "Skewed columns": ~coarse & (skew > max(MIN_SKEW, chance * SKEW_SD)),
         "Heavy-tailed columns": ~coarse & (tail > max(MIN_TAIL, chance * TAIL_SD)),
-        "Columns with wild values": ~coarse & (spread > MAX_INFLATION * tame_spread),
     }
     doubts = [f"{what}: {columns.names(which)}." for what, which in findings.items() if which.any()]
-    if count > 2 * (width + 1) and _distances_spread_too_far(rows, false_alarms):
+    if count > 2 * (width + 1) and _distances_spread_too_far(_without_few_far(rows), false_alarms):
         doubts.append("Too many rows lie far out, or close to the centre.")
     return doubts
 
 
-def _distances_spread_too_far(rows: np.ndarray, false_alarms: float) -> bool:
-    """For Gaussian rows, the squared Mahalanobis distances are beta variables up to a factor."""
+def _squared_distances(rows: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Mahalanobis's, up to a factor; and the beta distribution that they have for Gaussian rows."""
     count, width = rows.shape
-    centred = rows - rows.mean(axis=0)
-    squares = (np.linalg.qr(centred)[0] ** 2).sum(axis=1)
-    law, shares = beta(width / 2, (count - width - 1) / 2), np.array([0.2, 0.8])
+    squares = (np.linalg.qr(rows - rows.mean(axis=0))[0] ** 2).sum(axis=1)
+    return squares, beta(width / 2, (count - width - 1) / 2)
+
+
+def _without_few_far(rows: np.ndarray) -> np.ndarray:
+    """A few anomalies would stretch the covariance, and so spread the other rows' distances."""
+    squares, law = _squared_distances(rows)
+    is_far = law.sf(squares) * len(rows) < FAR_CHANCE
+    return rows[~is_far] if is_far.mean() <= FEW_FAR else rows
+
+
+def _distances_spread_too_far(rows: np.ndarray, false_alarms: float) -> bool:
+    count, (squares, law), shares = len(rows), _squared_distances(rows), np.array([0.2, 0.8])
     expected = law.ppf(shares)
     low, high = np.quantile(squares, shares) / expected
     # The large-sample covariance of two sample quantiles, carried over to their logs.

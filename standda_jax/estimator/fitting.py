@@ -19,6 +19,7 @@ from standda_jax.estimator.choosing import (
     degeneracy_notes,
     evidence_in,
     few_rows_doubts,
+    wild_evidence,
 )
 from standda_jax.estimator.fitted import Fitted
 from standda_jax.estimator.folds import fingerprints, split_rows
@@ -110,6 +111,8 @@ class Fitter:
             seen = source, target
         if self.test.assumes_gaussian:
             self.evidence = evidence_in(seen[1], columns)
+            if not self.learns_nothing:
+                self.evidence += wild_evidence(seen[1], columns)
         name, self.reason = choose_test(self.params, self.evidence, seen[0], targets, columns)
         self.test = look_up(name)
         if self.test.scales_robustly and len(target) >= MIN_NULL_ROWS:

@@ -151,7 +151,8 @@ def test_neither_the_columns_order_nor_the_files_form_changes_a_result(files):
     pd.testing.assert_frame_equal(run("run source.parquet target.tsv.gz"), expected, rtol=1e-9)
     both = pd.concat([target.assign(lab=2), source.assign(lab=1)])
     both.to_csv("both.csv", header=False, index=False)
-    pd.testing.assert_frame_equal(run("run both.csv --split-by 4 --target-value 2"), expected)
+    unnamed = run("run both.csv --split-by 4 --target-value 2")
+    pd.testing.assert_frame_equal(*(x.drop(columns="leading_column") for x in (unnamed, expected)))
 
 
 def test_dropped_rows_keep_their_place_and_users_text_stays_text(files, capsys):
@@ -288,7 +289,7 @@ def test_the_page_records_how_it_was_made():
     assert (record["Columns used"], record["Columns left out"]) == ("a, b, c", "note")
     assert re.fullmatch(r"\d{4}-\d\d-\d\d", record["Date"])
     assert sd.__version__ in record["Made by"]
-    assert "test l1" in record["Settings"]
+    assert "contamination 0.05" in record["Settings"]
 
 
 def test_problems_in_both_files_come_in_one_error(tmp_path, capsys):

@@ -67,3 +67,10 @@ def test_normal_scores_follow_ranks_and_keep_rising_past_the_training_rows():
     np.testing.assert_allclose(
         to_scores(rows.max(axis=0)[None] + 1e-9), to_scores(rows).max(axis=0)[None], atol=1e-6
     )
+
+
+def test_a_few_far_anomalies_are_no_evidence():
+    for seed in range(10):
+        rows = np.random.default_rng(seed).normal(size=(200, 2))
+        rows[:2] += [[12, -12], [12, 12]]
+        assert not doubts(rows)

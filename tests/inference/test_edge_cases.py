@@ -8,6 +8,8 @@ from scipy.stats import norm
 from support import COV, assert_same_log_p, draw, random_model
 
 import standda_jax as sd
+from standda_jax.basics.compiling import Program
+from standda_jax.inference.rounds import answer_queue
 from standda_jax.inference.search import walk
 
 MODEL = random_model(0)
@@ -113,8 +115,9 @@ def test_log_p_is_exact_where_p_underflows(distance):
 def test_a_search_that_gives_up_says_so(monkeypatch):
     monkeypatch.setattr(walk, "BASE_STEP_LIMIT", 0)
     monkeypatch.setattr(walk, "STEP_LIMIT_PER_ROW", 0)
-    own_shape = sd.Model([], [sd.Dense(np.zeros((3, 3)))])  # so that no other test gets this code
-    result = sd.infer(own_shape, *draw(0), COV, contamination=0.2)
+    # So that no other test gets this code.
+    monkeypatch.setattr("standda_jax.inference.schedule._answer_round", Program(answer_queue))
+    result = sd.infer(random_model(0), *draw(0), COV, contamination=0.2)
     assert result.flagged.any()
     assert (result.status[result.flagged] == Status.SEARCH_LIMIT).all()
     assert np.isnan(result.p_value).all()

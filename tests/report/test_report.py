@@ -143,7 +143,7 @@ def test_a_column_without_a_name_is_printed_as_a_column():
     target[3, 1] += 40
     model = random_model(0)
     detector = sd.StandDA(extractor=model.extractor, autoencoder=model.autoencoder, cov=COV)
-    assert "column 1  40." in str(detector.set_params(progress=False).fit_test(source, target))
+    assert f"column 1  {target[3, 1]:.4g}" in str(detector.fit_test(source, target))
 
 
 def test_leading_columns_are_in_the_users_units_and_ranked_by_their_spread(planted):
