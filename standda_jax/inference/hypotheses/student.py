@@ -1,10 +1,8 @@
 """The Student test: how far a flagged row is from the centre, for rows with heavy tails."""
 
-import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -24,26 +22,19 @@ from standda_jax.network.errors import ERRORS
 # Past the observed radius, in units of it.
 HORIZONS = np.geomspace(1e-3, 1e16, 128)
 REGION_RTOL = 1e-10  # of the p-value, for what lies past a region's end
-# Each edge as a mix of four marks. The last cells shrink, as knots crowd in the last angles.
-_PLACES = np.r_[
-    np.linspace(0, 1, CELLS // 4 + 1)[:-1],
-    np.linspace(1, 2, CELLS // 4 + 1)[:-1],
-    3 - np.linspace(1, 0, CELLS // 2 + 1) ** 2,
+# The cells' edges, in units of the radius at which the score is likely to cross the cut. Cells
+# should hold equally many knots, which spread over decades; and be narrow there, for the walk.
+EDGES = np.r_[
+    0.0,
+    np.geomspace(0.004, 0.8, CELLS // 2 - 2, endpoint=False),
+    np.geomspace(0.8, 1.25, CELLS // 4, endpoint=False),
+    np.geomspace(1.25, 30.0, CELLS // 4 + 1),
+    np.inf,
 ]
-CELL_WEIGHTS = np.maximum(1 - np.abs(_PLACES[:, None] - np.arange(4)), 0)
 
 
 def _is_dof(value: Any) -> Any:
     return (value > 0) & (value < np.inf)
-
-
-def _cell_edges(z: Scalar, crossing: Scalar, horizon: Scalar, columns: int) -> Array:
-    """Narrow cells where the score is likely to cross the cut, since the walk takes those."""
-    # A knot is a ratio of a unit's value to its slope, so knots thin out as tangents do.
-    usual = jnp.minimum(math.sqrt(columns), z)
-    marks = jnp.stack([0 * z, 0.7 * crossing, jnp.minimum(1.3 * crossing, z), horizon])
-    edges = usual * jnp.tan(CELL_WEIGHTS @ jnp.arctan(marks / usual))
-    return jax.lax.cummax(edges.at[-1].set(horizon))
 
 
 class Student(LineTest):
@@ -124,7 +115,7 @@ class Student(LineTest):
             lower=zero,
             upper=jnp.array(jnp.inf),
             observed=z,
-            edges=_cell_edges(z, crossing, horizon, len(center)),
+            edges=jnp.minimum(EDGES * jnp.maximum(crossing, 1.0), horizon),
             tails=tails,
             statistic=z,
             sd=jnp.ones(()),
