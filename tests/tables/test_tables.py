@@ -326,6 +326,22 @@ def test_a_table_of_exactly_the_limit_is_read(monkeypatch):
         table(LARGE["csv"] + "1,1\n")
 
 
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_one_row_past_the_limit_is_refused_unread_and_other_lines_do_not_count(monkeypatch, ending):
+    monkeypatch.setattr(limits, "MAX_CELLS", 6000)
+    header, *rows = LARGE["csv"].splitlines()
+    for lines in (
+        ["Readings of 2024", header, *rows],
+        [header, *rows[:900], "", *rows[900:]],
+        [header, *rows, "Source: the lab"],
+    ):
+        assert len(table(ending.join(lines) + ending).cells) == 3000
+    monkeypatch.delattr("standda_jax.tables.formats.delimited.grid_of")
+    for end in ("", ending):
+        with pytest.raises(ValueError, match="limit of 6,000 cells"):
+            table(ending.join([header, *rows, "1,1"]) + end)
+
+
 MEASURED = pd.DataFrame(np.random.default_rng(0).normal(50, 5, (40, 4)).round(2), columns=[*"abcd"])
 NAMED = MEASURED.set_axis(
     pd.Index(

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from standda_jax.tables.formats.grid import Format, Grid, grid_of
-from standda_jax.tables.formats.limits import check_lines
+from standda_jax.tables.formats.limits import check_lines, check_shape
 from standda_jax.tables.numbers import look_like_amounts
 
 # UTF-32's first, since one of them begins with one of UTF-16's.
@@ -68,6 +68,16 @@ def _check_size(path: Path, data: bytes, sample: list[str], delimiter: str) -> N
         widths = [len(row) for row in rows]
         lines = max(data.count(b"\n"), data.count(b"\r")) * np.count_nonzero(widths) // len(late)
         check_lines(path, int(lines), max(widths))
+        if _is_plain(data, sample, delimiter):
+            check_shape(path, data.count(b"\n") - data.endswith(b"\n"), max(widths))
+
+
+def _is_plain(data: bytes, sample: list[str], delimiter: str) -> bool:
+    """Whether all lines but the first seem to be rows: none is a title, a note or blank."""
+    last = data[data.rfind(b"\n", 0, -1) + 1 :][:MAX_LINE].decode("latin-1")
+    rows = csv.reader([*sample[1:], last], delimiter=delimiter, skipinitialspace=True)
+    numbers = [look_like_amounts(np.array(row, dtype=object)).sum() for row in rows]
+    return min(numbers) > max(numbers) / 2 and b"\n\n" not in data and b"\n\r" not in data
 
 
 def _encoding_of(path: Path, data: bytes, stated: str | None) -> tuple[str, tuple[str, ...]]:
