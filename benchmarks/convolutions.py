@@ -4,7 +4,6 @@ python benchmarks/convolutions.py [--rivals PYTHON]
 """
 
 import argparse
-import resource
 import tempfile
 import time
 import warnings
@@ -15,6 +14,7 @@ from pathlib import Path
 
 import algorithm2
 import measure
+import memory
 import numpy as np
 import pandas as pd
 
@@ -75,7 +75,7 @@ def time_ours(shape: tuple[int, ...], path: Path) -> tuple[dict[str, float], alg
         infer = partial(sd.infer, model, source, target, test=test, **arguments)
         flagged = infer().status == sd.Status.OK
         found[f"{test}, s per p-value"] = measure.seconds(infer) / flagged.sum()
-    found["p-values"], found["GB"] = flagged.sum(), measure.peak_gigabytes(resource.RUSAGE_SELF)
+    found["p-values"], found["GB"] = flagged.sum(), memory.own_peak()
     k = sum(ROWS) // 20
     return found, algorithm2.line_given(flagged, source, target, cov, k, flagged.argmax())
 

@@ -3,7 +3,6 @@
 import json
 import os
 import pickle
-import resource
 import subprocess
 import sys
 import tempfile
@@ -86,14 +85,10 @@ def peak_flops() -> float:
         return 2 * size**3 / min(seconds(lambda m=m: m @ m, 5) for m in copies)
 
 
-def peak_gigabytes(who: int) -> float:
-    """The largest resident memory of this process, or of its children."""
-    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
 def run_python(tree: Path | None, *arguments: Any, **variables: str) -> str:
     """What a new interpreter prints. `tree` is another checkout to take the package from."""
-    environment = os.environ | variables | ({"PYTHONPATH": str(tree)} if tree else {})
+    folders = [str(folder) for folder in (tree, Path(__file__).parent) if folder]
+    environment = os.environ | variables | {"PYTHONPATH": os.pathsep.join(folders)}
     command = [sys.executable, "-P", *map(str, arguments)]
     return subprocess.run(
         command, env=environment, check=True, capture_output=True, text=True

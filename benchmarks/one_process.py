@@ -5,12 +5,12 @@ python one_process.py JOB, where JOB is a pickle of lists of `infer`'s arguments
 
 import json
 import pickle
-import resource
 import sys
 import time
 from pathlib import Path
 
 import jax
+import memory
 import numpy as np
 
 from standda_jax.inference.infer import infer
@@ -31,9 +31,7 @@ def main(job: Path) -> None:
     first = seconds(groups[0][:1])
     counts = [sum(infer(*case).flagged.sum() for case in cases) for cases in groups]
     warm = np.median([list(map(seconds, groups)) for _ in range(REPEATS)], axis=0) / counts
-    unit = 1 if sys.platform == "darwin" else 1024
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    print(json.dumps({"first": first, "warm": warm.tolist(), "GB": memory}))
+    print(json.dumps({"first": first, "warm": warm.tolist(), "GB": memory.own_peak()}))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ python benchmarks/speed.py [STUDY ...] [--rivals PYTHON] [--cdc FILE] [--wine FO
 import argparse
 import os
 import platform
-import resource
 import subprocess
 import sys
 import tempfile
@@ -21,6 +20,7 @@ from pathlib import Path
 import algorithm2
 import jax
 import measure
+import memory
 import networks
 import numpy as np
 import pandas as pd
@@ -209,8 +209,7 @@ def _test_a_million(fitted: sd.StandDA) -> str:
     rows, reports = draw(1, 0, 1_000_000, 0.0)[1], []
     time = measure.seconds(lambda: reports.append(fitted.test_rows(rows)))
     statuses = reports[0].to_frame()["status"].value_counts().to_dict()
-    memory = measure.peak_gigabytes(resource.RUSAGE_SELF)
-    return f"test_rows: {len(rows) / time:.0f} rows a second, {memory:.2f} GB; {statuses}"
+    return f"test_rows: {len(rows) / time:.0f} rows a second, {memory.own_peak():.2f} GB; {statuses}"
 
 
 def wine_study(options: argparse.Namespace) -> None:
@@ -248,8 +247,7 @@ def cdc_study(options: argparse.Namespace) -> None:
         ]
         time = measure.seconds(partial(subprocess.run, command, check=True, stdout=subprocess.PIPE))
         statuses = pd.read_csv(output)["status"].value_counts().to_dict()
-    memory = measure.peak_gigabytes(resource.RUSAGE_CHILDREN)
-    print(f"{len(table)} rows: {time:.0f} s, {memory:.2f} GB; {statuses}")
+    print(f"{len(table)} rows: {time:.0f} s, {memory.childrens_peak():.2f} GB; {statuses}")
 
 
 # CDC comes first, since its memory is read as the largest of all child processes so far.
