@@ -76,8 +76,14 @@ def _is_plain(data: bytes, sample: list[str], delimiter: str) -> bool:
     """Whether all lines but the first seem to be rows: none is a title, a note or blank."""
     last = data[data.rfind(b"\n", 0, -1) + 1 :][:MAX_LINE].decode("latin-1")
     rows = csv.reader([*sample[1:], last], delimiter=delimiter, skipinitialspace=True)
-    numbers = [look_like_amounts(np.array(row, dtype=object)).sum() for row in rows]
-    return min(numbers) > max(numbers) / 2 and b"\n\n" not in data and b"\n\r" not in data
+    numbers = _count_numbers(list(rows))
+    return numbers.min() > numbers.max() / 2 and b"\n\n" not in data and b"\n\r" not in data
+
+
+def _count_numbers(rows: list[list[str]]) -> np.ndarray:
+    is_number = look_like_amounts(np.array([x.strip() for row in rows for x in row], dtype=object))
+    row_of = np.repeat(np.arange(len(rows)), np.array([len(row) for row in rows], dtype=int))
+    return np.bincount(row_of, is_number, len(rows))
 
 
 def _encoding_of(path: Path, data: bytes, stated: str | None) -> tuple[str, tuple[str, ...]]:
@@ -131,10 +137,9 @@ def _fit_of(sample: list[str], delimiter: str) -> tuple[bool, int]:
     except csv.Error:
         return False, 0
     lengths = np.array([len(row) for row in rows], dtype=int)
-    is_number = look_like_amounts(np.array([x.strip() for row in rows for x in row], dtype=object))
-    numbers = np.bincount(np.repeat(np.arange(len(rows)), lengths), is_number, len(rows))
+    numbers = _count_numbers(rows)
     usual = np.bincount(lengths[numbers > 0], minlength=1).argmax()
-    return bool(usual > 1 and (lengths[numbers == 0] == usual).any()), int(is_number.sum())
+    return bool(usual > 1 and (lengths[numbers == 0] == usual).any()), int(numbers.sum())
 
 
 def _split(path: Path, lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
