@@ -209,7 +209,8 @@ def _test_a_million(fitted: sd.StandDA) -> str:
     rows, reports = draw(1, 0, 1_000_000, 0.0)[1], []
     time = measure.seconds(lambda: reports.append(fitted.test_rows(rows)))
     statuses = reports[0].to_frame()["status"].value_counts().to_dict()
-    return f"test_rows: {len(rows) / time:.0f} rows a second, {memory.own_peak():.2f} GB; {statuses}"
+    rate = len(rows) / time
+    return f"test_rows: {rate:.0f} rows a second, {memory.own_peak():.2f} GB; {statuses}"
 
 
 def wine_study(options: argparse.Namespace) -> None:
