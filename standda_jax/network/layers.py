@@ -42,11 +42,15 @@ class Layer(ABC):
     _bends = False  # whether it has knots
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[int, ...]]:
-        key, sizes = jax.tree_util.GetAttrKey, tuple(getattr(self, name) for name in self._sizes)
-        return [(key(name), getattr(self, name)) for name in self._arrays], sizes
+    def _flatten(self) -> tuple[list[Any], tuple[int, ...]]:
+        sizes = tuple([getattr(self, name) for name in self._sizes])
+        return [getattr(self, name) for name in self._arrays], sizes
+
+    def _with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[int, ...]]:
+        arrays, sizes = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, self._arrays), arrays, strict=True)), sizes
 
     @classmethod
     def _unflatten(cls, sizes: tuple[int, ...], leaves: Any) -> Self:
