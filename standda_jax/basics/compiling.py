@@ -18,10 +18,12 @@ from standda_jax.basics.precision import x64_is_on
 from standda_jax.basics.threads import default_device
 
 MAX_PROGRAMS = 64  # of one function, in memory
-# They halve the compiling, and cost no speed. An XLA that lacks one does without.
+# They halve the compiling, at next to no cost in speed. An XLA that lacks one does without.
 QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
+    # One step after another, since the other cores have rows of their own.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 
 

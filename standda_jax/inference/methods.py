@@ -18,9 +18,10 @@ from standda_jax.inference.selection import Selection
 # Never reaches a user: the row is tested again, with a longer reach.
 OUT_OF_REACH = -1
 # Flagged rows searched side by side, and rows in each pass for their bounds. On a CPU an idle lane
-# costs as much as a busy one, so threads share the rows instead. On a GPU, 1,024 slots give a layer
-# of 100 units 128 tiles, about one for each multiprocessor of an A100 or H100.
-CPU_LANES_AND_SLOTS = 1, 16
+# costs as much as a busy one, so threads share the rows instead; and XLA multiplies six rows at a
+# time. On a GPU, 1,024 slots give a layer of 100 units 128 tiles, about one for each multiprocessor
+# of an A100 or H100.
+CPU_LANES_AND_SLOTS = 1, 18
 GPU_LANES_AND_SLOTS = 32, 1024
 
 

@@ -19,7 +19,7 @@ from standda_jax.network.model import Model
 # Shorter runs compile quickly as they are, and run a little faster so.
 MIN_RUN = 4
 # Layers up to this width cost next to nothing, so they are padded to one shape to form a run.
-NARROW = 32
+NARROW = 16
 
 
 def apply_layers(layers: Sequence[Layer], rows: Float[Array, "... d"]) -> Float[Array, "... out"]:

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
@@ -11,6 +12,13 @@ from standda_jax.network.layers import Piece, carry_kink
 
 Error = Literal["absolute", "squared"]
 Units = Float[Array, " width"]
+
+
+def _range_of_sums(*terms: Units) -> tuple[Scalar, Scalar]:
+    """The lowest and the highest of their sums. One reduction for all spares XLA a copy."""
+    zeros = (0.0,) * len(terms)
+    sums = jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,)))
+    return sums.min(), sums.max()
 
 
 class Absolute:
@@ -31,8 +39,7 @@ class Absolute:
         """Bounds on the score while the residual goes straight from `here` to `there`."""
         # The norm is convex: below its ends and above its tangent. So its own knots, about a
         # quarter of all, need no pass.
-        scores = jnp.stack([jnp.abs(here), jnp.abs(there), jnp.sign(here) * there]).sum(axis=1)
-        return scores.min(), scores.max()
+        return _range_of_sums(jnp.abs(here), jnp.abs(there), jnp.sign(here) * there)
 
     def within(self, residual: Enclosure) -> tuple[Scalar, Scalar]:
         """Bounds on the score of any residual in the enclosure."""
@@ -53,8 +60,7 @@ class Squared:
 
     def between(self, here: Units, there: Units) -> tuple[Scalar, Scalar]:
         # Convex too: the third is the tangent's value at the far end.
-        scores = jnp.stack([here**2, there**2, here * (2 * there - here)]).sum(axis=1)
-        return scores.min(), scores.max()
+        return _range_of_sums(here**2, there**2, here * (2 * there - here))
 
     def within(self, residual: Enclosure) -> tuple[Scalar, Scalar]:
         # With centre c, r^2 = 2cr - c^2 + (r - c)^2.

@@ -5,9 +5,9 @@ and crossing one changes the second product by a single row of its weights. In t
 architecture, that spares three fifths of a pass's arithmetic.
 """
 
+import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -47,7 +47,13 @@ def start_heads(
 
 def next_knots(heads: Heads, chosen: Int[Array, " n"]) -> tuple[Int[Array, " n"], Array]:
     """For the `chosen` rows, the unit that flips next, and where."""
-    unit = jax.lax.argmin(heads.knots[chosen], 1, jnp.int64)
+    # A minimum is vectorised and its place is not. So the units form a grid, of which only the
+    # column with the least minimum is searched.
+    width = heads.knots.shape[1]
+    depth = max(n for n in range(1, math.isqrt(width) + 1) if width % n == 0)
+    column = heads.knots[chosen].reshape(len(chosen), depth, -1).min(axis=1).argmin(axis=1)
+    units = column[:, None] + jnp.arange(0, width, width // depth)
+    unit = column + width // depth * heads.knots[chosen[:, None], units].argmin(axis=1)
     return unit, heads.knots[chosen, unit]
 
 
