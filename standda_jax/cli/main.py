@@ -1,5 +1,7 @@
 """The `standda` command. It imports the rest only after parsing, so that help is instant."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -11,6 +13,7 @@ from standda_jax.basics.text import inert
 from standda_jax.cli.flags import parse_arguments
 
 INTERRUPTED = 130
+OBJECTS_PER_COLLECTION = 50_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,6 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a letter of a column's name.
         sys.stdout.reconfigure(errors="backslashreplace")
     options = parse_arguments(arguments)
+    if arguments is None:
+        _collect_garbage_rarely()
     if options.threads:
         os.environ["STANDDA_THREADS"] = str(options.threads)
     try:
@@ -34,6 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("standda: error:", "\n".join(map(inert, lines)), file=sys.stderr)
         return 1
     return 0
+
+
+def _collect_garbage_rarely() -> None:
+    """For a process of our own. Scanning the imports' objects is a sixth of a short run."""
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
 
 
 def _text_of(error: Exception) -> str:
