@@ -22,7 +22,7 @@ MAX_PROGRAMS = 64  # of one function, in memory
 QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
-    # One step after another, since the other cores have rows of their own.
+    # Steps ordered for memory, not for concurrency: the other cores have rows of their own.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 
