@@ -2,8 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Installing skips byte-compiling, which takes minutes. Python does it for the modules in use.
 unexport PYTHONDONTWRITEBYTECODE
+NEWEST_CORE := tests/basics tests/storage tests/test_pickles.py tests/inference/test_null.py \
+	tests/kernels/test_kernels.py::test_the_whole_search_lowers_for_cuda
 
-.PHONY: demo test test-optimised lint kernels wheel benchmark experiments notebooks reference
+.PHONY: demo test test-optimised test-newest lint kernels wheel benchmark experiments notebooks reference
 
 demo: .venv/installed
 	$(BIN)/standda demo
@@ -24,14 +26,27 @@ lint: .venv/installed-dev
 kernels: .venv/installed-kernel-check
 	$(BIN)/pytest -m machine_code --numprocesses 2 -rP tests/kernels/test_machine_code.py
 
-# Installs the wheel into a new environment outside the checkout, and runs the demo there.
+# Installs the wheel into a new environment outside the checkout, and runs the demo there twice.
+# With CORE, those tests then run against the installed wheel.
 wheel:
 	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
 	$(PYTHON) -m venv "$$place/env"; \
 	"$$place/env/bin/python" -m pip wheel --quiet --no-deps --wheel-dir "$$place" .; cd "$$place"; \
 	env/bin/python -m pip install --quiet --no-compile ./*.whl; \
-	env/bin/standda demo --quiet --report report.html; test -s report.html; \
-	cd env/lib/*/site-packages; ls standda_jax/py.typed standda_jax-*/licenses/LICENSE
+	export STANDDA_CACHE="$$place/cache"; \
+	env/bin/standda demo --quiet --report report.html > first; test -s report.html; \
+	env/bin/standda demo --quiet > second; cmp first second; cat second; \
+	ls env/lib/*/site-packages/standda_jax/py.typed env/lib/*/site-packages/standda_jax-*/licenses/LICENSE; \
+	if [ -n "$(CORE)" ]; then \
+		env/bin/python -m pip install --quiet --no-compile pytest mpmath hypothesis; \
+		JAX_COMPILATION_CACHE_DIR="$$place/jax" env/bin/pytest -q -p no:cacheprovider $(addprefix "$(CURDIR)"/,$(CORE)); \
+	fi
+
+# The same with the newest Python at hand, and so with the newest releases of JAX and the rest.
+test-newest:
+	@newest=$$($(PYTHON) .ci/newest_python.py); \
+	if [ -z "$$newest" ]; then echo "Skipped: no newer Python is at hand."; \
+	else $(MAKE) wheel PYTHON="$$newest" CORE="$(NEWEST_CORE)"; fi
 
 reference: .venv/installed-dev
 	$(BIN)/python tests/api_reference.py

@@ -5,6 +5,7 @@ is whole and was made by this same software for this same processor.
 """
 
 import hashlib
+import logging
 import os
 import platform
 import sys
@@ -23,6 +24,7 @@ MAX_BYTES = 300_000_000
 SUFFIX = ".compiled"
 DIGEST_SIZE = 32
 
+logger = logging.getLogger(__name__)
 _folder: Path | None = None
 
 
@@ -57,6 +59,7 @@ def read(name: str) -> bytes | None:
         return None
     stored = path.read_bytes()
     if stored[:DIGEST_SIZE] != _digest(path, stored[DIGEST_SIZE:]):
+        drop(name, "it is damaged")
         return None
     with suppress(OSError):
         path.touch()  # Entries go in the order of their last use.
@@ -72,6 +75,14 @@ def write(name: str, content: bytes) -> None:
     for about, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime_ns):
         if (total := total + about.st_size) > MAX_BYTES:
             entry.unlink(missing_ok=True)
+
+
+def drop(name: str, reason: str) -> None:
+    """Remove an entry that has failed, so that its program is compiled again."""
+    logger.debug("Dropped a cached program, which is compiled again, since %s", reason)
+    if _folder is not None:
+        with suppress(OSError):
+            _path_of(name).unlink()
 
 
 def _digest(path: Path, content: bytes) -> bytes:

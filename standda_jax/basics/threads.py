@@ -35,9 +35,15 @@ def default_device() -> Any:
     return getattr(jax.config, "jax_default_device", None)
 
 
+def platform() -> str:
+    """Return the kind of device that computes at this point, such as "cpu" or "gpu"."""
+    device = default_device()
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
 def thread_count() -> int:
     """How many calls to run at once."""
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         return 1
     limits = (os.environ.get(name, "") for name in LIMITS)
     return next((int(limit) for limit in limits if limit.isdecimal() and int(limit)), _cores())

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
+from standda_jax.basics.threads import platform
 from standda_jax.inference.problem import Alternative, Options, Problem
 from standda_jax.inference.result import Answer, Status, first_that_applies
 from standda_jax.inference.search.bounds import LineBounds, bound_lines
@@ -27,7 +28,7 @@ GPU_LANES_AND_SLOTS = 32, 1024
 
 def lanes_and_slots() -> tuple[int, int]:
     """For JAX's default device."""
-    return CPU_LANES_AND_SLOTS if jax.default_backend() == "cpu" else GPU_LANES_AND_SLOTS
+    return CPU_LANES_AND_SLOTS if platform() == "cpu" else GPU_LANES_AND_SLOTS
 
 
 def weigh(

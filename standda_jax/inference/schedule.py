@@ -12,7 +12,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from standda_jax.basics.compiling import Program
-from standda_jax.basics.threads import in_parallel, thread_count
+from standda_jax.basics.threads import in_parallel, platform, thread_count
 from standda_jax.inference.hypotheses import line_test, look_up
 from standda_jax.inference.hypotheses.base import DirectTest
 from standda_jax.inference.methods import OUT_OF_REACH
@@ -46,7 +46,7 @@ def run_traced(problem: Problem, options: Options) -> Result:
         return _result(selection, jax.tree.map(lambda part: part[place], answers), jnp)
 
     # One data set fills a CPU's matrix products. Side by side, all would wait for the slowest.
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform() == "cpu"
     problem = problem._replace(model=fold_runs(problem.model, jnp))
     return sequential_vmap(run)(problem) if on_cpu else run(problem)
 

@@ -9,8 +9,10 @@ from types import ModuleType
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from standda_jax.basics.threads import platform
 from standda_jax.kernels.xla import Lines, Masked, dense_si_relu_xla, dense_xla, si_relu_xla
 
 Backend = Literal["auto", "xla", "pallas"]
@@ -53,8 +55,9 @@ def _dispatch(
     kernels = None
     if backend == "pallas":
         kernels = _import_kernels()
-    elif backend == "auto" and jax.default_backend() == "gpu" and _runs_triton():
-        kernels = _kernels_if_present()
+    elif backend == "auto" and platform() == "gpu" and _runs_triton():
+        shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in operands)
+        kernels = _kernels_if_they_lower(name, leak, shapes)
     if kernels is None:
         return twin(*operands, leak=leak)
 
@@ -83,10 +86,19 @@ def _import_kernels() -> ModuleType:
         ) from error
 
 
-@cache  # so that it warns once, not for every layer
-def _kernels_if_present() -> ModuleType | None:
+@cache
+def _kernels_if_they_lower(name: str, leak: float, shapes: tuple[Any, ...]) -> ModuleType | None:
+    """Try the kernel alone. In a caller's program, a failure to lower could not be caught."""
     try:
-        return _import_kernels()
-    except ImportError as error:
-        warnings.warn(f"Falling back to XLA. {error}", UserWarning, stacklevel=1)
+        kernels = _import_kernels()
+        kernel = partial(getattr(kernels, name), leak=leak, interpret=False)
+        jax.jit(kernel).trace(*shapes).lower(lowering_platforms=("cuda",))
+    except Exception as error:  # Pallas's errors share no base class.
+        _warn_of_fallback(str(error).strip().partition("\n")[0])
         return None
+    return kernels
+
+
+@cache  # so that it warns once, not for every layer
+def _warn_of_fallback(cause: str) -> None:
+    warnings.warn(f"Falling back to XLA. {cause}", UserWarning, stacklevel=1)

@@ -1,7 +1,6 @@
 """Running a training step many times: compiled in chunks, with a report after each."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -41,7 +40,7 @@ def run_steps(
     return state
 
 
-@partial(Program, quick=False)
+@Program
 def _run_chunk(
     state: State, batches: Any, count: Int[Array, ""], step: Step[State], recipe: Recipe
 ) -> State:

@@ -1,8 +1,10 @@
 """The cache of compiled code, and the threads."""
 
+import logging
 import os
 import threading
 
+import jax
 import numpy as np
 import pytest
 from support import COV, draw, random_model
@@ -28,7 +30,10 @@ def doubled(tmp_path):
         return len(traces)
 
     sd.use_cache(tmp_path / "cache")
+    jax_cache = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
     yield call
+    jax.config.update("jax_compilation_cache_dir", jax_cache)
     sd.use_cache(False)
 
 
@@ -48,6 +53,43 @@ def test_a_damaged_entry_is_replaced(doubled, tmp_path, damage):
     (entry,) = (tmp_path / "cache").iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
     assert [doubled(), doubled()] == [1, 0]
+
+
+@pytest.mark.parametrize("stage", ["load", "run"])
+def test_an_entry_that_fails_is_compiled_again_and_logged(doubled, monkeypatch, caplog, stage):
+    def fail(*_, **__):
+        raise jax.errors.JaxRuntimeError("Function wrapped_compare not found")
+
+    doubled()
+    with monkeypatch.context() as patch, caplog.at_level(logging.DEBUG, "standda_jax"):
+        load = fail if stage == "load" else lambda *_, **__: fail
+        patch.setattr(compiling.serialize_executable, "deserialize_and_load", load)
+        assert doubled() == 1
+    assert f"failed to {stage}: Function wrapped_compare" in caplog.text
+    assert doubled() == 0
+
+
+@pytest.mark.usefixtures("doubled")
+def test_a_program_that_calls_lapack_is_not_stored(tmp_path):
+    root = compiling.Program(jax.numpy.linalg.cholesky)(np.diag(ROWS + 1))
+    np.testing.assert_allclose(np.diagonal(root), np.sqrt(ROWS + 1), rtol=1e-6)
+    assert not list((tmp_path / "cache").iterdir())
+
+
+def test_an_option_that_xla_lacks_does_not_cost_the_others(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    options = {"xla_gone": True, "xla_backend_optimization_level": 2}
+    monkeypatch.setattr(compiling, "QUICK_CPU_OPTIONS", options)
+    assert compiling._quick_options() == {"xla_backend_optimization_level": 2}
+
+
+def test_the_default_device_decides_lanes_and_threads(monkeypatch):
+    monkeypatch.setenv("STANDDA_THREADS", "3")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert (threads.platform(), threads.thread_count()) == ("gpu", 1)
+    for device in (jax.devices("cpu")[0], "cpu"):
+        with jax.default_device(device):
+            assert (threads.platform(), threads.thread_count()) == ("cpu", 3)
 
 
 def test_another_machines_entry_and_a_shared_folder_are_not_read(doubled, tmp_path, monkeypatch):

@@ -12,7 +12,8 @@ import pytest
 from support import COV, assert_same_log_p, deep_model, draw, lowered_for
 
 import standda_jax as sd
-from standda_jax.kernels.si_relu import _kernels_if_present, dense_si_relu, si_relu
+from standda_jax.kernels import si_relu as dispatch
+from standda_jax.kernels.si_relu import dense_si_relu, si_relu
 
 
 @pytest.fixture(autouse=True)
@@ -107,6 +108,22 @@ def test_the_kernels_lower_for_cuda(width):
     assert uses_kernel("cuda", fused("pallas"), *arguments)
 
 
+@pytest.fixture(autouse=True)
+def no_kernel_was_tried():
+    dispatch._kernels_if_they_lower.cache_clear()
+    dispatch._warn_of_fallback.cache_clear()
+
+
+def test_auto_falls_back_where_a_kernel_does_not_lower(monkeypatch):
+    def refuse(*_, **__):
+        raise NotImplementedError("Unsupported GPU device kind: NVIDIA A10G")
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("jax._src.pallas.triton.lowering.lower_jaxpr_to_triton_module", refuse)
+    with pytest.warns(UserWarning, match="Falling back to XLA.*A10G"):
+        assert not uses_kernel("cuda", fused("auto"), *operands((4,), 9, 17))
+
+
 def test_the_whole_search_lowers_for_cuda():
     assert uses_kernel("cuda", partial(sd.infer, backend="pallas"), deep_model(0), *draw(0), COV)
 
@@ -125,13 +142,11 @@ def test_beside_a_gpu_auto_picks_the_kernel_for_cuda_only(monkeypatch, backend, 
     assert uses_kernel(platform, fused(backend), *operands((4,), 8, 16)) == expected
 
 
-def test_without_triton_auto_falls_back_with_one_warning(monkeypatch, request):
+def test_without_triton_auto_falls_back_with_one_warning(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.delitem(sys.modules, "standda_jax.kernels.triton", raising=False)
     monkeypatch.setitem(sys.modules, "jax.experimental.pallas.triton", None)
     monkeypatch.delattr("jax.experimental.pallas.triton", raising=False)
-    _kernels_if_present.cache_clear()
-    request.addfinalizer(_kernels_if_present.cache_clear)
     with pytest.warns(UserWarning, match="Falling back to XLA") as caught:
         assert not uses_kernel("cuda", sd.infer, deep_model(0), *draw(0), COV)
     assert len([warning for warning in caught if warning.category is UserWarning]) == 1
@@ -145,5 +160,6 @@ def test_auto_leaves_older_gpus_to_xla(monkeypatch, capability, runs):
     with monkeypatch.context() as patch, jax.enable_x64(True):
         patch.setattr(jax, "default_backend", lambda: "gpu")
         patch.setattr(jax, "local_devices", lambda: [device])
+        patch.setattr(dispatch, "_kernels_if_they_lower", lambda *_: dispatch._import_kernels())
         text = str(jax.make_jaxpr(partial(si_relu, backend="auto"))(np.ones((2, 5)), np.zeros(())))
     assert ("pallas_call" in text) == runs

@@ -1,0 +1,104 @@
+"""New processes with what the rest of the suite switches off: see docs/development.md."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, draw
+
+SWITCHES = ("XLA_FLAGS", "STANDDA_CACHE", "JAX_COMPILATION_CACHE_DIR")
+# Prints the p-values of every test, of a convolution and of single rows, and what was compiled.
+EVERY_PROGRAM = """
+import logging, sys, warnings
+import jax, numpy as np, standda_jax as sd
+from standda_jax.network.structured import Conv
+from support import COV, draw, random_model
+
+compiled = []
+class Count(logging.Handler):
+    def emit(self, record):
+        compiled.append(record.getMessage())
+logging.getLogger("standda_jax").addHandler(Count())
+logging.getLogger("standda_jax").setLevel("DEBUG")
+sd.use_cache(sys.argv[1] == "cache")
+model, tables, null = random_model(0), draw(0), sd.StudentNull(np.zeros(3), COV, 4.0)
+reads = [[-1, 0], [0, 1], [1, 2]]
+convolution = sd.Model([], [Conv(np.full((1, 2, 1, 1), 0.3), [0.1], reads, 3), sd.ReLU()])
+calls = {
+    "student": (model, *tables, None, {"test": "student", "null": null}),
+    "chi": (model, *tables, COV, {"test": "chi"}),
+    "shortlist": (model, *draw(0, 10, 500), COV, {}),
+    "conformal": (model, *tables, None, {"test": "conformal", "calibration": draw(1, 0, 400)[1]}),
+    "convolution": (convolution, *tables, COV, {}),
+}
+for name in sys.argv[2:] or calls:
+    *arguments, options = calls[name]
+    result = sd.infer(*arguments, contamination=0.2, **options)
+    assert result.flagged.any()
+    print(name, result.log_p_value[result.flagged].tolist())
+print(compiled, file=sys.stderr)
+"""
+
+
+@pytest.fixture
+def python(tmp_path):
+    def run(*arguments, **variables):
+        shipped = {name: value for name, value in os.environ.items() if name not in SWITCHES}
+        paths = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "benchmarks"))
+        variables |= {"STANDDA_CACHE": str(tmp_path / "cache"), "PYTHONPATH": paths}
+        done = subprocess.run(
+            [sys.executable, *arguments],
+            env=shipped | variables,
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        return done
+
+    return run
+
+
+def entries(folder):
+    return {path.name: path.stat().st_ino for path in (folder / "cache").iterdir()}
+
+
+def test_every_program_gives_the_same_from_the_cache(python, tmp_path):
+    first = python("-c", EVERY_PROGRAM, "cache")
+    stored = entries(tmp_path)
+    second = python("-c", EVERY_PROGRAM, "cache")
+    assert second.stdout == first.stdout
+    # No program was kept out of the cache, dropped from it, or written again.
+    assert first.stderr.endswith("[]\n")
+    assert second.stderr.endswith("[]\n")
+    assert entries(tmp_path) == stored
+
+
+def test_both_caches_together_cost_no_result(python, tmp_path):
+    both = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    runs = [python("-c", EVERY_PROGRAM, x, "student", **both) for x in ("off", "cache", "cache")]
+    runs.append(python("-c", EVERY_PROGRAM, "cache", "student"))
+    assert len({run.stdout for run in runs}) == 1
+
+
+def test_the_commands_print_the_same_the_second_time(python, tmp_path):
+    source, target = map(np.exp, draw(0, 600, 400))
+    target[-1, 1] = 500
+    for name, rows in {
+        "s": source[:450],
+        "t": target[:300],
+        "s2": source[450:],
+        "t2": target[300:],
+    }.items():
+        pd.DataFrame(rows, columns=list("abc")).to_csv(tmp_path / name, index=False)
+    assert "Training" in python("-m", "standda_jax", "fit", "s", "t", "--model", "m").stderr
+    for command in ("test s2 t2 --model m", "test t2 --model m", "run s2 t2"):
+        first, second = (python("-m", "standda_jax", *command.split()) for _ in range(2))
+        assert "significant" in first.stdout
+        assert first.stdout == second.stdout
