@@ -23,6 +23,7 @@ from standda_jax.importers.traced import (
     Request,
     Shape,
     Traced,
+    full_precision,
     import_extra,
 )
 from standda_jax.network.activation import PiecewiseLinear
@@ -225,7 +226,8 @@ def _original_of(network: Traced | Sequence[Layer]) -> Function:
 
     def function(rows: np.ndarray) -> np.ndarray:
         if isinstance(network, Traced):
-            return np.asarray(network.original(rows), np.float64).reshape(len(rows), -1)
+            with full_precision():
+                return np.asarray(network.original(rows), np.float64).reshape(len(rows), -1)
         with jax.enable_x64(True):
             return np.asarray(_compiled_layers(network, rows))
 

@@ -4,6 +4,8 @@ An axis is counted as in the framework, so 0 is that of the rows.
 """
 
 import math
+import re
+import string
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -67,6 +69,28 @@ def along(signal: Signal, axis: int, matrix: np.ndarray) -> Signal:
     outer, inner = (sparse.eye_array(math.prod(part)) for part in (before, after))
     whole = sparse.kron(sparse.kron(outer, sparse.csr_array(matrix), "coo"), inner, "coo")
     return signal.mixed(whole, (*before, matrix.shape[1], *after))
+
+
+def einsum(equation: str, signal: Any, kernel: Any) -> Signal:
+    """Contract the rows with a constant. The first letter of the first operand is the rows'."""
+    if is_recorded(kernel) or not isinstance(signal, Signal):
+        raise Unsupported("a product of two branches")
+    given, weights, wanted = re.split(",|->", equation.replace(" ", ""))
+    spare = "".join(x for x in string.ascii_letters if x not in equation)
+    dots = spare[: len(signal.shape) + 1 - len(given.replace("...", ""))]
+    given, wanted = given.replace("...", dots), wanted.replace("...", dots)
+    if given[0] != wanted[0] or given[0] in weights:
+        raise Unsupported(MIXES_ROWS.format("Einsum"))
+    sizes = dict(zip(given[1:] + weights, (*signal.shape, *np.shape(kernel)), strict=True))
+    shape = [sizes[letter] for letter in wanted[1:]]
+    places = dict(zip(sizes, np.indices(list(sizes.values()), sparse=True), strict=True))
+    inputs, gains, outputs = np.broadcast_arrays(
+        signal.units[tuple(map(places.get, given[1:]))],
+        np.asarray(kernel, np.float64)[tuple(map(places.get, weights))],
+        np.arange(math.prod(shape)).reshape(shape)[tuple(map(places.get, wanted[1:]))],
+    )
+    entries = gains.ravel(), (inputs.ravel(), outputs.ravel())
+    return signal.mixed(sparse.coo_array(entries, shape=(signal.width, math.prod(shape))), shape)
 
 
 def separable(signal: Signal, function: Callable[[np.ndarray], Any], axes: Sequence[int]) -> Signal:

@@ -1,10 +1,13 @@
 """What every importer takes and returns, and what they share."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from standda_jax.basics.text import listed
@@ -123,6 +126,26 @@ def check_precision(dtype: Any) -> None:
         raise Unsupported(f"rounding to {name} (its output differs too much from that in float32)")
     if "float" not in name:
         raise Unsupported("rounding to whole numbers")
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep each loaded framework from multiplying in TF32, as they do on recent GPUs."""
+    with ExitStack() as restore:
+        restore.enter_context(jax.default_matmul_precision("highest"))
+        if torch := sys.modules.get("torch"):
+            for kind in (torch.backends.cuda.matmul, getattr(torch.backends.cudnn, "conv", None)):
+                name, exact = "fp32_precision", "ieee"
+                if not hasattr(kind, name):  # before PyTorch 2.9
+                    kind, name, exact = kind or torch.backends.cudnn, "allow_tf32", False  # type: ignore[assignment]
+                restore.callback(setattr, kind, name, getattr(kind, name))
+                setattr(kind, name, exact)
+        if tensorflow := sys.modules.get("tensorflow"):
+            config = tensorflow.config.experimental
+            allow = config.enable_tensor_float_32_execution
+            restore.callback(allow, config.tensor_float_32_execution_enabled())
+            allow(False)
+        yield
 
 
 def apply_rule(rules: dict[str, Callable[..., Any]], name: str, *args: Any, **kwargs: Any) -> Any:

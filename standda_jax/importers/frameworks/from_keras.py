@@ -11,6 +11,7 @@ import numpy as np
 
 from standda_jax.importers import signal as sig
 from standda_jax.importers.frameworks.keras_rules import (
+    ALONG_LAST_AXIS,
     CONVOLUTIONS,
     LAYERS,
     MOVED_ROWS,
@@ -142,6 +143,10 @@ def _apply(node: Any, known: dict[int, _Known], path: str) -> Any:
             value = recorded(f"Layer {path!r}", [given], partial(grouped_conv, operation, given))
             known[id(linear)] = _Known(linear, value)
             return _follow(operation.activation(linear), known, path)
+        if type(operation) is keras.layers.TimeDistributed:
+            if not ALONG_LAST_AXIS.fullmatch(kind := type(operation.layer).__name__):
+                raise Unsupported(f"TimeDistributed({kind})")
+            return _follow(operation.layer.call(args[0]), known, path)
         try:
             inner = operation.call(*args, **kwargs)
         except Exception as error:  # Each back end refuses a symbolic tensor in its own way.

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,6 +43,14 @@ from standda_jax.importers.traced import (
 
 OF_SHAPE_ONLY = ("Shape", "Size")
 DRAWS = re.compile("Random.*|Bernoulli|Multinomial")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _RowsElsewhere(Refused):
+    """A signal after moves that took its rows off the first axis. Later moves may undo that."""
+
+    signal: Signal
+    move: Callable[[np.ndarray], list[Any]]
 
 
 class BatchNormalization(OpRun):
@@ -123,7 +132,8 @@ def _leading_to(model: onnx.ModelProto, output: onnx.ValueInfoProto) -> onnx.Mod
 
 
 def _evaluator_of(model: onnx.ModelProto) -> Callable[..., Any]:
-    """ONNX Runtime if it is there and takes the graph: the reference is slow at convolutions."""
+    """Use ONNX Runtime if it is there and can run the graph: the reference is slow."""
+    session = None
     with suppress(Exception):  # Its errors share no base class.
         import onnxruntime
 
@@ -131,8 +141,21 @@ def _evaluator_of(model: onnx.ModelProto) -> Callable[..., Any]:
         options.log_severity_level = 4
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         providers = ["CPUExecutionProvider"]
-        return onnxruntime.InferenceSession(model.SerializeToString(), options, providers).run
-    return ReferenceEvaluator(model, new_ops=[BatchNormalization]).run
+        session = onnxruntime.InferenceSession(model.SerializeToString(), options, providers)
+
+    def evaluate(outputs: None, feed: dict[str, np.ndarray]) -> Any:
+        # It refuses some graphs only when they run, such as "same" padding with a dilation.
+        if session is not None:
+            with suppress(Exception):
+                return session.run(outputs, feed)
+        try:
+            return ReferenceEvaluator(model, new_ops=[BatchNormalization]).run(outputs, feed)
+        except Exception as error:
+            raise ValueError(
+                f"The ONNX graph cannot be run, to check its layers: {error}"
+            ) from error
+
+    return evaluate
 
 
 class _Tracer(NamedTuple):
@@ -167,10 +190,31 @@ class _Tracer(NamedTuple):
         if is_standard and not any_recorded(operands):
             return self.evaluate(node, *operands)
         result = recorded(place, operands, partial(self._record, node, operands, is_standard))
+        is_one_move = kind in MOVES and len(node.output) == 1 and not any_recorded(operands[1:])
+        if is_standard and is_one_move and isinstance(result, Refused):
+            result = self._after_earlier_moves(node, operands, result)
         if isinstance(result, list):
             return result
         further = refusal(place, Unsupported(f"a further output of '{kind}'"))
         return [result, *[result if isinstance(result, Refused) else further] * len(node.output)]
+
+    def _after_earlier_moves(
+        self, node: onnx.NodeProto, operands: list[Any], refused: Refused
+    ) -> Any:
+        """Take a run of moves as one. PyTorch writes indexing as Transpose, GatherND, Transpose."""
+        first, *rest = operands
+        if not isinstance(first, Signal | _RowsElsewhere):
+            return refused
+        signal = first if isinstance(first, Signal) else first.signal
+
+        def move(rows: np.ndarray) -> list[Any]:
+            moved = rows if isinstance(first, Signal) else first.move(rows)[0]
+            return self.evaluate(node, moved, *rest)
+
+        try:
+            return apply_move(node.op_type, move, [signal], self.rows)
+        except Unsupported:
+            return _RowsElsewhere(refused.message, signal=signal, move=move)
 
     def _record(self, node: onnx.NodeProto, operands: list[Any], is_standard: bool) -> Any:
         kind = node.op_type

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import decomposition, preprocessing
+from sklearn.frozen import FrozenEstimator
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
@@ -89,7 +90,9 @@ def trace_sklearn(model: Any) -> Traced:
 
 
 def _steps_of(model: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(model, Pipeline):
+    if isinstance(model, FrozenEstimator):
+        yield from _steps_of(model.estimator, name)
+    elif isinstance(model, Pipeline):
         for inner, step in model.steps:
             yield from _steps_of(step, inner)
     elif model not in (None, "passthrough"):

@@ -12,9 +12,7 @@ from standda_jax.importers import operations as ops
 from standda_jax.importers import signal as sig
 from standda_jax.importers import spatial
 from standda_jax.importers.signal import Signal, Unsupported
-from standda_jax.importers.traced import (
-    unchanged,
-)
+from standda_jax.importers.traced import full_precision, unchanged
 
 
 def _relu(op: Any, x: Signal) -> Signal:
@@ -117,7 +115,8 @@ def called(operation: Any, *operands: Any, **options: Any) -> Any:
         )
 
     given = keras.tree.map_structure(as_tensor, operands)
-    return keras.tree.map_structure(constant, operation.call(*given, **options))
+    with full_precision():
+        return keras.tree.map_structure(constant, operation.call(*given, **options))
 
 
 def _without_settings(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -142,6 +141,7 @@ _PLAIN: dict[str, Callable[..., Any]] = {
 RULES: dict[str, Callable[..., Any]] = {
     **{name: _without_settings(rule) for name, rule in _PLAIN.items()},
     "ReLU": _relu,
+    "Einsum": lambda op, x, kernel: spatial.einsum(op.subscripts, x, kernel),
     "BatchNorm": _batch_norm,
     **{"Conv": _conv, "DepthwiseConv": _depthwise_conv, "SeparableConv": _separable_conv},
     "ConvTranspose": _conv_transpose,
@@ -177,6 +177,8 @@ MOVES = re.compile(
     r"Concatenate|Permute|RepeatVector|(ZeroPadding|Cropping)[123]D|UpSampling[13]D"
     r"|GetItem|Pad|Transpose|Swapaxes|Moveaxis|Split|Stack|Repeat|Tile|Flip|Roll"
 )
+# They treat every step of a sequence alike by themselves, so `TimeDistributed` adds nothing.
+ALONG_LAST_AXIS = re.compile("Dense|Activation|ReLU|LeakyReLU|ELU|Dropout|Identity")
 CONVOLUTIONS = (keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D)
 MOVED_ROWS = 2  # float32 tells only so many numbered units apart
 

@@ -135,5 +135,5 @@ RULES: dict[str, Callable[..., Any]] = {
 # They only move, copy or pad the values of their first input, or for Concat of all.
 MOVES = (
     *("Flatten", "Reshape", "Squeeze", "Unsqueeze", "Transpose", "Slice", "Split", "Concat"),
-    *("Gather", "Pad", "Tile", "Expand", "DepthToSpace", "SpaceToDepth"),
+    *("Gather", "GatherND", "Pad", "Tile", "Expand", "DepthToSpace", "SpaceToDepth"),
 )
