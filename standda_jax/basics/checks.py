@@ -1,6 +1,7 @@
 """Checks on single arguments: errors where values are known, flags where they are traced."""
 
 from collections.abc import Callable
+from itertools import combinations
 from numbers import Integral
 from typing import Any, get_args
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from standda_jax.basics.precision import is_traced
+from standda_jax.basics.text import listed
 
 SYMMETRY_ATOL = 1e-6  # on correlations; admits a matrix that was computed in float32
 # A column that the earlier ones explain to within this share of its variance is dependent.
@@ -94,3 +96,19 @@ def check_covariance(name: str, matrix: Any, size: int, between: str) -> None:
             f"{name} is not positive definite. If it is an estimate, look for {between} that are "
             "constant or follow from others, or estimate it from more data."
         )
+
+
+def check_column_order(tables: dict[str, Any]) -> None:
+    """Raise if DataFrames have the same columns in different orders. A model goes by position."""
+    named = [
+        (name, list(getattr(table, "column_names", table.columns)))  # Arrow's are the values.
+        for name, table in tables.items()
+        if hasattr(table, "columns")
+    ]
+    for (one, labels), (other, theirs) in combinations(named, 2):
+        if labels != theirs and set(map(str, labels)) == set(map(str, theirs)):
+            raise ValueError(
+                f"{one} and {other} have the same columns in different orders: {listed(labels)}; "
+                f"and {listed(theirs)}. A model takes columns by position, so put both in the "
+                "order that it was trained on."
+            )

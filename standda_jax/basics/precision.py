@@ -8,6 +8,9 @@ import numpy as np
 TEXT_OR_DATES = str | bytes | np.datetime64 | np.timedelta64
 # A range this small, relative to the values, is rounding.
 CONSTANT_RTOL = 1e-14
+FLOAT32_RTOL = 2.0**-23  # how far a trip through float32 can move a value
+# No measurement is this large, but programs write the largest float where they have no data.
+LARGEST_VALUE = 1e300
 
 
 def is_traced(value: Any) -> bool:
@@ -69,5 +72,8 @@ def require_float64() -> None:
 
 
 def is_constant(rows: np.ndarray) -> np.ndarray:
-    """Which columns are constant. Their computed variance need not be zero."""
-    return np.ptp(rows, axis=0) <= CONSTANT_RTOL * np.abs(rows).max(axis=0)
+    """Say which columns hold one value, but for rounding or for copies of it in float32."""
+    low, high = rows.min(axis=0), rows.max(axis=0)
+    size = np.maximum(np.abs(low), np.abs(high))
+    has_two_values = ((rows == low) | (rows == high)).all(axis=0)
+    return high - low <= size * np.where(has_two_values, FLOAT32_RTOL, CONSTANT_RTOL)

@@ -7,6 +7,7 @@ import numpy as np
 from standda_jax.basics.checks import whole_number
 from standda_jax.estimator.batch_checks import (
     calibration_overlap_complaints,
+    dependence_complaints,
     dropped_complaints,
     stuck_complaints,
 )
@@ -26,6 +27,7 @@ def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) ->
     target_rows, kept = read_rows(params, columns, target, "target")
     complaints = dropped_complaints(source, source_kept, "source")
     complaints += dropped_complaints(target, kept, "target")
+    complaints += dependence_complaints(target_rows, columns)
     rows = source_rows, target_rows
     known = calibration_rows(calibration, fitter.test.name, params, columns)
     if known is not None:

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_random_state
 
 from standda_jax.basics.checks import check_choice, check_covariance, check_share
-from standda_jax.basics.precision import as_float64
+from standda_jax.basics.precision import as_float64, is_constant
 from standda_jax.basics.progress import progress_bar
 from standda_jax.basics.threads import check_not_forked
 from standda_jax.estimator.choosing import (
@@ -24,7 +23,13 @@ from standda_jax.estimator.choosing import (
 from standda_jax.estimator.fitted import Fitted
 from standda_jax.estimator.folds import fingerprints, split_rows
 from standda_jax.estimator.normal_scores import NormalScores
-from standda_jax.estimator.parameters import Parameters, check_ranges, options_for, requested_test
+from standda_jax.estimator.parameters import (
+    Parameters,
+    check_ranges,
+    options_for,
+    random_generator,
+    requested_test,
+)
 from standda_jax.estimator.pretrained import Pretrained
 from standda_jax.estimator.scaling import (
     Domain,
@@ -71,8 +76,7 @@ class Fitter:
         self.holdout = 0.0 if calibration_is_given else params.holdout
         self.recipe = Recipe.from_params(params.get_params())
         self.pretrained = Pretrained.read(params, width)
-        seeds = check_random_state(params.random_state).randint(2**31, size=4)
-        self.rng = np.random.default_rng(seeds)
+        self.rng = random_generator(params)
 
     @property
     def scaling(self) -> Scaling:
@@ -99,6 +103,10 @@ class Fitter:
     ) -> None:
         """Settle the test from the whole tables. `targets` are each model's training rows."""
         self.rows, self.evidence, self.notes = len(target), [], []
+        if len(target) > 1 and is_constant(target).all():
+            raise ValueError(
+                f"All {len(target)} target rows are equal, so none can stand out. Check the export."
+            )
         if (
             len(source)
             and len(target)

@@ -5,11 +5,20 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+# A record with so many copies, such as an idle machine's, is a state of the table and no individual.
+COMMON_SHARE, MIN_COMMON_COPIES = 0.1, 10
+
 
 def fingerprints(rows: np.ndarray) -> np.ndarray:
     """A 64-bit hash of each row's values."""
     # Adding zero turns -0.0 into 0.0.
     return pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False).to_numpy()
+
+
+def is_common(rows: np.ndarray) -> np.ndarray:
+    """Say which rows are copies of a record that fills much of the table."""
+    record = pd.factorize(fingerprints(rows))[0]
+    return np.bincount(record)[record] >= max(COMMON_SHARE * len(rows), MIN_COMMON_COPIES)
 
 
 def assign_folds(
@@ -42,7 +51,11 @@ def _deal(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`parts_for` gets the number of copies of each of a table's distinct rows, shuffled."""
     rows = np.vstack([source, target])
-    group, distinct = pd.factorize(fingerprints(rows) if together else np.arange(len(rows)))
+    # Kept together, the copies of a common record would leave the other parts nearly empty.
+    alone = np.append(is_common(source), is_common(target)) | (not together)
+    group, distinct = pd.factorize(
+        np.where(alone, np.arange(len(rows), dtype=np.uint64), fingerprints(rows))
+    )
     groups = group[: len(source)], group[len(source) :]
     part_of_group = np.empty(len(distinct), dtype=int)
     # The target comes last and so decides for rows that are in both tables.

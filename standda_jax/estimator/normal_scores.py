@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import shapiro
 
-from standda_jax.basics.precision import is_constant
+from standda_jax.basics.precision import FLOAT32_RTOL, is_constant
 
 OUTER_SHARE = 0.1
 KNOTS = 40
@@ -17,7 +17,6 @@ WILD_GAP = 4.0
 MAX_WILD_SHARE = 0.1
 # The score of another value in a column that never had one. It is past any fitted tail.
 UNHEARD_OF = 100.0
-ROUNDING_RTOL = 1e-9
 MIN_PRECEDENTS = 3
 # Past a limit of its scale, a column's score rises by so much with each standard deviation.
 LIMIT_SLOPE = 10.0
@@ -93,12 +92,8 @@ def _robust_map(column: np.ndarray, other_domain: np.ndarray) -> tuple[np.ndarra
     if is_constant(kept):
         usual, departures = kept[0], (other_domain != kept[0]).sum()
         if not MIN_PRECEDENTS <= departures < len(other_domain) / 2:
-            steps = np.array([-1.0, 0.0, 1.0])
-            return (
-                usual + steps * ROUNDING_RTOL * (abs(usual) or 1e-3),
-                steps * UNHEARD_OF,
-                np.zeros(2),
-            )
+            steps = np.array([-2.0, -1.0, 1.0, 2.0]) * FLOAT32_RTOL * (abs(usual) or 1e-5)
+            return usual + steps, np.array([-UNHEARD_OF, 0.0, 0.0, UNHEARD_OF]), np.zeros(2)
         # The other domain shows that it is merely rare for this column to differ.
         kept = np.append(tame(other_domain), kept)
     elif _looks_normal(kept):

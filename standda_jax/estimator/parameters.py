@@ -1,11 +1,12 @@
 """The estimator's parameters, and their checks."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import check_random_state
 
 from standda_jax.basics.checks import check_choice, check_share
 from standda_jax.estimator.scaling import ScalingChoice
@@ -67,7 +68,7 @@ class Parameters(BaseEstimator):
         trim: float = 0.1,
         init: Init = "data",
         sort_columns: bool = False,
-        random_state: int | np.random.RandomState | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
         progress: bool = True,
     ) -> None:
         self.contamination = contamination
@@ -114,6 +115,12 @@ class Parameters(BaseEstimator):
         # No parameter is an estimator, whatever methods a user's network has.
         return super().get_params(deep=False) | {"test": self._test}
 
+    def __sklearn_clone__(self) -> Self:
+        # Cloning a given scikit-learn network would drop what it has learnt.
+        params = self.get_params()
+        networks = {name: params.pop(name) for name in ("extractor", "autoencoder")}
+        return type(self)(**clone(params, safe=False), **networks)
+
     def __setattr__(self, name: str, value: Any) -> None:
         # `set_params(test=...)` must not hide the method of that name.
         super().__setattr__("_test" if name == "test" else name, value)
@@ -122,6 +129,19 @@ class Parameters(BaseEstimator):
 def requested_test(params: Parameters) -> str:
     """The parameter `test`."""
     return params._test
+
+
+def random_generator(params: Parameters) -> np.random.Generator:
+    """Return the source of one fit's random numbers."""
+    if isinstance(params.random_state, np.random.Generator):
+        return np.random.default_rng(params.random_state.integers(2**31, size=4))
+    try:
+        return np.random.default_rng(check_random_state(params.random_state).randint(2**31, size=4))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_state must be a whole number from 0 to {2**32 - 1}, a NumPy Generator or "
+            f"RandomState, or None, not {params.random_state!r}."
+        ) from None
 
 
 def check_ranges(params: Parameters) -> None:

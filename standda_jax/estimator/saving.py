@@ -154,8 +154,8 @@ def _decode(content: dict[str, Any]) -> Fitted:
 def _encode_setting(name: str, value: Any) -> Any:
     if name in NETWORKS:  # They are stored as the model's layers.
         return value is not None
-    if isinstance(value, np.random.RandomState):  # Fitting has moved it on, so it repeats nothing.
-        return None
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return None  # Fitting has moved it on, so it repeats nothing.
     if isinstance(value, pd.DataFrame):
         axes = ([encode_label(label) for label in axis] for axis in value.axes)
         return dict(zip(("index", "columns"), axes, strict=True), values=value.to_numpy(float))

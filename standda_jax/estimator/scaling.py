@@ -14,6 +14,7 @@ ScalingChoice = Literal["auto", Scaling]
 Domain = Literal["source", "target"]
 
 PARTS = 10
+FARTHEST = 1e130  # A scaled value stops here, so that no score overflows, even a squared one.
 
 
 class Scaler(NamedTuple):
@@ -24,8 +25,10 @@ class Scaler(NamedTuple):
     normal_scores: NormalScores | None = None
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        rows = (rows - self.centre) / self.unit
-        return rows if self.normal_scores is None else self.normal_scores(rows)
+        with np.errstate(over="ignore"):
+            rows = (rows - self.centre) / self.unit
+            rows = rows if self.normal_scores is None else self.normal_scores(rows)
+        return rows.clip(-FARTHEST, FARTHEST)
 
     def unscaled_cov(self, cov: np.ndarray) -> np.ndarray:
         """A covariance of scaled rows in the data's units. That of normal scores has none."""

@@ -8,6 +8,7 @@ import numpy as np
 from standda_jax.basics.progress import progress_bar
 from standda_jax.estimator.batch_checks import (
     calibration_overlap_complaints,
+    dependence_complaints,
     dropped_complaints,
     overlap_complaints,
     shift_complaints,
@@ -195,6 +196,8 @@ def examine_new(
     rows, kept = read_rows(params, columns, target, name)
     complaints = dropped_complaints(target, kept, "target")
     complaints += shift_complaints(rows, fitted.quantiles.get("target"), columns, "target")
+    if row_cov is None:
+        complaints += dependence_complaints(rows, columns)
     others = known = None
     if source is not None:
         others, others_kept = read_rows(params, columns, source, "source")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from standda_jax.basics.checks import check_choice, check_share
+from standda_jax.basics.checks import check_choice, check_column_order, check_share
 from standda_jax.basics.precision import as_float64, is_traced
 from standda_jax.basics.threads import check_not_forked
 from standda_jax.inference.hypotheses import TESTS, TestName, look_up
@@ -39,6 +39,7 @@ def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
     test = look_up(options.test)
     _check_suit(problem, test)
     given = problem._asdict()
+    check_column_order({name: given[name] for name in (*TABLES, "cov")})
     arrays = {name: _converted(given[name], name) for name in given if given[name] is not None}
     arrays.setdefault("target", np.empty(0))
     arrays.setdefault("source", np.empty((0, *arrays["target"].shape[-1:])))

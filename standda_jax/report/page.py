@@ -10,7 +10,7 @@ import numpy as np
 
 from standda_jax.basics.text import inert
 from standda_jax.report.figures import score_figure
-from standda_jax.report.wording import LEGEND, Contents, column_name, format_value
+from standda_jax.report.wording import LEGEND, Contents, column_name, format_apart
 
 MAX_ROWS = 1000
 MAX_CARDS = 50
@@ -61,7 +61,7 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
 def _column_line(leading: dict[Any, Any]) -> dict[str, Any]:
     """One column of a significant row, with the places of its picture's marks in percent."""
     names = "value", "usual", "usual_low", "usual_high"
-    line: dict[str, Any] = {name: format_value(leading[name]) for name in names}
+    line: dict[str, Any] = dict(zip(names, format_apart(*(leading[x] for x in names)), strict=True))
     marks = np.array([leading[name] for name in names]) / 2  # so that their range cannot overflow
     line |= {
         "name": column_name(leading["column"]),

@@ -93,9 +93,8 @@ class Contents(NamedTuple):
         leading = self.leading.groupby(level=0).head(1)
         table["differs most in"] = leading["column"].map(column_name)
         if leading["value"].notna().any():
-            table["value"], table["usual"] = (
-                leading[x].map(format_value) for x in ("value", "usual")
-            )
+            pairs = map(format_apart, leading["value"], leading["usual"])
+            table[["value", "usual"]] = pd.DataFrame(pairs, leading.index)
         else:  # A report of the first release has no more than this.
             table["by"] = leading["difference"].map("{:+.3g}".format)
 
@@ -111,11 +110,20 @@ def column_name(label: Any) -> str:
     return f"column {label}" if isinstance(label, Real) else inert(label)
 
 
-def format_value(value: float) -> str:
-    """About four digits of a measurement, and all that stand before its decimal point."""
+def format_value(value: float, digits: int = 4) -> str:
+    """Give a few digits of a measurement, and all that stand before its decimal point."""
     if math.isnan(value):
         return "-"
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def format_apart(value: float, *others: float) -> list[str]:
+    """Format the numbers with enough digits to show where the first differs from another."""
+    for digits in range(4, 18):
+        texts = [format_value(number, digits) for number in (value, *others)]
+        if all(x == value or text != texts[0] for x, text in zip(others, texts[1:], strict=True)):
+            break
+    return texts
 
 
 def format_p_value(log_p: float) -> str:

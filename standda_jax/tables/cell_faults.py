@@ -7,7 +7,7 @@ import numpy as np
 from standda_jax.basics.text import listed
 from standda_jax.tables.faults import Fault, FaultyFiles
 from standda_jax.tables.formats.grid import UNSAVED
-from standda_jax.tables.numbers import EITHER_MARK
+from standda_jax.tables.numbers import EITHER_MARK, TOO_LARGE, WRONG_FLAG
 from standda_jax.tables.table import Table, lines_named
 
 MAX_SHOWN = 40  # letters of a cell
@@ -48,7 +48,15 @@ def column_faults(table: Table, name: str) -> Iterator[Fault]:
         units = listed(unit or "none" for unit in reading.units)
         yield Fault(f"{table.path}: the numbers of {name!r} differ in their unit: {units}.", ignore)
     for cause, rows in reading.doubts.items():
-        yield Fault(f"{first(rows)} {cause}", () if cause == EITHER_MARK else ignore)
+        if cause == TOO_LARGE:
+            huge = cells[rows].unique().tolist()
+            codes = (*(("--missing-value", text) for text in huge), ("--missing", "drop"))
+            text = f"{first(rows)} in row {rows.argmax() + 1} {cause} It may stand for no data."
+            yield Fault(text, codes if len(huge) <= MAX_CODES else ignore)
+        else:
+            yield Fault(
+                f"{first(rows)} {cause}", () if cause in (EITHER_MARK, WRONG_FLAG) else ignore
+            )
 
 
 def complete_rows(table: Table, names: Sequence[str], rows: np.ndarray, drop: bool) -> np.ndarray:

@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from standda_jax.basics.precision import as_float64
+from standda_jax.basics.precision import LARGEST_VALUE, as_float64
 from standda_jax.basics.text import listed
+
+HUGE_CURE = "If they stand for missing values, replace them with NaN."
+MISSING_CURE = "Fill them, or skip rows with missing values with missing='drop'."
 
 
 class Columns(NamedTuple):
@@ -38,19 +41,22 @@ class Columns(NamedTuple):
             )
         if not self.labels:
             raise ValueError(f"{name} has no columns.")
-        bad = np.argwhere(np.isinf(rows) if gaps_allowed else ~np.isfinite(rows))
-        if len(bad):
-            row, column = bad[0].tolist()
-            raise ValueError(
-                f"{name} has missing or infinite values ({len(bad)} in all), the first in row "
-                f"{row_labels(table)[row]}, column {self.labels[column]!r}. Fill them, "
-                "or skip rows with missing values with missing='drop'."
-            )
+        self._refuse(np.abs(rows) > LARGEST_VALUE, table, name, "infinite or huge", HUGE_CURE)
+        if not gaps_allowed:
+            self._refuse(np.isnan(rows), table, name, "missing", MISSING_CURE)
         return rows
 
     def names(self, chosen: np.ndarray) -> str:
         """The columns of a mask, for a message."""
         return listed(self.labels[index] for index in np.flatnonzero(chosen))
+
+    def _refuse(self, cells: np.ndarray, table: Any, name: str, kind: str, cure: str) -> None:
+        if cells.any():
+            row, column = np.argwhere(cells)[0].tolist()
+            raise ValueError(
+                f"{name} has {kind} values ({cells.sum()} in all), the first in row "
+                f"{row_labels(table)[row]}, column {self.labels[column]!r}. {cure}"
+            )
 
     def _in_order(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         if frame.columns.has_duplicates:

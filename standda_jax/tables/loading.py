@@ -58,7 +58,7 @@ def load(
     parts = [(table, _everything(table)) for table in tables]
     if roles.split_by is not None and tested.find(roles.split_by):
         with noted_in(faults):
-            parts[:1] = [(tested, rows) for rows in _split(tested, roles, faults)]
+            parts[:1] = [(tested, rows) for rows in _split(tested, roles)]
     frames = []
     for table, rows in parts:
         with noted_in(faults):
@@ -66,7 +66,7 @@ def load(
             labels, names = _match(table, leader, aside, chosen, fitted_on, order_matters, faults)
             frames.append(_numbers(table, rows, names, roles, faults).set_axis(labels, axis=1))
     faults += _unit_faults(tables, aside)
-    raise_any(faults)
+    raise_any(_with_useful_advice(faults, tested, aside))
 
     warnings = list(dict.fromkeys([*(text for table in tables for text in table.warnings), *notes]))
     place = int(source is not None)
@@ -79,6 +79,14 @@ def load(
         warnings=warnings,
         left_out=_others(tables, frames[0].columns.map(str).tolist()),
     )
+
+
+def _with_useful_advice(faults: list[Fault], table: Table, aside: Sequence[str]) -> list[Fault]:
+    """Drop the advice to ignore columns if it would leave none to test."""
+    ignored = [name for fault in faults for flag, name in fault.flags if flag == "--ignore"]
+    if set(table.names) - {table.find(name) for name in (*aside, *ignored)}:
+        return faults
+    return [x._replace(flags=tuple(y for y in x.flags if y[0] != "--ignore")) for x in faults]
 
 
 def _check_names(tables: list[Table], tested: Table, roles: Roles, faults: list[Fault]) -> None:
@@ -173,7 +181,7 @@ def _everything(table: Table) -> np.ndarray:
     return np.ones(len(table.cells), dtype=bool)
 
 
-def _split(table: Table, roles: Roles, faults: list[Fault]) -> tuple[np.ndarray, np.ndarray]:
+def _split(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
     """The source's rows and the target's."""
     name = str(table.find(str(roles.split_by)))
     cells = table.cells[name]
@@ -188,9 +196,6 @@ def _split(table: Table, roles: Roles, faults: list[Fault]) -> tuple[np.ndarray,
     in_target = np.array([key in wanted for key in keys])[codes]
     unknown = is_missing(cells, roles.missing_values) & ~in_target
     if unknown.any():
-        if roles.missing != "drop":
-            place = table.place(cells.index[unknown][0], name)
-            faults.append(Fault(f"{place}: the value is missing.", (("--missing", "drop"),)))
         table.warnings.append(
             f"{table.path}: rows without a {name!r} are in neither table, and were left out: "
             f"{lines_named(cells.index[unknown].tolist())}."

@@ -9,6 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from standda_jax.basics.precision import LARGEST_VALUE
+
 Cells = Any  # text, in a Series or in an Arrow array
 
 MISSING = ("", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", ".")
@@ -85,6 +87,8 @@ class Reading(NamedTuple):
 
 
 EITHER_MARK = "may have decimals or thousands. Say --decimal point or --decimal comma."
+WRONG_FLAG = "has another decimal mark than --decimal. Leave that flag out, or give the other mark."
+TOO_LARGE = "is infinite, or too large for a measurement."
 
 
 class _Spelling:
@@ -154,11 +158,10 @@ class _Spelling:
             cells = pc.replace_substring_regex(cells, f"[{OTHER_MARK[mark]}{SPACERS}]", "")
         cells = pc.replace_substring(pc.replace_substring(cells, mark, "."), "\u2212", "-")
         values = _as_floats(pc.ascii_ltrim(cells, "+"))
-        other = "--decimal" if decimal else "others in its column"
-        doubts = {
-            EITHER_MARK: doubtful,
-            f"has another decimal mark than {other}.": self.proof_of(OTHER_MARK[mark]),
-        }
+        other_mark = (
+            WRONG_FLAG if decimal else "has another decimal mark than others in its column."
+        )
+        doubts = {EITHER_MARK: doubtful, other_mark: self.proof_of(OTHER_MARK[mark])}
         at = self.places
         return Reading(
             values[at],
@@ -203,7 +206,7 @@ def read_columns(
             reading.is_number[stored] = ~np.isnan(reading.values[stored])
         absent = np.isin(reading.values, as_numbers)
         reading.values[absent], reading.is_number[absent] = np.nan, False
-        if np.isinf(reading.values).any():
-            reading.doubts["is infinite, or too large for a number."] = np.isinf(reading.values)
+        if (huge := np.abs(reading.values) > LARGEST_VALUE).any():
+            reading.doubts[TOO_LARGE] = huge
         readings[name] = reading
     return readings

@@ -8,7 +8,7 @@ import numpy as np
 
 from standda_jax.basics.text import listed
 from standda_jax.tables.formats.grid import UNSAVED
-from standda_jax.tables.numbers import matches
+from standda_jax.tables.numbers import TOO_LARGE, matches
 from standda_jax.tables.summaries import LABEL, PLAIN_LABEL, find_summaries
 from standda_jax.tables.suspects import holds_times, numbers_rows
 from standda_jax.tables.table import Table
@@ -54,7 +54,7 @@ def drop_summaries(table: Table, roles: Roles) -> None:
             labels[found] += table.cells[name][found].to_numpy(dtype=object)
         is_label = numbers_rows(table, name) or holds_times(name, reading.values)
         if name not in skipped and reading.is_number.mean() > 0.5 and not is_label:
-            measured.append(np.where(np.isinf(reading.values), np.nan, reading.values))
+            measured.append(np.where(reading.doubts.get(TOO_LARGE, False), np.nan, reading.values))
     last = table.cells.index[-1]
     with np.errstate(all="ignore"):
         summaries, adds_up = find_summaries(np.array(measured).reshape(-1, len(labels)).T, labels)

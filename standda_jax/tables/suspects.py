@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from standda_jax.basics.precision import LARGEST_VALUE
 from standda_jax.basics.text import listed
 from standda_jax.tables.numbers import is_missing, matches
 from standda_jax.tables.table import Table
@@ -18,6 +19,10 @@ ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|key)|idx|unnamed: \d+)|.*[a-z]I[dD
 # These may also name a measurement, as NO does.
 COUNTER_NAME = re.compile(r"(?i)(row|sample|record|case|serial|index)?[\W_]*(no|nr|number|#)?\.?")
 MIN_ORDERED_ROWS = 10
+# Whole numbers that never repeat, although their usual step is below this share of their count,
+# are no sorted measurement: so many values that close together would have ties.
+MAX_SERIAL_STEP, MIN_SERIAL_ROWS = 0.1, 20
+MIN_RISING_SHARE = 0.9
 MAX_TIME_SPAN = 0.1  # of the values' size: five years in seconds, and twelve in days
 MAX_LABEL = 60  # letters
 # A code is this many times the others' range away from them; one of nines, a tenth of that.
@@ -43,10 +48,26 @@ def numbers_rows(table: Table, name: str) -> bool:
     if name in table.unnamed:  # as pandas writes its index
         return name == table.names[0] and bool((values == values.round()).all())
     is_distinct = len(values) > 2 and len(np.unique(values)) == len(values)
-    counts = COUNTER_NAME.fullmatch(name) and (np.diff(values) > 0).all()
-    return bool(
-        (ID_NAME.fullmatch(name) or counts) and is_distinct and (values == values.round()).all()
-    )
+    counts = COUNTER_NAME.fullmatch(name) and (values[1:] > values[:-1]).all()
+    is_labelled = ID_NAME.fullmatch(name) or counts or _is_serial(values)
+    return bool(is_labelled and is_distinct and (values == values.round()).all())
+
+
+def _is_serial(values: np.ndarray) -> bool:
+    if len(values) < MIN_SERIAL_ROWS or _share_in_order(values) < 1:
+        return False
+    return bool(np.median(np.abs(np.diff(values))) <= MAX_SERIAL_STEP * len(values))
+
+
+def _share_in_order(values: np.ndarray) -> float:
+    """Return the share of steps that rise, or of those that fall if that is larger."""
+    return max((values[1:] > values[:-1]).mean(), (values[1:] < values[:-1]).mean())
+
+
+def _may_be_serial(values: np.ndarray) -> bool:
+    values = values[np.isfinite(values)]
+    is_whole = len(values) >= MIN_SERIAL_ROWS and (values == values.round()).all()
+    return bool(is_whole and _share_in_order(values) >= MIN_RISING_SHARE)
 
 
 def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
@@ -78,12 +99,14 @@ def column_warnings(table: Table, name: str) -> Iterator[str]:
     """For a column that is tested."""
     cells, reading = table.cells[name].head(SAMPLED_ROWS), table.readings[name]
     absent, kind = is_missing(cells), None
-    if len(cells) > 2 and (np.diff(reading.values) == 1).all():
+    if len(cells) > 2 and (reading.values[1:] == reading.values[:-1] + 1).all():
         kind = "only counts the rows"
     elif not absent.all() and (matches(cells, COMPACT_DATE) | absent).all():
         kind = "looks like dates"
     elif matches(cells, "0[0-9]+").any() and (matches(cells, "[0-9]+") | absent).all():
         kind = "looks like codes, by its leading zeros"
+    elif _may_be_serial(reading.values):
+        kind = "runs in order, like a serial number"
     if kind:
         yield (
             f"Column {name!r} {kind}, but is used as a measurement. Pass --id {name!r} or "
@@ -96,7 +119,7 @@ def code_warnings(table: Table, names: Sequence[str]) -> Iterator[str]:
     columns: dict[float, list[str]] = {}
     for name in names:
         values = table.readings[name].values
-        for code in _codes_in(values[np.isfinite(values)]):
+        for code in _codes_in(values[np.abs(values) <= LARGEST_VALUE]):
             columns.setdefault(code, []).append(name)
     for code, found in columns.items():
         count = sum((table.readings[name].values == code).sum() for name in found)
@@ -117,6 +140,6 @@ def _codes_in(values: np.ndarray) -> Iterator[float]:
     for code, others in ((distinct[:1], distinct[1:]), (distinct[-1:], distinct[:-1])):
         if len(others) > 1:
             inner = others[len(others) // 20 : len(others) - len(others) // 20]
-            gap = np.abs(others - code).min() / np.ptp(inner)
-            if gap > (CODE_GAP / 10 if _is_nines(code[0]) else CODE_GAP):
+            gap = np.abs(others - code).min()
+            if gap > np.ptp(inner) * (CODE_GAP / 10 if _is_nines(code[0]) else CODE_GAP):
                 yield float(code[0])

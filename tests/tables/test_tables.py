@@ -272,7 +272,7 @@ def test_one_file_is_split_by_a_column():
     assert loaded.source["x"].to_dict() == {2: 2, 5: 1}
     assert loaded.target["x"].to_dict() == {(1, "p"): 4}
     assert loaded.target_labels.tolist() == [(1, "p"), (4, "s")]
-    with pytest.raises(ValueError, match="line 4, column 'site': the value is missing"):
+    with pytest.raises(ValueError, match="line 5, column 'x': the value is missing"):
         load(table(content), None, None, roles._replace(missing="error"))
     with pytest.raises(ValueError, match=r"--target-value\. It has: 'Oslo', 'Rome'"):
         load(table(content), None, None, roles._replace(target_values=["Paris"]))
@@ -306,6 +306,7 @@ def test_a_file_past_a_limit_is_refused(monkeypatch, kind, limit, value, message
 @needs_shared("datasets")
 def test_the_public_data_sets_are_read_as_they_are():
     paths = [path for path in (SHARED / "datasets").glob("*/*") if path.suffix != ".npz"]
+    paths = [path for path in paths if path.parent.name != "mixed"]
     assert len(paths) == 8
     for path in paths:
         options = {"header": None} if path.suffix == ".data" else {}
@@ -495,7 +496,7 @@ def test_each_shared_form_gives_the_clean_table_or_names_its_cause():
     causes |= {"web-export": "HTML"}
     folder = SHARED / "inputs"
     source, clean = (folder / "source.csv").read_bytes(), pd.read_csv(folder / "clean.csv")
-    for path in set(folder.iterdir()) - {folder / "README.md", folder / "source.csv"}:
+    for path in set(folder.iterdir()) - {folder / x for x in ("README.md", "source.csv", "faults")}:
         if path.stem in causes:
             with pytest.raises(ValueError, match=f"(?s){causes[path.stem]}"):
                 read(path.read_bytes(), source)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 from scipy.special import betaln, fdtrc, fdtri, ndtri
 
+from standda_jax.basics.checks import check_column_order
 from standda_jax.basics.precision import as_float64, in_trace, is_constant
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model, check_rows
@@ -59,6 +60,7 @@ class StudentNull(NamedTuple):
         if in_trace((model, target, source)):
             raise RuntimeError("StudentNull.fit does not work inside jax.jit or jax.vmap.")
         given = {"target": target} | ({} if source is None else {"source": source})
+        check_column_order(given)
         tables = {name: np.asarray(as_float64(rows, name)) for name, rows in given.items()}
         check_rows(model, tables)
         if (count := len(tables["target"])) < MIN_NULL_ROWS:

@@ -24,6 +24,13 @@ def read_parquet(path: Path, data: bytes) -> Grid:
         # pandas stores an index without a name like this.
         kept = [i for i, name in enumerate(table.column_names) if not name.startswith("__index_")]
         table = table.select(kept)
+        for entry in index:
+            # An index of evenly spaced numbers is stored in the metadata alone.
+            if isinstance(entry, dict) and (name := entry.get("name")) is not None:
+                labels = range(entry["start"], entry["stop"], entry["step"])
+                if len(labels) == len(table) and str(name) not in table.column_names:
+                    table = table.append_column(str(name), pa.array(labels, pa.int64()))
+                    index = [*index, str(name)]
         cells = pd.DataFrame(dict(enumerate(map(_as_text, table.columns)))).fillna("")
     cells.index += 1
     cells = cells[(cells != "").any(axis=1)]
@@ -60,7 +67,11 @@ def _as_text(column: pa.ChunkedArray) -> pd.Series:
     if pa.types.is_nested(column.type):
         return pd.Series(["(list)"] * len(column), dtype=TEXT)
     if not _is_number(column.type):
-        return column.to_pandas().astype(TEXT).str.strip()
+        try:
+            return column.to_pandas().astype(TEXT).str.strip()
+        except (pa.ArrowException, ValueError, OverflowError, NotImplementedError, KeyError):
+            # Python has no type for such values, as for times of day in nanoseconds.
+            return pd.Series([f"({column.type})"] * len(column), dtype=TEXT)
     if pa.types.is_boolean(column.type) or pa.types.is_floating(column.type):
         column = column.cast(pa.float64())
     return pd.Series(column.cast(pa.large_string()), dtype=TEXT)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from standda_jax.basics.text import listed
-from standda_jax.tables.formats import limits
+from standda_jax.tables.formats import limits, workbook_quirks
 from standda_jax.tables.formats.grid import UNSAVED, Grid, grid_of, reading
 from standda_jax.tables.numbers import looks_like_number
 
@@ -24,6 +24,9 @@ Rows = Iterable[Sequence[Any]]
 def read_xlsx(path: Path, data: bytes, sheet: str | None) -> Grid:
     """The sheet of this name, or else the only visible one that has numbers."""
     import openpyxl
+
+    with reading(path, "xlsx"):
+        data = workbook_quirks.as_transitional(data)
 
     def opened(results: bool) -> Any:
         return closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results))
@@ -42,11 +45,16 @@ def read_xlsx(path: Path, data: bytes, sheet: str | None) -> Grid:
             return _grid_of(path, rows_of(book, title))
         with opened(False) as formulas:
             pairs = (rows_of(each, title, values_only=False) for each in (book, formulas))
-            return _grid_of(path, _with_unsaved_marked(*pairs))
+            rows, all_zero = _with_unsaved_marked(*pairs, workbook_quirks.stores_zeros(archive))
+    warning = (
+        f"{path}: the stored result of every formula is 0. If a program wrote them without "
+        "computing them, open the workbook in a spreadsheet and save it."
+    )
+    return _grid_of(path, rows)._replace(warnings=(warning,) * all_zero)
 
 
-def _with_unsaved_marked(results: Rows, formulas: Rows) -> Rows:
-    """A program that writes formulas without computing them stores nothing for each, or 0."""
+def _with_unsaved_marked(results: Rows, formulas: Rows, stores_zeros: bool) -> tuple[Rows, bool]:
+    """Mark the formulas that were never computed, and say whether all results are 0."""
     rows, stored = [], {}
     for number, (values, typed) in enumerate(zip(results, formulas, strict=True)):
         rows.append([cell.value for cell in values])
@@ -55,9 +63,9 @@ def _with_unsaved_marked(results: Rows, formulas: Rows) -> Rows:
                 stored[number, position] = value.value
     all_zero = len(stored) > 2 and not any(stored.values())
     for (number, position), value in stored.items():
-        if value is None or all_zero:
+        if value is None or (all_zero and stores_zeros):
             rows[number][position] = UNSAVED
-    return rows
+    return rows, all_zero and 0 in stored.values()
 
 
 def read_other_workbook(path: Path, data: bytes, sheet: str | None) -> Grid:
@@ -72,11 +80,13 @@ def read_other_workbook(path: Path, data: bytes, sheet: str | None) -> Grid:
 
     with reading(path, "xls or ods"):
         try:
-            book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+            book = CalamineWorkbook.from_filelike(io.BytesIO(workbook_quirks.with_ods_marks(data)))
         except PasswordError:
             raise ValueError(f"{path} has a password. Save it without one.") from None
         visible = {x.name: x.visible == SheetVisibleEnum.Visible for x in book.sheets_metadata}
-        return _grid_of(path, rows_of(_pick_sheet(path, visible, rows_of, sheet)))
+        title = _pick_sheet(path, visible, rows_of, sheet)
+        rows = rows_of(title)
+        return _grid_of(path, workbook_quirks.with_xls_marks(data, title, rows))
 
 
 def _pick_sheet(
