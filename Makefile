@@ -5,7 +5,7 @@ unexport PYTHONDONTWRITEBYTECODE
 NEWEST_CORE := tests/basics tests/storage tests/test_pickles.py tests/inference/test_null.py \
 	tests/kernels/test_kernels.py::test_the_whole_search_lowers_for_cuda
 
-.PHONY: demo test test-optimised test-newest lint kernels wheel benchmark experiments notebooks reference
+.PHONY: browser docs demo test test-optimised test-newest lint kernels wheel benchmark experiments notebooks reference
 
 demo: .venv/installed
 	$(BIN)/standda demo
@@ -48,12 +48,22 @@ test-newest:
 	if [ -z "$$newest" ]; then echo "Skipped: no newer Python is at hand."; \
 	else $(MAKE) wheel PYTHON="$$newest" CORE="$(NEWEST_CORE)"; fi
 
+# The tests of the report's layout need a browser, and skip without one.
+browser:
+	@command -v chromium >/dev/null || command -v google-chrome >/dev/null || \
+		{ apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium >/dev/null; } || \
+		echo "Skipped: Chromium cannot be installed here."
+
+docs: .venv/installed-dev
+	$(BIN)/python .ci/gather_pages.py
+	$(BIN)/mkdocs build
+
 reference: .venv/installed-dev
 	$(BIN)/python tests/api_reference.py
 
 benchmark: .venv/installed-dev .venv/rivals/installed
 	$(BIN)/python benchmarks/speed.py --rivals .venv/rivals/bin/python $(if $(CDC),--cdc "$(CDC)") \
-		$(if $(WINE),--wine "$(WINE)") $(if $(RELEASE),--release "$(RELEASE)")
+		$(if $(WINE),--wine "$(WINE)")
 	$(BIN)/python benchmarks/convolutions.py --rivals .venv/rivals/bin/python
 
 experiments: .venv/installed

@@ -68,14 +68,18 @@ def time_ours(shape: tuple[int, ...], path: Path) -> tuple[dict[str, float], alg
     training, source, target = (smooth_rows(n, shape, rng) for n in (TRAINING_ROWS, *ROWS))
     waves = np.linalg.svd(training, full_matrices=False)[2][: 4 * (len(shape) - 1)]
     cov = np.cov(training @ waves.T @ waves, rowvar=False) + 0.09 * np.eye(training.shape[1])
-    began = time.perf_counter()
-    null = sd.StudentNull.fit(model, training)
-    found = {"fitting the null, s": time.perf_counter() - began}
-    for test, arguments in (("l1", {"cov": cov}), ("student", {"null": null})):
-        infer = partial(sd.infer, model, source, target, test=test, **arguments)
-        flagged = infer().status == sd.Status.OK
-        found[f"{test}, s per p-value"] = measure.seconds(infer) / flagged.sum()
-    found["p-values"], found["GB"] = flagged.sum(), memory.own_peak()
+    infer = partial(sd.infer, model, source, target, cov)
+    flagged = infer().status == sd.Status.OK
+    found = {"l1, s per p-value": measure.seconds(infer) / flagged.sum()}
+    began, layers = time.perf_counter(), list(model.autoencoder)
+    detector = sd.StandDA(autoencoder=layers, test="student", progress=False).fit(
+        source[:0], training
+    )
+    found["fitting the null, s"] = time.perf_counter() - began
+    test_rows = partial(detector.test_rows, smooth_rows(400, shape, rng))
+    tested = test_rows().to_frame()["flagged"].sum()
+    found["student, s per p-value"] = measure.seconds(test_rows) / tested
+    found["GB"] = memory.own_peak()
     k = sum(ROWS) // 20
     return found, algorithm2.line_given(flagged, source, target, cov, k, flagged.argmax())
 

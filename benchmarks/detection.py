@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import skew
 from sklearn.metrics import roc_auc_score
 from wines import read_wines
 
@@ -22,7 +23,8 @@ SEEDS = range(10)
 WINE_TRAINING_ROWS = 600
 WINE_FAULTY_ROWS = 100
 RECIPES: dict[str, dict[str, Any]] = {
-    "default": {},
+    "student": {"test": "student"},
+    "l1": {},
     "trim=0": {"trim": 0.0},
     "scaling='shared'": {"scaling": "shared"},
     "plain WDGRL": {
@@ -56,12 +58,22 @@ def wine_task(folder: Path, rng: np.random.Generator) -> Task:
     return white, training, new, np.arange(len(new)) < WINE_FAULTY_ROWS
 
 
+def skewed_task(folder: Path, rng: np.random.Generator) -> Task:
+    """Train on 500 red wines. Some others get one reading of a skewed column raised by 6 sd."""
+    paths = [folder / f"winequality-{colour}.csv" for colour in ("white", "red")]
+    white, red = (table.drop_duplicates().to_numpy() for table in read_wines(paths))
+    training, new = np.split(rng.permutation(red), [500])
+    columns = rng.choice(np.flatnonzero(skew(red) > 1), size=WINE_FAULTY_ROWS)
+    new[np.arange(WINE_FAULTY_ROWS), columns] += 6 * red.std(axis=0)[columns]
+    return white, training, new, np.arange(len(new)) < WINE_FAULTY_ROWS
+
+
 def measure(task: Callable[[np.random.Generator], Task], seed: int, **params: Any) -> tuple:
     """The AUC, and whether fitting warned of a collapse."""
     source, target, new, anomalous = task(np.random.default_rng(seed))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        detector = sd.StandDA(test="l1", random_state=seed, progress=False, **params).fit(
+        detector = sd.StandDA(random_state=seed, progress=False, **{"test": "l1"} | params).fit(
             source, target
         )
     collapsed = any("collapsed" in str(warning.message) for warning in caught)
@@ -71,10 +83,17 @@ def measure(task: Callable[[np.random.Generator], Task], seed: int, **params: An
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--wine", type=Path, metavar="FOLDER")
-    folder = parser.parse_args().wine
-    tasks = {"synthetic": synthetic_task} | ({"wine": partial(wine_task, folder)} if folder else {})
+    parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES))
+    options = parser.parse_args()
+    folder = options.wine
+    tasks = {"synthetic": synthetic_task} | (
+        {"wine": partial(wine_task, folder), "skewed": partial(skewed_task, folder)}
+        if folder
+        else {}
+    )
     for name, task in tasks.items():
-        for recipe, params in RECIPES.items():
+        for recipe in options.recipes:
+            params = RECIPES[recipe]
             auc, collapsed = np.transpose([measure(task, seed, **params) for seed in SEEDS])
             print(
                 f"{name:10} {recipe:17} AUC {auc.mean():.3f}, lowest {auc.min():.3f}; "

@@ -4,7 +4,6 @@ python benchmarks/guarantees.py FOLDER, where FOLDER holds wine-quality/ and cdc
 """
 
 import argparse
-import gc
 from pathlib import Path
 from typing import get_args
 
@@ -13,7 +12,7 @@ import pandas as pd
 from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.estimator.choosing import evidence_in, wild_evidence
+from standda_jax.estimator.normality import violations_in, wild_violations
 from standda_jax.report.multiplicity import Correction, adjust
 from standda_jax.tables.columns import Columns
 
@@ -65,7 +64,7 @@ def coverage(model: sd.Model, rng: np.random.Generator) -> None:
 
 
 def _is_doubted(rows: np.ndarray) -> bool:
-    return any(check(rows, Columns.of(rows, rows)) for check in (evidence_in, wild_evidence))
+    return any(check(rows, Columns.of(rows, rows)) for check in (violations_in, wild_violations))
 
 
 def doubts(folder: Path, rng: np.random.Generator) -> None:
@@ -95,7 +94,6 @@ def main() -> None:
     rng = np.random.default_rng(0)
     doubts(parser.parse_args().folder, rng)
     model = small_model(rng)
-    gc.freeze()  # statsmodels collects garbage on every call of Holm's method
     corrections(model, rng)
     coverage(model, rng)
 

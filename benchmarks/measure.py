@@ -21,6 +21,13 @@ from scipy.special import log_ndtr, ndtri_exp
 import standda_jax as sd
 
 RTOL = 1e-8  # infer's default
+# Trains on both wine files with PyOD's defaults, and scores the second.
+PYOD = """
+import sys, pandas as pd
+from pyod.models.auto_encoder import AutoEncoder
+tables = [pd.read_csv(path, sep=";").drop(columns="quality") for path in sys.argv[1:]]
+AutoEncoder(verbose=0).fit(pd.concat(tables).to_numpy()).decision_function(tables[1].to_numpy())
+"""
 
 
 def seconds(call: Callable[[], Any], repeats: int = 1) -> float:

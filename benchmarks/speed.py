@@ -1,7 +1,6 @@
 """Time per p-value of `sd.infer`, beside the paper's Algorithm 2 on the same rows.
 
 python benchmarks/speed.py [STUDY ...] [--rivals PYTHON] [--cdc FILE] [--wine FOLDER]
-    [--release FOLDER]
 """
 
 import argparse
@@ -144,65 +143,27 @@ def depth_study(options: argparse.Namespace) -> None:
     print(pd.DataFrame(rows).to_string(float_format="{:.4g}".format))
 
 
-def release_study(options: argparse.Namespace) -> None:
-    """This code beside another checkout, in turns: calls, large tables, and `standda test`."""
-    if options.release is None:
-        print("Skipped: it needs --release.")
-        return
-    trees = {"release": options.release, "now": None}
-    small = [detector().infer_inputs(*draw(seed, 150, 50, DELTA)) for seed in range(1, 13)]
+def sizes_study(_: argparse.Namespace) -> None:
+    """A new process: the first call, and tables of 1,000 + 1,000 rows and of ten times as many."""
+    small = detector().infer_inputs(*draw(1, 150, 50, DELTA))
     large = [[detector().infer_inputs(*draw(1, size, size, DELTA))] for size in (1000, 10_000)]
-    records = []
-    with tempfile.TemporaryDirectory() as folder:
-        *paths, saved = (Path(folder) / name for name in "abcdm")
-        for path, rows in zip(
-            paths, [*draw(0, 1000, 100, DELTA), *draw(1, 150, 50, DELTA)], strict=True
-        ):
-            pd.DataFrame(rows).add_prefix("x").to_csv(path, index=False)
-        command = partial(measure.run_python, STANDDA_CACHE=f"{folder}/cache")
-        command(options.release, "-m", "standda_jax", "fit", *paths[:2], "--model", saved)
-        test = "-m", "standda_jax", "test", *paths[2:], "--model", saved
-        command(None, *test)
-        for name, tree in [*trees.items()] * 3:
-            found = measure.in_new_process([small], tree)
-            records += [
-                (name, "first call, s", found["first"]),
-                (name, "warm, ms", 1e3 * found["warm"][0]),
-            ]
-            records.append(
-                (name, "standda test, s", measure.seconds(partial(command, tree, *test)))
-            )
-    for name, tree in trees.items():
-        found = measure.in_new_process(large, tree)
-        figures = 1e3 * found["warm"][0], 1e3 * found["warm"][1], found["GB"]
-        records += zip(
-            [name] * 3, ("1,000 rows, ms", "10,000 rows, ms", "GB"), figures, strict=True
-        )
-    frame = pd.DataFrame(records, columns=["code", "measure", "value"])
-    table = frame.pivot_table("value", "measure", "code", "median", sort=False)
-    print(
-        table.assign(ratio=table["release"] / table["now"]).to_string(float_format="{:.3g}".format)
-    )
+    found = measure.in_new_process([[small], *large])
+    print(f"First call: {found['first']:.1f} s; {found['GB']:.2f} GB")
+    print(f"Per p-value: {1e3 * found['warm'][1]:.2f} ms and {1e3 * found['warm'][2]:.2f} ms")
 
 
 def student_study(_: argparse.Namespace) -> None:
-    """The Student test beside `l1` on 150 + 50 rows, and `test_rows` on a million."""
-    cases = [detector().infer_inputs(*draw(seed, 150, 50, DELTA)) for seed in range(1, 13)]
-    null, count = detector().null_, sum(sd.infer(*case).flagged.sum() for case in cases)
-    calls = {
-        "l1": lambda: [sd.infer(*case) for case in cases],
-        **{
-            f"student, dof {each.dof:.3g}": lambda each=each: [
-                sd.infer(*case[:3], test="student", null=each) for case in cases
-            ]
-            for each in (null, null._replace(dof=3.0))
-        },
-    }
-    turns = [[measure.seconds(call) for call in calls.values()] for _ in range(REPEATS + 1)]
-    for name, time in zip(calls, np.median(turns[1:], axis=0), strict=True):
-        print(f"{name}: {1e3 * time / count:.1f} ms per p-value")
+    """`test_rows` with a twentieth of the rows flagged, by both methods, and on a million rows."""
+    fitted = sd.StandDA(test="student", random_state=0, progress=False).fit(
+        *draw(0, 1000, 600, 0.0)
+    )
+    for method, size in (("stand-da", 4000), ("inward", 4000), ("inward", 40_000)):
+        call = partial(fitted.set_params(method=method).test_rows, draw(1, 0, size, 0.0)[1])
+        tested = call().to_frame()["flagged"].sum()
+        each = measure.seconds(call, 3) / tested
+        print(f"{method}, {tested} of {size} rows flagged: {1e3 * each:.3f} ms per p-value")
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        print(pool.submit(_test_a_million, detector()).result())
+        print(pool.submit(_test_a_million, fitted).result())
 
 
 def _test_a_million(fitted: sd.StandDA) -> str:
@@ -214,15 +175,23 @@ def _test_a_million(fitted: sd.StandDA) -> str:
 
 
 def wine_study(options: argparse.Namespace) -> None:
-    """`standda run` on the two wine files, uncached: as it is, with `l1`, and with intervals."""
+    """`standda run` on the two wine files, and PyOD's `AutoEncoder`, as whole processes."""
     if options.wine is None:
         print("Skipped: it needs --wine.")
         return
     files = [options.wine / f"winequality-{colour}.csv" for colour in ("white", "red")]
-    command = "-m", "standda_jax", "run", *files, "--ignore", "quality", "--no-cache"
-    for flags in ([], ["--test", "l1"], ["--confidence", "0.95"]):
-        time = measure.seconds(partial(measure.run_python, None, *command, *flags))
-        print(f"{' '.join(flags) or 'default'}: {time:.1f} s")
+    command = "-m", "standda_jax", "run", *files, "--ignore", "quality"
+    runs = {
+        "no cache": (*command, "--no-cache"),
+        "cached": command,
+        "PyOD": ("-c", measure.PYOD, *files),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(measure.run_python, None, STANDDA_CACHE=folder)
+        run(*command)
+        turns = [[measure.seconds(partial(run, *x)) for x in runs.values()] for _ in range(3)]
+    for name, time in zip(runs, np.median(turns, axis=0), strict=True):
+        print(f"{name}: {time:.1f} s")
 
 
 def cdc_study(options: argparse.Namespace) -> None:
@@ -257,7 +226,7 @@ STUDIES = {
     "paper": paper_study,
     "sources": sources_study,
     "depth": depth_study,
-    "release": release_study,
+    "sizes": sizes_study,
     "student": student_study,
     "wine": wine_study,
 }
@@ -268,7 +237,6 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--rivals", type=Path, metavar="PYTHON", help="one with torch and si4onnx")
     parser.add_argument("--cdc", type=Path, metavar="FILE", help="the CSV of CDC Diabetes")
-    parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout to compare with")
     parser.add_argument("--wine", type=Path, metavar="FOLDER", help="with the two wine files")
     options = parser.parse_args()
     if unknown := set(options.studies) - set(STUDIES):

@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,13 +65,17 @@ def batches(
             yield "labelled", source, changed
 
 
-def pareto_test(detector: sd.StandDA) -> Callable[[pd.DataFrame, np.ndarray], np.ndarray]:
-    """The rival: a generalised Pareto tail, from the target's scores, scaled as new rows are."""
-    scores = detector._fitted.scores["target"]
+def pareto_tail(scores: np.ndarray) -> Any:
+    """Fit a generalised Pareto distribution to the highest training scores."""
     start = np.quantile(scores, 1 - PARETO_SHARE)
     shape, _, scale = genpareto.fit(top := scores[scores > start], floc=start)
     # A negative shape ends the tail just past the training scores, and confirms every new record.
-    tail = genpareto(shape, start, scale) if shape > 0 else genpareto(0, start, top.mean() - start)
+    return genpareto(shape, start, scale) if shape > 0 else genpareto(0, start, top.mean() - start)
+
+
+def pareto_test(detector: sd.StandDA) -> Callable[[pd.DataFrame, np.ndarray], np.ndarray]:
+    """Build the rival from the target's training scores, which are scaled as new rows are."""
+    tail = pareto_tail(detector._fitted.scores["target"])
 
     def p_values(frame: pd.DataFrame, source: np.ndarray) -> np.ndarray:
         pooled = np.append(frame["score"], detector.score_rows(source, domain="source"))

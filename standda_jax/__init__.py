@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from standda_jax.network.residual import Residual
     from standda_jax.report import Report
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Dense",
     "Model",

@@ -21,6 +21,8 @@ METHODS = {
         "load",
     ],
     "StudentNull": ["fit"],
+    "Model": ["score"],
+    "Result": ["to_frame"],
     "Report": ["to_frame", "leading_columns", "to_text", "to_html"],
 }
 

@@ -132,10 +132,19 @@ def answer(model, source, target, cov, k, row, row_cov=None, oc=False, test="l1"
     return Answer(statistic, sd, intervals.tolist(), log_p, slope)
 
 
-def student_log_p(model, row, cut, null):
+def filled(row, null):
+    """With each NaN replaced by its conditional mean, by the textbook's formula."""
+    known = ~np.isnan(row)
+    weights = np.linalg.solve(null.scatter[np.ix_(known, known)], (row - null.center)[known])
+    return np.where(known, row, null.center + null.scatter[:, known] @ weights)
+
+
+def student_log_p(model, row, cut, null, inward=False):
     """The Student test's, from a grid along the row's ray."""
-    offset = row - null.center
-    observed = np.sqrt(offset @ np.linalg.solve(null.scatter, offset))
+    known, offset = ~np.isnan(row), filled(row, null) - null.center
+    observed = np.sqrt(
+        offset[known] @ np.linalg.solve(null.scatter[np.ix_(known, known)], offset[known])
+    )
 
     def inside(z):
         return scores(model, null.center + np.outer(z / observed, offset)) > cut
@@ -143,10 +152,14 @@ def student_log_p(model, row, cut, null):
     grid = np.concatenate([np.linspace(0, 40, 20_000), np.geomspace(40.01, 1e9, 4000)])
     state, low = crossings(inside, grid)
     ends = np.concatenate([[0.0] * int(state[0]), low, [np.inf] * int(state[-1])]).reshape(-1, 2)
+    if inward:
+        ends = np.array([[ends[ends[:, 0] < observed, 0].max(), np.inf]])
 
     def mass(intervals):
         rests = [[null.dof / (null.dof + mpmath.mpf(z) ** 2) for z in x[::-1]] for x in intervals]
-        return sum(mpmath.betainc(null.dof / 2, len(row) / 2, *x) for x in rests if x[0] < x[1])
+        return sum(
+            mpmath.betainc(null.dof / 2, known.sum().item() / 2, *x) for x in rests if x[0] < x[1]
+        )
 
     with mpmath.workdps(40):
         return float(mpmath.log(mass(np.maximum(ends, observed)) / mass(ends)))

@@ -29,6 +29,7 @@ reads = [[-1, 0], [0, 1], [1, 2]]
 convolution = sd.Model([], [Conv(np.full((1, 2, 1, 1), 0.3), [0.1], reads, 3), sd.ReLU()])
 calls = {
     "student": (model, *tables, None, {"test": "student", "null": null}),
+    "inward": (model, *tables, None, {"test": "student", "null": null, "method": "inward"}),
     "chi": (model, *tables, COV, {"test": "chi"}),
     "shortlist": (model, *draw(0, 10, 500), COV, {}),
     "conformal": (model, *tables, None, {"test": "conformal", "calibration": draw(1, 0, 400)[1]}),
@@ -82,8 +83,8 @@ def test_both_caches_together_cost_no_result(python, tmp_path):
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    runs = [python("-c", EVERY_PROGRAM, x, "student", **both) for x in ("off", "cache", "cache")]
-    runs.append(python("-c", EVERY_PROGRAM, "cache", "student"))
+    runs = [python("-c", EVERY_PROGRAM, x, "inward", **both) for x in ("off", "cache", "cache")]
+    runs.append(python("-c", EVERY_PROGRAM, "cache", "inward"))
     assert len({run.stdout for run in runs}) == 1
 
 

@@ -1,5 +1,6 @@
 """The docs' examples run, and their links and lists are current."""
 
+import doctest
 import re
 
 import api_reference
@@ -8,17 +9,23 @@ from support import ROOT
 
 from standda_jax.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    """Each block of Python, and the block of output that follows it at once, if any."""
+    return re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_the_pages_examples_run(page, tmp_path, monkeypatch):
+def test_the_pages_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(examples(page)), {})
+    names = {}
+    for code, shown in examples(page):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+        assert doctest.OutputChecker().check_output(shown, printed, flags), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

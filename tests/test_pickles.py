@@ -7,7 +7,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from support import SAVED, SMALL
+from support import SAVED, SMALL, assert_same_log_p
 
 import standda_jax as sd
 
@@ -90,3 +90,21 @@ def test_a_pickle_keeps_what_a_file_cannot_hold(tmp_path):
     np.testing.assert_array_equal(copy.score_rows(tables[1]), detector.score_rows(tables[1]))
     with pytest.raises(ValueError, match="cannot be saved"):
         detector.save(tmp_path / "saved")
+
+
+def test_the_second_releases_pickles_open_with_their_numbers():
+    expected = json.loads((SAVED / "expected-2.json").read_text())
+    stored = pickle.loads((SAVED / "objects-2.pickle").read_bytes())
+    detector, tables = stored["detector"], (np.array(expected[x]) for x in ("source", "target"))
+    assert (detector.method, detector.missing, detector.training_anomalies) == (
+        "stand-da",
+        "error",
+        0,
+    )
+    for report in (detector.test(*tables), stored["report"]):
+        assert_same_log_p(report.to_frame()["log_p_value"].dropna(), expected["log_p"])
+        assert "flagged" in repr(report)
+        assert "flagged" in report.to_html()
+    assert_same_log_p(stored["result"].to_frame()["log_p_value"].dropna(), expected["log_p"])
+    np.testing.assert_allclose(stored["model"].score(np.ones(3)), detector.model_.score(np.ones(3)))
+    assert (stored["region"].dof, stored["region"].cells) == (stored["null"].dof, None)

@@ -49,13 +49,16 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def check_finite(name: str, values: Any) -> None:
-    """Raise, naming the first bad entry, if known values are NaN or infinite."""
-    if is_traced(values) or np.isfinite(np.asarray(values)).all():
+def check_finite(name: str, values: Any, gaps_allowed: bool = False) -> None:
+    """Raise, naming the first bad entry, if known values are infinite, or NaN unless allowed."""
+    if is_traced(values):
         return
-    bad = np.argwhere(~np.isfinite(np.asarray(values)))
+    is_bad = np.isinf(np.asarray(values)) if gaps_allowed else ~np.isfinite(np.asarray(values))
+    if not is_bad.any():
+        return
+    bad, kind = np.argwhere(is_bad), "infinite" if gaps_allowed else "NaN or infinite"
     raise ValueError(
-        f"{name} has NaN or infinite values ({len(bad)} in all), the first at {bad[0].tolist()}."
+        f"{name} has {kind} values ({len(bad)} in all), the first at {bad[0].tolist()}."
     )
 
 

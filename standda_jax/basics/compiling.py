@@ -27,7 +27,9 @@ MAX_PROGRAMS = 64  # of one function, in memory
 QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
-    # Steps are ordered for memory, not for concurrency: the other cores have work of their own.
+    # A call keeps to one core, since the others have calls of their own.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 # XLA compiles these custom calls into the program. Any other goes to a library, such as LAPACK,
@@ -47,10 +49,13 @@ class _Executable:
 
 
 class Program:
-    """`jax.jit` for calls from outside any trace, with static arguments given by keyword."""
+    """`jax.jit` for calls from outside any trace, with static arguments given by keyword.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    Training is not `quick`: it runs long enough to earn back XLA's full optimisation.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, quick: bool = True) -> None:
+        self.function, self.quick = function, quick
         self._executables: OrderedDict[Any, _Executable] = OrderedDict()
         self._lock = threading.Lock()
 
@@ -67,10 +72,6 @@ class Program:
                         executable.compiled = self._compile(name, arguments, static)
                         executable.loaded = None
         return executable.compiled(*arguments)
-
-    def prepare(self, *arguments: Any, **static: Any) -> None:
-        """Load or compile the code for arguments of these shapes, ahead of the first call."""
-        self._ready(arguments, static)
 
     def _ready(self, arguments: Any, static: dict[str, Any]) -> tuple[Any, _Executable]:
         arrays, structure = jax.tree.flatten(arguments)
@@ -97,7 +98,7 @@ class Program:
 
     def _compile(self, name: str, arguments: Any, static: dict[str, Any]) -> Any:
         lowered = jax.jit(partial(self.function, **static)).lower(*arguments)
-        compiled = lowered.compile(_quick_options())
+        compiled = lowered.compile(_quick_options() if self.quick else None)
         _store(name, lowered, compiled)
         return compiled
 

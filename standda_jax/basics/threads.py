@@ -1,13 +1,15 @@
 """Sharing calls of compiled code between the CPU's cores. One call keeps only one of them busy."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
 import jax
 import joblib
+from threadpoolctl import threadpool_limits
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -31,7 +33,7 @@ def check_not_forked() -> None:
 
 
 def default_device() -> Any:
-    """What `jax.default_device` has set for this thread, if anything."""
+    """Return what `jax.default_device` has set for this thread, if anything."""
     return getattr(jax.config, "jax_default_device", None)
 
 
@@ -42,7 +44,7 @@ def platform() -> str:
 
 
 def thread_count() -> int:
-    """How many calls to run at once."""
+    """Return how many calls to run at once."""
     if platform() != "cpu":
         return 1
     limits = (os.environ.get(name, "") for name in LIMITS)
@@ -54,9 +56,11 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "standda")
 
 
-def in_parallel(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
-    """`work` on each job, in float64, and in order. Ctrl-C drops the jobs that have not begun."""
-    device, threads = default_device(), thread_count()
+def in_parallel(
+    work: Callable[[Job], Outcome], jobs: Sequence[Job], threads: int | None = None
+) -> Iterator[Outcome]:
+    """Do `work` on each job in float64, and yield in order. Ctrl-C drops the jobs not yet begun."""
+    device, threads = default_device(), threads or thread_count()
 
     def run(job: Job) -> Outcome:
         # Both settings belong to a thread.
@@ -64,3 +68,32 @@ def in_parallel(work: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator
             return work(job)
 
     return map(run, jobs) if min(threads, len(jobs)) < 2 else _pool(threads).map(run, jobs)
+
+
+def side_by_side(
+    work: Callable[[Job, Callable[[], None]], Outcome], jobs: Sequence[Job], threads: int
+) -> list[Outcome]:
+    """Do a few long jobs, which may use `in_parallel` themselves.
+
+    `work` also gets a function to call often. It raises after Ctrl-C, or once a job has failed.
+    """
+    device, stopped = default_device(), threading.Event()
+
+    def check() -> None:
+        if stopped.is_set():
+            raise CancelledError
+
+    def run(job: Job) -> Outcome:
+        with jax.default_device(device):
+            return work(job, check)
+
+    # BLAS's own threads would spin on the cores that the other jobs need.
+    with threadpool_limits(1, "blas"):
+        if min(threads, len(jobs)) < 2:
+            return list(map(run, jobs))
+        # With one thread for each core, the last of three jobs would leave one of two cores idle.
+        with ThreadPoolExecutor(len(jobs) if len(jobs) < 2 * threads else threads) as pool:
+            try:
+                return list(pool.map(run, jobs))
+            finally:
+                stopped.set()

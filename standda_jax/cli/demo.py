@@ -1,4 +1,4 @@
-"""`standda demo`: `run` on real data whose anomalies are known."""
+"""`standda demo`: `run` on real data with a few added slips."""
 
 import sys
 from argparse import Namespace
@@ -11,26 +11,21 @@ from standda_jax.cli.outputs import STANDARD_OUTPUT, check_outputs, deliver
 from standda_jax.cli.steps import parameters, plain_warnings
 from standda_jax.datasets.demo import breast_cancer_demo
 
-LONG_TAILS = (
-    "Here the malignant samples do not stand out enough to be confirmed: benign ones have long "
-    "tails too, and a few malignant ones were among each model's training rows."
-)
-
 
 def execute(options: Namespace) -> None:
     check_outputs(options, ("output", "report"), ())
-    source, target, diagnosis = breast_cancer_demo()
+    source, target, truth = breast_cancer_demo()
     introduction = (
-        f"Breast Cancer Wisconsin: {target.shape[1]} measurements of cell nuclei. The source has "
-        f"{len(source)} samples of fine texture, the target {len(target)} of coarse texture, "
-        f"{(diagnosis == 'malignant').sum()} of them malignant. The detector sees no diagnosis."
+        f"Real measurements of {len(source)} + {len(target)} benign tumours (Breast Cancer "
+        "Wisconsin). We added four slips to the second table, the target. The column 'truth' "
+        "shows them, and the detector does not see it."
     )
     screen = sys.stderr if STANDARD_OUTPUT in (options.output, options.report) else sys.stdout
     print(paragraph(introduction), end="\n\n", file=screen, flush=True)
-    labels = pd.MultiIndex.from_arrays([target.index, diagnosis], names=["row", "diagnosis"])
+    labels = pd.MultiIndex.from_arrays([target.index, truth], names=["row", "truth"])
     with plain_warnings():
         detector = sd.StandDA(random_state=0, **parameters(options))
         report = detector.fit_test(source, target.set_axis(labels))
-    deliver(report, options, labels, [], {"Data": "Breast Cancer Wisconsin (Diagnostic)"})
-    if not report.to_frame()["significant"].any():
-        print(f"\n{paragraph(LONG_TAILS)}", file=screen)
+    deliver(
+        report, options, {"Data": "Breast Cancer Wisconsin (Diagnostic), with four added slips"}
+    )

@@ -17,7 +17,8 @@ def execute(options: Namespace) -> None:
     print(
         paragraph(
             f"Fitted on {len(source)} source rows and {len(target)} target rows of "
-            f"{target.shape[1]} columns, and saved to {options.model}. Test other rows than these."
+            f"{detector.n_features_in_} columns, and saved to {options.model}. "
+            "Test other rows than these."
         ),
         paragraph(detector.verdict_),
         sep="\n\n",

@@ -46,7 +46,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
             add_group(added)
         return added
 
-    command("demo", "Run on real data that scikit-learn ships.", _results)
+    command("demo", "Find four slips in real data that scikit-learn ships.", _results)
     summary = "Flag and test the target's rows, each with a model that never saw it."
     command("run", summary, _results, _tables, _calibration, _testing, _training, _formats)
     fit = command("fit", "Train a detector, and save it.", _tables, _testing, _training, _formats)
@@ -89,7 +89,9 @@ def _tables(parser: Any) -> None:
         group.add_argument(flag, action="append", default=[], metavar=metavar, help=summary)
     group.add_argument("--split-by", metavar="COLUMN", help="take both tables from SOURCE")
     group.add_argument(
-        "--missing", choices=("error", "drop"), default="error", help="for rows with missing values"
+        "--missing",
+        choices=("test", "drop", "error"),
+        help="for rows with missing values (default: test each on the cells that it has)",
     )
 
 
@@ -119,6 +121,17 @@ def _training(parser: Any) -> None:
         choices=("auto", *TESTS),
         help=", ".join(f"{name} {summary}" for name, summary in TESTS.items())
         + " (default: auto, which is l1 for Gaussian rows and else student)",
+    )
+    add(
+        "--context",
+        action="append",
+        metavar="COLUMN",
+        help="judge each row beside those of its own category in this column; repeat for more",
+    )
+    add(
+        "--training-anomalies",
+        help="the largest share of anomalies in the rows; 0 vouches for them (default: 0.05)",
+        **SHARE,
     )
     add("--holdout", help="share of rows that chi and conformal set aside (default: 0.5)", **SHARE)
     add(
@@ -151,7 +164,7 @@ def _computing(parser: Any) -> None:
     add(
         "--backend", choices=("auto", "xla", "pallas"), help="what runs the network (default: auto)"
     )
-    add("--threads", type=_count, metavar="N", help="rows tested at once (default: one per core)")
+    add("--threads", type=_count, metavar="N", help="cores to use (default: all)")
     add("--no-cache", action="store_true", help="neither read nor keep compiled code on disk")
 
 

@@ -3,11 +3,8 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-
-import pandas as pd
 
 import standda_jax as sd
 from standda_jax.basics.atomic import descriptor_of, write_atomically
@@ -81,17 +78,22 @@ def files_of(options: Namespace, tables: Loaded) -> dict[str, str]:
 def deliver(
     report: "sd.Report",
     options: Namespace,
-    labels: pd.Index,
-    notes: Sequence[str],
     details: dict[str, str],
+    tables: Loaded | None = None,
 ) -> None:
     """Whatever fails to be written, the rest is tried, and the results are printed."""
-    report.warnings = (*notes, *report.warnings)
+    labels, lines = report._index, None
+    if tables is not None:
+        labels, lines = tables.target_labels, tables.lines
+        report.warnings = (*tables.warnings, *report.warnings)
+        report._notes += tuple(tables.notes)
+        if lines is not None:
+            report._lines = lines[tables.target.index.get_level_values("row")].to_numpy()
 
     def table() -> bytes:
         path = options.output
         on_screen = path == STANDARD_OUTPUT or descriptor_of(path) or path.is_char_device()
-        return as_csv(report.to_frame(), report.leading_columns(1), labels, bool(on_screen))
+        return as_csv(report.to_frame(), report.leading_columns(1), labels, lines, bool(on_screen))
 
     failures = []
     for path, content in (

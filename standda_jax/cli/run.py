@@ -14,4 +14,4 @@ def execute(options: Namespace) -> None:
         report = new_detector(options).fit_test(
             tables.source, tables.target, calibration=tables.calibration
         )
-    deliver(report, options, tables.target_labels, tables.warnings, files_of(options, tables))
+    deliver(report, options, files_of(options, tables), tables)

@@ -23,6 +23,7 @@ from standda_jax.tables.table import Table, read_table
 PARAMETERS = (
     *("contamination", "level", "correction", "confidence", "test", "holdout", "scaling"),
     *("error", "extractor", "autoencoder", "approximate", "input_shape", "backend"),
+    *("missing", "training_anomalies"),
 )
 
 
@@ -36,10 +37,19 @@ def parameters(options: Namespace) -> dict[str, Any]:
 
 
 def new_detector(options: Namespace) -> "sd.StandDA":
-    return sd.StandDA(random_state=options.seed, sort_columns=True, **parameters(options))
+    given = parameters(options) | {"context": options.context}
+    return sd.StandDA(random_state=options.seed, sort_columns=True, **given)
 
 
-def load_tables(options: Namespace, fitted_on: Columns | None = None) -> Loaded:
+def missing_rule(missing: str | None, test: str | None, confidence: float | None) -> Any:
+    """Settle what the reader does with a missing value. Only the Student test can take one."""
+    takes_gaps = test in (None, "auto", "student") and confidence is None
+    return missing if missing in ("drop", "error") else "test" if takes_gaps else "error"
+
+
+def load_tables(
+    options: Namespace, fitted_on: Columns | None = None, missing: Any = None
+) -> Loaded:
     """All files of the command line, or one error that names all that is wrong with them."""
     paths = [options.source, options.target, getattr(options, "calibration", None)]
     if options.alone:
@@ -55,13 +65,17 @@ def load_tables(options: Namespace, fitted_on: Columns | None = None) -> Loaded:
             tables[place] = path and read_table(path, next(formats))
     if not any(tables):
         raise_any(faults)
+    missing = missing or missing_rule(options.missing, options.test, options.confidence)
     roles = Roles(
-        *(options.ignore, options.id, options.split_by, options.target_value, options.missing),
+        *(options.ignore, options.id, options.split_by, options.target_value, missing),
+        context=list(map(str, fitted_on.context)) if fitted_on else options.context or (),
         missing_values=options.missing_value,
         columns=options.columns,
     )
     order_matters = getattr(options, "autoencoder", None) is not None
     loaded = load(tables[0], tables[1], tables[2], roles, fitted_on, order_matters, faults)
+    if fitted_on is None:
+        options.context = loaded.context or None  # as the files spell them
     for warning in loaded.warnings:
         warn(warning)
     return loaded

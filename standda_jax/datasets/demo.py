@@ -6,36 +6,37 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_breast_cancer
 
-DEMO_TARGET_SHARE = 1 / 3
-DEMO_MALIGNANT_SHARE = 0.05
+TARGET_SHARE = 1 / 3
+UNCHANGED = "unchanged"
 
 
 class Demo(NamedTuple):
-    """Two real tables, and the truth about the target's rows."""
+    """Two real tables, and what was done to each of the target's rows."""
 
     source: pd.DataFrame
     target: pd.DataFrame
-    diagnosis: pd.Series
+    truth: pd.Series
 
 
-def breast_cancer_demo() -> Demo:
-    """Benign samples with a few malignant ones. The target is the third with the coarsest texture.
+def breast_cancer_demo(seed: int = 0) -> Demo:
+    """Take benign samples, and add four slips to random ones among those of coarse texture.
 
-    From Breast Cancer Wisconsin (Diagnostic) by Wolberg, Street and Mangasarian, as scikit-learn
-    ships it. Texture defines the domains, so it is not among the columns.
+    The data is Breast Cancer Wisconsin (Diagnostic) by Wolberg, Street and Mangasarian, as
+    scikit-learn ships it. Texture defines the domains, so it is not among the columns.
     """
     data = load_breast_cancer(as_frame=True)
-    table = data.data.filter(like="mean ").rename_axis("row")
-    table.index += 1
-    texture = table.pop("mean texture")
-    benign = data.target.to_numpy() == list(data.target_names).index("benign")
-    in_target = texture > texture[benign].quantile(1 - DEMO_TARGET_SHARE)
+    table = data.data.filter(like="mean ").rename(columns=lambda name: name.removeprefix("mean "))
+    table = table[data.target == list(data.target_names).index("benign")]
+    texture = table.pop("texture")
+    is_coarse = texture > texture.quantile(1 - TARGET_SHARE)
+    source, target = table[~is_coarse], table[is_coarse].copy()
+    target.index = pd.RangeIndex(1, len(target) + 1, name="row")
 
-    def domain(chosen: pd.Series) -> pd.DataFrame:
-        healthy, malignant = table[chosen & benign], table[chosen & ~benign]
-        count = round(len(healthy) * DEMO_MALIGNANT_SHARE / (1 - DEMO_MALIGNANT_SHARE))
-        return pd.concat([healthy, malignant.head(count)]).sort_index()
-
-    target = domain(in_target)
-    diagnosis = pd.Series(np.where(benign, "benign", "malignant"), table.index, name="diagnosis")
-    return Demo(domain(~in_target), target, diagnosis[target.index])
+    rows = np.random.default_rng(seed).choice(target.index, 4, replace=False)
+    target.loc[rows[0], "area"] *= 10
+    target.loc[rows[1], "smoothness"] *= 100
+    pair = ["radius", "perimeter"]
+    target.loc[rows[2], pair] = target.loc[rows[2], pair[::-1]].to_numpy()
+    target.loc[rows[3], "symmetry"] += 1
+    slips = pd.Series(["moved point", "in percent", "swapped", "1 typed for 0"], rows)
+    return Demo(source, target, slips.reindex(target.index, fill_value=UNCHANGED))

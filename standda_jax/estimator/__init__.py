@@ -1,7 +1,7 @@
 """`StandDA`: tables in, a report out.
 
-Read `standda`, then `fitting` (training rows to a `Fitted`) and `testing` (new rows to a `Report`).
-The other files are their steps.
+Read `standda`, then `plan` (what is settled for a whole run), `fitting` (training rows to a
+`Fitted`) and `evaluate` (new rows to a `Report`). The other files are their steps.
 """
 
 from standda_jax.estimator.standda import StandDA

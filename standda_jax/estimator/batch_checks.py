@@ -1,16 +1,18 @@
 """Warnings on a tested batch: rows that are not new or are stuck, and columns that have moved."""
 
 import math
-from typing import Any
+from collections.abc import Hashable, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from standda_jax.basics.text import listed
 from standda_jax.estimator.folds import fingerprints
+from standda_jax.estimator.scaling import Scaler
 from standda_jax.inference.result import Status
 from standda_jax.report.findings import Findings
-from standda_jax.tables.columns import Columns, row_labels
+from standda_jax.tables.columns import Columns, Rows
 
 SHIFT_ROWS = 5000
 # Of Kuiper's distance between two distributions, which sees a change of scale as well as a shift.
@@ -24,8 +26,8 @@ FAR_ABOVE = 1.5  # times the next lower score
 FAR_LAG, DEPENDENT_BELOW, MIN_LOG_ROWS = 10, 0.6, 60
 
 
-def overlap_complaints(target: np.ndarray, trained_on: np.ndarray, repeated: float) -> list[str]:
-    """A warning if rows of `target` are among the fingerprints `trained_on`.
+def overlap_warnings(target: np.ndarray, trained_on: np.ndarray, repeated: float) -> list[str]:
+    """Warn if rows of `target` are among the fingerprints `trained_on`.
 
     If a share of the training rows is `repeated`, about as many new rows are equal by chance.
     """
@@ -40,10 +42,10 @@ def overlap_complaints(target: np.ndarray, trained_on: np.ndarray, repeated: flo
     ]
 
 
-def calibration_overlap_complaints(
+def calibration_overlap_warnings(
     calibration: np.ndarray, target: np.ndarray, learnt_from: np.ndarray
 ) -> list[str]:
-    """A warning if calibration rows are tested rows, or among the fingerprints `learnt_from`."""
+    """Warn if calibration rows are tested rows, or among the fingerprints `learnt_from`."""
     seen = int(
         np.isin(fingerprints(calibration), np.append(learnt_from, fingerprints(target))).sum()
     )
@@ -55,21 +57,27 @@ def calibration_overlap_complaints(
     ]
 
 
-def shift_complaints(
+def shift_warnings(
     rows: np.ndarray, quantiles: np.ndarray | None, columns: Columns, name: str
 ) -> list[str]:
-    """A warning if whole columns of the table `name` are unlike those of the training rows."""
+    """Warn if whole columns of the table `name` are unlike those of the training rows."""
     if quantiles is None or not len(rows) or not len(quantiles):
         return []
-    batch = np.sort(rows[:: math.ceil(len(rows) / SHIFT_ROWS)], axis=0)
-    distances = np.array(list(map(_kuiper_distance, batch.T, quantiles.T)))
+    batch = rows[:: math.ceil(len(rows) / SHIFT_ROWS)]
+    pairs = [
+        [np.sort(x[~np.isnan(x)]) for x in pair] for pair in zip(batch.T, quantiles.T, strict=True)
+    ]
+    distances = np.array(
+        [_kuiper_distance(*pair) if all(map(len, pair)) else 0.0 for pair in pairs]
+    )
+    sizes = np.array([list(map(len, pair)) for pair in pairs]).clip(min=1)
     # Kuiper's tail is about 8 x^2 exp(-2 x^2), and the factor changes little with x.
     critical = math.sqrt(math.log(64 * len(distances) / SHIFT_FALSE_ALARMS) / 2)
-    moved = distances > max(MIN_SHIFT, critical * math.sqrt(1 / len(batch) + 1 / len(quantiles)))
+    moved = distances > np.maximum(MIN_SHIFT, critical * np.sqrt((1 / sizes).sum(axis=1)))
     if not moved.any():
         return []
-    worst = distances.argmax()
-    now, before = (np.quantile(table[:, worst], [0.1, 0.9]) for table in (batch, quantiles))
+    worst = (distances * moved).argmax()
+    now, before = (np.quantile(column, [0.1, 0.9]) for column in pairs[worst])
     return [
         f"These columns of the {name} differ as a whole from the training rows: "
         f"{columns.names(moved)}. Most values of {columns.labels[worst]!r} lie from {now[0]:.4g} "
@@ -79,7 +87,7 @@ def shift_complaints(
 
 
 def _kuiper_distance(one: np.ndarray, other: np.ndarray) -> float:
-    """Between two sorted samples."""
+    """Measure how far apart two sorted samples are."""
     # Values that agree but for rounding, as after a trip through float32, are one value.
     points = np.append(one, other)
     points = points + 1e-7 * np.abs(points)
@@ -87,7 +95,7 @@ def _kuiper_distance(one: np.ndarray, other: np.ndarray) -> float:
     return float(gap.max() - gap.min())
 
 
-def dependence_complaints(rows: np.ndarray, columns: Columns) -> list[str]:
+def dependence_warnings(rows: np.ndarray, columns: Columns) -> list[str]:
     """Warn if the target's rows follow their neighbours, as in a sensor's log."""
     if len(rows) < MIN_LOG_ROWS:
         return []
@@ -114,8 +122,8 @@ def _follows_neighbours(column: np.ndarray) -> bool:
     return bool(near < DEPENDENT_BELOW * far)
 
 
-def stuck_complaints(findings: Findings, target: np.ndarray, labels: pd.Index) -> list[str]:
-    """A warning if far-off rows of this batch went unflagged because they are all alike."""
+def stuck_warnings(findings: Findings, target: np.ndarray, labels: pd.Index) -> list[str]:
+    """Warn if far-off rows of this batch went unflagged because they are all alike."""
     score, flagged = findings.fields["score"], findings.fields["flagged"]
     tied = findings.fields["status"] == Status.TIED_AT_CUT
     below = np.append(score[~flagged & ~tied], findings.source_scores)
@@ -134,7 +142,7 @@ def stuck_complaints(findings: Findings, target: np.ndarray, labels: pd.Index) -
     if copies.sum() < MIN_STUCK_ROWS or copies.sum() > len(target) / 2 or flagged[copies].any():
         return []
     record, others = target[copies.argmax()], target[~copies]
-    if not ((record < others.min(axis=0)) | (record > others.max(axis=0))).any():
+    if not ((record < np.fmin.reduce(others)) | (record > np.fmax.reduce(others))).any():
         return []
     names = listed(labels[findings.positions[copies]].tolist())
     return [
@@ -143,12 +151,23 @@ def stuck_complaints(findings: Findings, target: np.ndarray, labels: pd.Index) -
     ]
 
 
-def dropped_complaints(table: Any, kept: np.ndarray, name: str) -> list[str]:
-    """A warning if only the rows at the positions `kept` are used."""
-    if len(kept) == len(table):
-        return []
-    dropped = row_labels(table).delete(kept).tolist()
+def unseen_categories(rows: Rows, scaler: Scaler, columns: Columns) -> dict[Hashable, list[str]]:
+    """List, for each context column, the categories of these rows that training never saw."""
+    if scaler.context is None:
+        return {}
+    places = scaler.context.places(rows.categories)
+    cells = zip(columns.context, rows.categories.T, places, strict=True)
+    return {label: pd.unique(own[at < 0]).tolist() for label, own, at in cells if (at < 0).any()}
+
+
+def unseen_warnings(unseen: Sequence[dict[Hashable, list[str]]]) -> list[str]:
+    """Warn once for each context column, of what `unseen_categories` found in any fold."""
+    merged: dict[Hashable, list[str]] = {}
+    for label, names in chain.from_iterable(part.items() for part in unseen):
+        merged.setdefault(label, []).extend(names)
     return [
-        f"Dropped {len(dropped)} of {len(table)} rows of the {name} for missing values: "
-        f"{listed(dropped)}."
+        f"The target's training rows had none of these categories of {label!r}: "
+        f"{listed(dict.fromkeys(names))}. Their rows are compared with all others, and with a wide "
+        "margin, so only a gross fault stands out there."
+        for label, names in merged.items()
     ]

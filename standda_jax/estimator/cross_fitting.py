@@ -1,64 +1,91 @@
 """Testing every row of a table with a detector that never saw it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from standda_jax.basics.checks import whole_number
+from standda_jax.basics.progress import progress_bar
+from standda_jax.basics.threads import side_by_side, thread_count
 from standda_jax.estimator.batch_checks import (
-    calibration_overlap_complaints,
-    dependence_complaints,
-    dropped_complaints,
-    stuck_complaints,
+    calibration_overlap_warnings,
+    dependence_warnings,
+    stuck_warnings,
+    unseen_warnings,
 )
-from standda_jax.estimator.fitting import Fitter
+from standda_jax.estimator.choosing import takes_gaps
+from standda_jax.estimator.evaluate import Outcome, calibration_rows, evaluate, report_on
+from standda_jax.estimator.fitting import finish, prepare
 from standda_jax.estimator.folds import assign_folds
-from standda_jax.estimator.parameters import Parameters, read_rows
-from standda_jax.estimator.testing import calibration_rows, examine, report_on
+from standda_jax.estimator.parameters import Parameters, context_of, random_generator
+from standda_jax.estimator.plan import make_plan, set_up
+from standda_jax.estimator.policies import POLICIES
+from standda_jax.estimator.reading import gaps_note, read_rows
 from standda_jax.report.report import Report
-from standda_jax.tables.columns import Columns, row_labels
+from standda_jax.tables.columns import Columns, Rows, row_labels
+
+TESTING_SHARE = 0.25  # of a fold's progress
 
 
 def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) -> Report:
     """See `StandDA.fit_test`."""
-    columns = Columns.of(source, target)
-    fitter = Fitter(params, len(columns.labels), calibration_is_given=calibration is not None)
-    source_rows, source_kept = read_rows(params, columns, source, "source")
-    target_rows, kept = read_rows(params, columns, target, "target")
-    complaints = dropped_complaints(source, source_kept, "source")
-    complaints += dropped_complaints(target, kept, "target")
-    complaints += dependence_complaints(target_rows, columns)
-    rows = source_rows, target_rows
-    known = calibration_rows(calibration, fitter.test.name, params, columns)
+    columns = Columns.of(source, target, context_of(params))
+    setup, rng = set_up(params, columns, calibration is not None), random_generator(params)
+    others = read_rows(params, columns, source, "source", takes_gaps(params))
+    tested = read_rows(params, columns, target, "target", takes_gaps(params))
+    values = others.rows.values, tested.rows.values
+    warnings = others.warnings + tested.warnings + dependence_warnings(values[1], columns)
+    known = calibration_rows(calibration, setup.test, params, columns)
     if known is not None:
-        complaints += calibration_overlap_complaints(known, np.vstack(rows), np.empty(0, np.uint64))
+        warnings += calibration_overlap_warnings(
+            known.values, np.vstack(values), np.empty(0, np.uint64)
+        )
     count = whole_number("folds", params.folds, least=2)
-    folds = assign_folds(*rows, count, fitter.rng, fitter.test.keeps_copies_together)
-    if fitter.learns_nothing:
+    folds = assign_folds(*values, count, rng, POLICIES[setup.test].keeps_copies_together)
+    if setup.learns_nothing:
         folds = np.zeros_like(folds[0]), np.zeros_like(folds[1])
 
-    def part(chosen: np.ufunc, fold: int) -> tuple[np.ndarray, np.ndarray]:
-        if fitter.learns_nothing:
-            return rows
-        return rows[0][chosen(folds[0], fold)], rows[1][chosen(folds[1], fold)]
+    def part(chosen: np.ufunc, fold: int) -> tuple[Rows, Rows]:
+        if setup.learns_nothing:
+            return others.rows, tested.rows
+        return others.rows[chosen(folds[0], fold)], tested.rows[chosen(folds[1], fold)]
 
     numbers = np.unique(folds[1]).tolist() or [0]
-    fitter.choose(*rows, [part(np.not_equal, fold)[1] for fold in numbers], columns)
-    # Every fold is checked before any is trained, so that bad input fails at once.
-    try:
-        prepared = {fold: fitter.prepare(*part(np.not_equal, fold), columns) for fold in numbers}
-    except ValueError as error:
-        share = f"{params.folds - 1}/{params.folds}"
-        raise ValueError(f"{error} (Each model trains on about {share} of the rows.)") from None
+    plan = make_plan(setup, others.rows, tested.rows, [part(np.not_equal, x)[1] for x in numbers])
+    # Each fold has random numbers of its own, so that no result depends on which runs first.
+    jobs = list(zip(numbers, rng.spawn(len(numbers)), strict=True))
+    progress = progress_bar("Training and testing", params.progress, len(jobs))
 
-    findings = []
-    for number, (fold, training) in enumerate(prepared.items(), start=1):
-        stage = f"Fold {number} of {len(prepared)}"
-        fitted = fitter.finish(*training, f"{stage}, training", keeps=False)
-        batch, positions = part(np.equal, fold), kept[folds[1] == fold]
-        found, more = examine(
-            fitted, params, *batch, positions, calibration=known, label=f"{stage}, testing"
+    def run_fold(job: tuple[int, np.random.Generator], check_stop: Callable[[], None]) -> Outcome:
+        def advance(share: float) -> None:
+            check_stop()
+            progress.update(share)
+
+        fold, rng = job
+        try:
+            prepared = prepare(plan, *part(np.not_equal, fold), rng)
+        except ValueError as error:
+            share = f"{count - 1}/{count}"
+            raise ValueError(f"{error} (Each model trains on about {share} of the rows.)") from None
+        per_step = (1 - TESTING_SHARE) / max(setup.recipe.steps, 1)
+        fitted = finish(plan.setup, prepared, rng, lambda x: advance(x * per_step), keeps=False)
+        batch, positions = part(np.equal, fold), tested.positions[folds[1] == fold]
+        outcome = evaluate(
+            fitted,
+            params,
+            *batch,
+            positions,
+            lambda x: advance(x * TESTING_SHARE),
+            calibration=known,
         )
-        findings.append(found)
-        complaints += more + stuck_complaints(found, batch[1], row_labels(target))
-    return report_on(findings, target, fitted, params, complaints)
+        stuck = stuck_warnings(outcome.findings, batch[1].values, row_labels(target))
+        return outcome._replace(warnings=outcome.warnings + stuck)
+
+    with progress:
+        # Another framework's network may not be safe to call from several threads.
+        outcomes = side_by_side(run_fold, jobs, 1 if setup.pretrained else thread_count())
+    warnings += [text for outcome in outcomes for text in outcome.warnings]
+    warnings += unseen_warnings([outcome.unseen for outcome in outcomes])
+    notes = gaps_note(others.rows, tested.rows, plan.unused)
+    return report_on(outcomes, target, params, warnings, notes)

@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from standda_jax.estimator.scaling import Domain, Scaler
-from standda_jax.inference.hypotheses import look_up
+from standda_jax.distributions.conditional import fill_missing
+from standda_jax.estimator.policies import POLICIES
+from standda_jax.estimator.scaling import FARTHEST, Domain, Scaler
+from standda_jax.estimator.verdicts import promise
 from standda_jax.inference.problem import Problem
-from standda_jax.network.errors import ERRORS
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
-from standda_jax.tables.columns import Columns
+from standda_jax.network.scores import ERRORS
+from standda_jax.tables.columns import Columns, Rows
 from standda_jax.training.collapse import Health
 
 UNTRAINED = Model([], [])
@@ -40,15 +42,16 @@ class Fitted(NamedTuple):
 
     test: str
     columns: Columns
+    unused: np.ndarray  # marks the columns that had too few values to learn from
     scalers: dict[Domain, Scaler]
     arguments: dict[str, Any]  # of `infer`, for scaled rows: what the tests have learnt
     column_sd: np.ndarray  # of the target, in the data's units; 0 where it is constant
     learnt_from: np.ndarray  # fingerprints of the rows behind the scaling, networks or l1's cov
     set_aside: np.ndarray  # and of those that only the test has learnt from
     repeated: float  # the share of the target's training rows that have a copy among them
-    doubts: list[str]  # about its being Gaussian
+    violations: list[str]  # of the Gaussian assumption
     reason: str  # for its test
-    notes: list[str]  # warnings on the training rows
+    training_warnings: list[str]
     # Each domain's columns at evenly spaced ranks, in the data's units.
     quantiles: dict[Domain, np.ndarray]
     scores: dict[Domain, np.ndarray]  # the same of their scores, as new rows would be scaled
@@ -57,33 +60,43 @@ class Fitted(NamedTuple):
     approximation: Approximation | None = None
 
     @property
-    def complaints(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """What weakens its results."""
-        return self.notes + (self.health.complaints() if self.health else [])
+        return self.training_warnings + (self.health.warnings() if self.health else [])
 
     @property
     def verdict(self) -> str:
         """How far to trust its p-values."""
-        text = f"{self.reason} {look_up(self.test).promise(self.doubts)}".lstrip()
+        text = f"{self.reason} {promise(self.test, self.violations)}".lstrip()
         return f"{text} {self.approximation}" if self.approximation else text
 
-    def problem(self, source: np.ndarray, target: np.ndarray) -> Problem:
-        """The arguments of `infer` for these rows."""
-        scaled = self.scalers["source"](source), self.scalers["target"](target)
-        learnt = {name: self.arguments.get(name) for name in look_up(self.test).learns}
-        return Problem(self.model, *scaled, **learnt)
+    def scaled(self, rows: Rows, domain: Domain) -> np.ndarray:
+        """Bring one domain's rows to the networks' scale."""
+        farthest = FARTHEST ** (1 / ERRORS[self.model.error].degree)
+        return self.scalers[domain](rows.without_columns(self.unused)).clip(-farthest, farthest)
+
+    def problem(self, source: Rows, target: Rows) -> Problem:
+        """Return the arguments of `infer` for these rows."""
+        learnt = {name: self.arguments.get(name) for name in POLICIES[self.test].learns}
+        return Problem(
+            self.model, self.scaled(source, "source"), self.scaled(target, "target"), **learnt
+        )
 
     def threshold(self, contamination: float) -> float | None:
-        """The score that this share of new target rows would exceed."""
+        """Return the score that this share of new target rows would exceed."""
         if not self.scores:
             return None
         share = 1 - contamination
         found = {name: np.quantile(x, share, method="weibull") for name, x in self.scores.items()}
-        # Networks fit a small target's training rows better than new ones. They are less used to
-        # the source's, which so show how far to go up; but those may have a tail of their own.
+        # The networks fit a small target's training rows better than new ones, so a threshold from
+        # those is too low. It rises towards the source's, but that may have a tail of its own.
         most = (1 + OPTIMISM / len(self.scores["target"])) ** ERRORS[self.model.error].degree
         return float(min(max(found.values()), most * found["target"]))
 
-    def score(self, rows: np.ndarray, domain: Domain) -> np.ndarray:
-        """The reconstruction errors of one domain's rows."""
-        return plain_scores(self.model, self.scalers[domain](rows))
+    def score(self, rows: Rows, domain: Domain) -> np.ndarray:
+        """Return the reconstruction errors of one domain's rows, with their gaps filled."""
+        scaled = self.scaled(rows, domain)
+        empty = np.isnan(scaled).all(axis=1)
+        if (null := self.arguments.get("null")) is not None:
+            scaled = fill_missing(scaled, null.center, null.scatter)
+        return np.where(empty, np.nan, plain_scores(self.model, scaled))

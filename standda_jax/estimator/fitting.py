@@ -1,257 +1,228 @@
-"""From training rows to a `Fitted`."""
+"""From training rows to a `Fitted`: `prepare` needs no networks, and `finish` adds them."""
 
-from functools import partial
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from standda_jax.basics.checks import check_choice, check_covariance, check_share
-from standda_jax.basics.precision import as_float64, is_constant
-from standda_jax.basics.progress import progress_bar
-from standda_jax.basics.threads import check_not_forked
-from standda_jax.estimator.choosing import (
-    FEW_ROWS,
-    GAUSSIAN,
-    choose_test,
-    covariance_from,
-    degeneracy_notes,
-    evidence_in,
-    few_rows_doubts,
-    wild_evidence,
-)
+from standda_jax.distributions.conditional import fill_missing
+from standda_jax.distributions.scatter import fit_scatter
+from standda_jax.estimator.covariance import covariance_if_any, given_covariance, sample_covariance
 from standda_jax.estimator.fitted import Fitted
 from standda_jax.estimator.folds import fingerprints, split_rows
-from standda_jax.estimator.normal_scores import NormalScores
-from standda_jax.estimator.parameters import (
-    Parameters,
-    check_ranges,
-    options_for,
-    random_generator,
-    requested_test,
-)
-from standda_jax.estimator.pretrained import Pretrained
+from standda_jax.estimator.normality import FEW_ROWS, few_rows_violations
+from standda_jax.estimator.null_fit import MAX_ROWS, Sample, fit_null, measure_as_new
+from standda_jax.estimator.parameters import requested_test
+from standda_jax.estimator.plan import Plan, Setup
+from standda_jax.estimator.policies import POLICIES, ROBUST
 from standda_jax.estimator.scaling import (
     Domain,
     Scaler,
-    Scaling,
-    ScalingChoice,
     fit_scalers,
     mean_and_spread,
-    scaled_as_new,
+    robust_scaler,
 )
-from standda_jax.inference.hypotheses import look_up
-from standda_jax.inference.hypotheses.student_null import MAX_NULL_ROWS, MIN_NULL_ROWS, StudentNull
+from standda_jax.estimator.suspects import ROUGH_RTOL, find_suspects
+from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
 from standda_jax.network.forward import plain_scores
-from standda_jax.tables.columns import Columns
-from standda_jax.training.recipe import Recipe
+from standda_jax.tables.columns import Rows
 
 QUANTILES = 256
+# Of each domain, for the Student test without a context. More would only cost time.
+MAX_TRAINING_ROWS = 20_000
 # Wild values, which robust scaling keeps far out, must not dominate a minibatch.
 TRAINING_LIMIT = 8.0
+OTHER: dict[Domain, Domain] = {"source": "target", "target": "source"}
 ROUGH_COVARIANCE = (
     f"The covariance comes from fewer than {FEW_ROWS} target rows but is treated as exact, so "
     "p-values tend to be too small. Use more target rows or the 'chi' test, or give the covariance."
 )
 
 
-class Fitter:
-    """Fits in steps, so that one test serves all folds, and all are checked before any is trained.
+class Prepared(NamedTuple):
+    """A detector without networks, and the rows that are left for them."""
 
-    Building one checks every parameter. Then call `choose`, `prepare` and `finish`.
-    """
+    fitted: Fitted
+    rows: dict[Domain, Rows]
+    kept: dict[Domain, np.ndarray]  # marks the rows that are no suspects
 
-    def __init__(
-        self, params: Parameters, width: int, *, calibration_is_given: bool = False
-    ) -> None:
-        check_not_forked()
-        check_ranges(params)
-        # Until `choose`: of the two that "auto" may become, the one that has every option.
-        name = GAUSSIAN if requested_test(params) == "auto" else requested_test(params)
-        self.params, self.test = params, look_up(options_for(params, name).test)
-        check_choice("scaling", params.scaling, ScalingChoice)
-        check_share("holdout", params.holdout)
-        if params.cov is not None and "cov" not in self.test.arguments:
-            raise ValueError(f"test={self.test.name!r} takes no cov.")
-        self.holdout = 0.0 if calibration_is_given else params.holdout
-        self.recipe = Recipe.from_params(params.get_params())
-        self.pretrained = Pretrained.read(params, width)
-        self.rng = random_generator(params)
 
-    @property
-    def scaling(self) -> Scaling:
-        """The parameter, with "auto" settled."""
-        if self.params.scaling != "auto":
-            return self.params.scaling
-        if self.pretrained:
-            return "none"
-        return "normal-scores" if self.test.scales_robustly else "domain"
+def prepare(plan: Plan, source: Rows, target: Rows, rng: np.random.Generator) -> Prepared:
+    """Check the training rows, and learn the scaling and any covariance from them."""
+    setup, params = plan.setup, plan.setup.params
+    source, target = source.without_columns(plan.unused), target.without_columns(plan.unused)
+    whole_target, aside = target, target[:0]
+    sets_rows_aside = POLICIES[setup.test].sets_rows_aside and params.cov is None
+    if sets_rows_aside:
+        source, target, aside = _set_aside(setup, source, target, rng)
+    least = MIN_NULL_ROWS if setup.test == ROBUST else 2
+    if len(source) < 2 and setup.learns_scores:
+        raise ValueError(f"Training needs at least 2 source rows, but has {len(source)}.")
+    if len(target) < least:
+        raise ValueError(f"Training needs at least {least} target rows, but has {len(target)}.")
 
-    @property
-    def learns_scores(self) -> bool:
-        """Whether a row's score depends on the training rows."""
-        return not self.pretrained or self.scaling != "none"
+    learns_in_sample = params.cov is None and not sets_rows_aside
+    learnt_from = target.values if learns_in_sample else target.values[:0]
+    if setup.learns_scores:
+        learnt_from = np.vstack([source.values, target.values])
+    repeated = _repeated_share(source.values, whole_target.values)
 
-    @property
-    def learns_nothing(self) -> bool:
-        """Whether the user has given all that testing needs."""
-        calibrated = "calibration" in self.test.arguments and self.holdout == 0
-        return not self.learns_scores and (calibrated or self.params.cov is not None)
+    rows: dict[Domain, Rows] = {"source": source, "target": target}
+    if setup.test == ROBUST and not setup.columns.context:
+        rows = {domain: _sampled(table, rng) for domain, table in rows.items()}
+        whole_target = rows["target"]
+    share = params.training_anomalies
+    kept = {x: ~find_suspects(rows[x], rows[OTHER[x]], share) for x in rows}
+    scalers = _scalers(setup, rows, kept)
+    arguments = _arguments(setup, scalers["target"], aside if sets_rows_aside else rows["target"])
+    is_rough = learns_in_sample and setup.test != ROBUST and len(target) < FEW_ROWS
+    usual = rows["target"][kept["target"]] if setup.test == ROBUST else whole_target
+    rows_for_cov = len(target) if learns_in_sample else None
+    fitted = Fitted(
+        test=setup.test,
+        columns=setup.columns,
+        unused=plan.unused,
+        scalers=scalers,
+        arguments=arguments,
+        column_sd=mean_and_spread(usual.values)[1],
+        learnt_from=np.unique(fingerprints(learnt_from)),
+        set_aside=np.unique(fingerprints(aside.values)),
+        repeated=repeated,
+        violations=few_rows_violations(plan.target_rows, rows_for_cov) + plan.violations,
+        reason=plan.reason,
+        training_warnings=plan.warnings + [ROUGH_COVARIANCE] * is_rough,
+        quantiles={
+            "source": _quantiles(rows["source"].values),
+            "target": _quantiles(whole_target.values),
+        },
+        scores={},
+    )
+    return Prepared(fitted, rows, kept)
 
-    def choose(
-        self, source: np.ndarray, target: np.ndarray, targets: list[np.ndarray], columns: Columns
-    ) -> None:
-        """Settle the test from the whole tables. `targets` are each model's training rows."""
-        self.rows, self.evidence, self.notes = len(target), [], []
-        if len(target) > 1 and is_constant(target).all():
-            raise ValueError(
-                f"All {len(target)} target rows are equal, so none can stand out. Check the export."
-            )
-        if (
-            len(source)
-            and len(target)
-            and self.scaling == "normal-scores"
-            and self.test.assumes_gaussian
-        ):
-            scalers = fit_scalers(source, target, self.scaling)
-            seen = scalers["source"](source), scalers["target"](target)
-        else:
-            seen = source, target
-        if self.test.assumes_gaussian:
-            self.evidence = evidence_in(seen[1], columns)
-            if not self.learns_nothing:
-                self.evidence += wild_evidence(seen[1], columns)
-        name, self.reason = choose_test(self.params, self.evidence, seen[0], targets, columns)
-        self.test = look_up(name)
-        if self.test.scales_robustly and len(target) >= MIN_NULL_ROWS:
-            self.notes = degeneracy_notes(target, columns)
 
-    def prepare(
-        self, source: np.ndarray, target: np.ndarray, columns: Columns
-    ) -> tuple[Fitted, np.ndarray, np.ndarray]:
-        """All that needs no networks, and the source and target rows that are left for them."""
-        whole_target, aside = target, target[:0]
-        sets_rows_aside = self.test.sets_rows_aside(self.params.cov is not None)
-        if sets_rows_aside:
-            source, target, aside = self._set_aside(source, target)
-        least = MIN_NULL_ROWS if "null" in self.test.learns else 2
-        if len(source) < 2 and self.learns_scores:
-            raise ValueError(f"Training needs at least 2 source rows, but has {len(source)}.")
-        if len(target) < least:
-            raise ValueError(f"Training needs at least {least} target rows, but has {len(target)}.")
+def finish(
+    setup: Setup,
+    prepared: Prepared,
+    rng: np.random.Generator,
+    advance: Callable[[int], object],
+    keeps: bool,
+) -> Fitted:
+    """Add the networks and the null. A detector that one `keeps` needs a null for single rows."""
+    fitted, (source, target) = prepared.fitted, (_for_networks(setup, prepared, x) for x in OTHER)
+    if setup.pretrained:
+        fitted = setup.pretrained.adopt(fitted, source, target)
+    else:
+        from standda_jax.training.train import train  # Flax and Optax take a second to import.
 
-        scalers = fit_scalers(source, target, self.scaling, self.test.scales_robustly)
-        scale, learns_in_sample = scalers["target"], self.params.cov is None and not sets_rows_aside
-        if self.params.cov is not None:
-            arguments = {"cov": _given_covariance(self.params.cov, columns, scale)}
-        else:
-            arguments = self.test.learn(scale(aside if sets_rows_aside else target), columns.names)
-        rows_for_cov = len(target) if learns_in_sample else None
-        is_rough = learns_in_sample and "cov" in arguments and len(target) < FEW_ROWS
-        if requested_test(self.params) == "auto" and "cov" not in arguments:
-            # For a later call with an option that only the Gaussian test has.
-            arguments |= covariance_from(scale(target), columns)
+        is_standard = setup.test == ROBUST and setup.scaling in ("normal-scores", "domain")
+        model, health = train(source, target, setup.recipe, rng, advance, decorrelate=is_standard)
+        fitted = fitted._replace(model=model, health=health)
+    if len(prepared.rows["target"]) < MIN_NULL_ROWS or not (keeps or setup.test == ROBUST):
+        return fitted
 
-        learnt_from = target if learns_in_sample else target[:0]
-        if self.learns_scores:
-            learnt_from = np.vstack([source, target])
-        fitted = Fitted(
-            test=self.test.name,
-            columns=columns,
-            scalers=scalers,
-            arguments=arguments,
-            column_sd=mean_and_spread(whole_target, self.test.scales_robustly)[1],
-            learnt_from=np.unique(fingerprints(learnt_from)),
-            set_aside=np.unique(fingerprints(aside)),
-            repeated=_repeated_share(source, whole_target),
-            doubts=few_rows_doubts(self.rows, rows_for_cov) + self.evidence,
-            reason=self.reason,
-            notes=self.notes + [ROUGH_COVARIANCE] * is_rough,
-            quantiles={"source": _quantiles(source), "target": _quantiles(whole_target)},
-            scores={},
+    counts = {x: (~np.isnan(rows.values).all(axis=1)).sum() for x, rows in prepared.rows.items()}
+    domains = [x for x in OTHER.values() if counts[x] >= MIN_NULL_ROWS]
+    samples = [_as_new(setup, prepared, domain) for domain in domains]
+    scores = [plain_scores(fitted.model, sample.rows) for sample in samples]
+    null = fit_null(fitted.model, samples, scores, setup.params.training_anomalies)
+    # The source's scores can raise `threshold_` only where they show the networks' optimism.
+    shows_optimism = not setup.pretrained and counts["source"] > counts["target"]
+    ranked = {x: np.sort(y) for x, y in zip(domains[: 1 + shows_optimism], scores, strict=False)}
+    return fitted._replace(arguments=fitted.arguments | {"null": null}, scores=ranked)
+
+
+def _scalers(
+    setup: Setup, rows: dict[Domain, Rows], kept: dict[Domain, np.ndarray]
+) -> dict[Domain, Scaler]:
+    if setup.test != ROBUST:
+        return fit_scalers(rows["source"].values, rows["target"].values, setup.scaling)
+    if setup.scaling == "normal-scores":
+        return {x: robust_scaler(rows[x], kept[x], rows[OTHER[x]]) for x in rows}
+    source, target = (rows[x].values[kept[x]] for x in OTHER)
+    scalers = fit_scalers(source, target, setup.scaling)
+    return {x: scalers[x].with_context(rows[x], kept[x]) for x in rows}
+
+
+def _arguments(setup: Setup, scale: Scaler, rows: Rows) -> dict[str, Any]:
+    """Learn the test's arguments that need no networks."""
+    if setup.params.cov is not None:
+        return {"cov": given_covariance(setup.params.cov, setup.columns, scale)}
+    if setup.test == "conformal":
+        return {"calibration": scale(rows)}
+    if setup.test == ROBUST:
+        # With "auto", a later call may bring an option that only the Gaussian test has.
+        is_auto = requested_test(setup.params) == "auto" and not setup.columns.context
+        cov = covariance_if_any(scale(rows), setup.columns) if is_auto else None
+        return {} if cov is None else {"cov": cov}
+    cov = sample_covariance(scale(rows), setup.columns)
+    return {"cov": cov} | ({"cov_dof": len(rows) - 1} if setup.test == "chi" else {})
+
+
+def _for_networks(setup: Setup, prepared: Prepared, domain: Domain) -> np.ndarray:
+    """Return one domain's scaled rows. The Student test drops the suspects, and fills the gaps."""
+    scaled = prepared.fitted.scalers[domain](prepared.rows[domain])
+    if setup.test != ROBUST:
+        return scaled
+    scaled = scaled[prepared.kept[domain]]
+    if np.isnan(scaled).any():
+        fit = fit_scatter(scaled[:: math.ceil(len(scaled) / MAX_ROWS)], ROUGH_RTOL)
+        scaled = fill_missing(scaled, fit.center, fit.shape)
+    is_raw = setup.scaling == "none" or setup.pretrained
+    return scaled if is_raw else scaled.clip(-TRAINING_LIMIT, TRAINING_LIMIT)
+
+
+def _as_new(setup: Setup, prepared: Prepared, domain: Domain) -> Sample:
+    """Measure one domain's rows with maps from as many rows as the target has."""
+
+    def scaler_from(rows: Rows, kept: np.ndarray) -> Scaler:
+        if setup.scaling != "normal-scores":
+            return prepared.fitted.scalers[domain].with_context(rows, kept)
+        if setup.test == ROBUST:
+            return robust_scaler(rows, kept, prepared.rows[OTHER[domain]])
+        return fit_scalers(rows.values, rows.values, setup.scaling)["target"]
+
+    size = len(prepared.rows["target"])
+    return measure_as_new(prepared.rows[domain], prepared.kept[domain], size, scaler_from)
+
+
+def _set_aside(
+    setup: Setup, source: Rows, target: Rows, rng: np.random.Generator
+) -> tuple[Rows, Rows, Rows]:
+    """Return the source and target rows that remain, and the target rows for the test alone."""
+    share = setup.holdout if setup.learns_scores or not setup.holdout else 1.0
+    together = POLICIES[setup.test].keeps_copies_together
+    is_aside = split_rows(source.values, target.values, share, rng, together)[1]
+    aside, width = target[is_aside], target.values.shape[1]
+    if setup.test == "chi" and len(aside) <= width:
+        needed = f"at least {math.ceil((width + 1) / share)}" if share else "a holdout, and more"
+        raise ValueError(
+            f"The chi test sets target rows aside for the covariance, and {width} columns need "
+            f"{width + 1} of them. A holdout of {share:g} leaves {len(aside)} of {len(target)}: "
+            f"training needs {needed} distinct target rows. Use more rows or fewer columns, or "
+            "give the covariance."
         )
-        return fitted, source, target
-
-    def finish(
-        self, fitted: Fitted, source: np.ndarray, target: np.ndarray, label: str, keeps: bool
-    ) -> Fitted:
-        """Add the networks to what `prepare` returned. `label` is for the progress bar.
-
-        A detector that one `keeps` can test single rows, so it gets a null whatever its test.
-        """
-        scaled = fitted.problem(source, target)[1:3]
-        if self.pretrained:
-            fitted = self.pretrained.adopt(fitted, *scaled)
-        else:
-            from standda_jax.training.train import train  # Flax and Optax take a second to import.
-
-            if self.test.scales_robustly and self.scaling != "none":
-                scaled = tuple(rows.clip(-TRAINING_LIMIT, TRAINING_LIMIT) for rows in scaled)
-            with progress_bar(label, self.params.progress, self.recipe.steps) as bar:
-                model, health = train(scaled[0], scaled[1], self.recipe, self.rng, bar.update)
-            fitted = fitted._replace(model=model, health=health)
-        if len(target) < MIN_NULL_ROWS or not (keeps or "null" in self.test.learns):
-            return fitted
-        new_source, new_target = self._as_new(fitted, source, target)
-        null = StudentNull.fit(fitted.model, new_target, new_source)
-        tables: dict[Domain, np.ndarray] = {"target": new_target}
-        if not self.pretrained and len(source) > len(target):
-            tables["source"] = new_source
-        scores = {
-            domain: _quantiles(plain_scores(fitted.model, rows), MAX_NULL_ROWS)
-            for domain, rows in tables.items()
-        }
-        return fitted._replace(arguments=fitted.arguments | {"null": null}, scores=scores)
-
-    def _as_new(
-        self, fitted: Fitted, source: np.ndarray, target: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Both tables, scaled as new rows of the target would be."""
-        if self.scaling != "normal-scores":
-            return fitted.problem(source, target)[1:3]
-
-        def scaler_from(other_domain: np.ndarray, rows: np.ndarray) -> Scaler:
-            if self.test.scales_robustly:
-                return Scaler(0.0, 1.0, NormalScores.robust(rows, other_domain))
-            return fit_scalers(rows, rows, self.scaling)["target"]
-
-        size = min(len(target), MAX_NULL_ROWS)
-        return tuple(
-            scaled_as_new(rows, size, partial(scaler_from, other))
-            for rows, other in ((source, target), (target, source))
-        )
-
-    def _set_aside(self, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The source and target rows that remain, and the target rows for the test alone."""
-        share = self.holdout if self.learns_scores or not self.holdout else 1.0
-        together = self.test.keeps_copies_together
-        is_aside = split_rows(source, target, share, self.rng, together)[1]
-        aside = target[is_aside]
-        self.test.check_rows_aside(aside, len(target), share)
-        if not self.learns_scores:
-            return source, target, aside
-        if together:
-            source = source[~np.isin(fingerprints(source), fingerprints(aside))]
-        return source, target[~is_aside], aside
+    if not setup.learns_scores:
+        return source, target, aside
+    if together:
+        source = source[~np.isin(fingerprints(source.values), fingerprints(aside.values))]
+    return source, target[~is_aside], aside
 
 
-def _quantiles(rows: np.ndarray, most: int = QUANTILES) -> np.ndarray:
-    count = min(len(rows), most)
-    return np.sort(rows, axis=0)[((np.arange(count) + 0.5) * len(rows) / max(count, 1)).astype(int)]
+def _sampled(rows: Rows, rng: np.random.Generator) -> Rows:
+    if len(rows) <= MAX_TRAINING_ROWS:
+        return rows
+    return rows[rng.choice(len(rows), MAX_TRAINING_ROWS, replace=False)]
+
+
+def _quantiles(rows: np.ndarray) -> np.ndarray:
+    """Return each column's values at evenly spaced ranks. A column without any gives NaN."""
+    count, known = min(len(rows), QUANTILES), (~np.isnan(rows)).sum(axis=0)
+    ranks = ((np.arange(count)[:, None] + 0.5) * known / max(count, 1)).astype(int)
+    return np.take_along_axis(np.sort(rows, axis=0), ranks, axis=0)
 
 
 def _repeated_share(source: np.ndarray, target: np.ndarray) -> float:
     rows = pd.Series(fingerprints(np.vstack([target, source])))
     return float(rows.duplicated(keep=False)[: len(target)].mean())
-
-
-def _given_covariance(cov: Any, columns: Columns, scaler: Scaler) -> np.ndarray:
-    """The user's covariance, for scaled rows. A DataFrame is matched by name."""
-    if scaler.normal_scores is not None:
-        raise ValueError("cov is in the data's units, which scaling='normal-scores' does not keep.")
-    if isinstance(cov, pd.DataFrame) and columns.named:
-        matched = pd.DataFrame(columns.rows(cov, "cov").T, columns=cov.index)
-        cov = columns.rows(matched, "cov's index").T
-    matrix = np.asarray(as_float64(cov, "cov"))
-    check_covariance("cov", matrix, len(columns.labels), "columns")
-    return matrix / scaler.unit / scaler.unit[:, None]

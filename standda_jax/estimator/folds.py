@@ -5,14 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-# A record with so many copies, such as an idle machine's, is a state of the table and no individual.
+# A record with so many copies, such as an idle machine's, is no individual row.
 COMMON_SHARE, MIN_COMMON_COPIES = 0.1, 10
 
 
 def fingerprints(rows: np.ndarray) -> np.ndarray:
-    """A 64-bit hash of each row's values."""
-    # Adding zero turns -0.0 into 0.0.
-    return pd.util.hash_pandas_object(pd.DataFrame(rows + 0.0), index=False).to_numpy()
+    """Return a 64-bit hash of each row's values."""
+    # Adding zero turns -0.0 into 0.0, and NaN has more than one bit pattern too.
+    cells = np.where(np.isnan(rows), np.nan, rows + 0.0)
+    return pd.util.hash_pandas_object(pd.DataFrame(cells, copy=False), index=False).to_numpy()
 
 
 def is_common(rows: np.ndarray) -> np.ndarray:
@@ -24,7 +25,7 @@ def is_common(rows: np.ndarray) -> np.ndarray:
 def assign_folds(
     source: np.ndarray, target: np.ndarray, folds: int, rng: np.random.Generator, together: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A random fold for each row of each table. If `together`, equal rows share one."""
+    """Draw a fold for each row of each table. If `together`, equal rows share one."""
     return _deal(source, target, lambda copies: np.arange(len(copies)) % folds, rng, together)
 
 
@@ -35,7 +36,7 @@ def split_rows(
     rng: np.random.Generator,
     together: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A random mask of about `share` of each table's rows. If `together`, equal rows agree."""
+    """Draw a mask of about `share` of each table's rows. If `together`, equal rows agree."""
     sides = _deal(
         source, target, lambda copies: copies.cumsum() <= share * copies.sum(), rng, together
     )

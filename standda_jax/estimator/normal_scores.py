@@ -18,9 +18,15 @@ MAX_WILD_SHARE = 0.1
 # The score of another value in a column that never had one. It is past any fitted tail.
 UNHEARD_OF = 100.0
 MIN_PRECEDENTS = 3
+MIN_VALUES = 5  # With fewer, a column that has gaps takes the other domain's map.
+ATOM_SHARE = 0.2  # of the rows, that one value fills
+# A central map reaches from the 5% to the 95% quantile, and goes on with its last slope.
+CENTRAL_SCORE, CENTRAL_SPAN = 1.645, 0.8
 # Past a limit of its scale, a column's score rises by so much with each standard deviation.
 LIMIT_SLOPE = 10.0
-MIN_LIMIT_COPIES = 10
+# In a column that is mostly 0, any other value is ordinary. So no step of its scores is larger.
+MAX_JUMP = 1.5
+MIN_LIMIT_COPIES, MAX_PAST_LIMIT = 10, 0.005
 # Of Shapiro and Wilk's test: its p-value, and the sizes for which SciPy computes one.
 NORMAL_ABOVE, MIN_CHECKED, MAX_CHECKED = 0.02, 3, 5000
 
@@ -38,25 +44,36 @@ class NormalScores(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "NormalScores":
-        """Through all distinct values."""
+        """Go through all distinct values."""
         return cls.through(*zip(*map(_mid_rank_scores, rows.T), strict=True))
 
     @classmethod
     def through(cls, values: Sequence[np.ndarray], scores: Sequence[np.ndarray]) -> "NormalScores":
-        """With the slopes of each column's outer tenth."""
+        """Go through these points, and on with the slopes of each column's outer tenth."""
         return cls(tuple(values), tuple(scores), tuple(map(_outer_slopes, values, scores)))
 
     @classmethod
-    def robust(cls, rows: np.ndarray, other_domain: np.ndarray) -> "NormalScores":
-        """Through a few dozen values. Wild ones are left out: they would hide lesser faults."""
-        return cls(*zip(*map(_robust_map, rows.T, other_domain.T), strict=True))
+    def robust(
+        cls, rows: np.ndarray, kept: np.ndarray, other_domain: np.ndarray, central: bool = False
+    ) -> "NormalScores":
+        """Go through a few dozen values of the `kept` rows.
+
+        A `central` map looks at the bulk of a column only, so that anomalies cannot bend it.
+        """
+        pairs = zip(rows.T, other_domain.T, strict=True)
+        return cls(*zip(*(_robust_map(x, kept, y, central) for x, y in pairs), strict=True))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         return np.stack(list(map(_mapped, rows.T, *self)), axis=1)
 
+    def inverse(self, rows: np.ndarray) -> np.ndarray:
+        """Map scores back to the columns' units."""
+        slopes = (1 / np.where(each > 0, each, np.inf) for each in self.slopes)
+        return np.stack(list(map(_mapped, rows.T, self.scores, self.values, slopes)), axis=1)
+
 
 def tame(column: np.ndarray) -> np.ndarray:
-    """The column's values in rising order, without the wild ones at either end."""
+    """Return the column's values in rising order, without the wild ones at either end."""
     ordered = np.sort(column)
     return ordered[_wild_at_top(-ordered[::-1]) : len(ordered) - _wild_at_top(ordered)]
 
@@ -87,37 +104,65 @@ def _outer_slopes(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return (scores[ends] - scores[inner]) / (values[ends] - values[inner])
 
 
-def _robust_map(column: np.ndarray, other_domain: np.ndarray) -> tuple[np.ndarray, ...]:
-    kept = tame(column)
-    if is_constant(kept):
-        usual, departures = kept[0], (other_domain != kept[0]).sum()
+def _inner_slopes(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return the slopes of the three tenths that come before the outer ones."""
+    if (outer := int(OUTER_SHARE * len(values))) < 2:
+        return _outer_slopes(values, scores)
+    inner, ends = [4 * outer, -1 - 4 * outer], [outer, -1 - outer]
+    return (scores[ends] - scores[inner]) / (values[ends] - values[inner])
+
+
+def _robust_map(
+    column: np.ndarray, kept: np.ndarray, other_domain: np.ndarray, central: bool
+) -> tuple[np.ndarray, ...]:
+    other_domain, is_known = other_domain[~np.isnan(other_domain)], ~np.isnan(column)
+    everything, own = column[is_known], np.sort(column[is_known & kept])
+    if len(own) < MIN_VALUES <= len(other_domain) and not is_known.all():
+        everything = own = np.sort(other_domain)
+    if not len(own):
+        return np.zeros(1), np.zeros(1), np.ones(2)
+    has_atom = np.unique(everything, return_counts=True)[1].max() >= ATOM_SHARE * len(everything)
+    if has_atom:  # Its rare values all look suspect, so only those that are wild are left out.
+        own = tame(everything)
+    if is_constant(own):
+        usual = own[0]
+        departures = (np.abs(other_domain - usual) > FLOAT32_RTOL * abs(usual)).sum()
         if not MIN_PRECEDENTS <= departures < len(other_domain) / 2:
             steps = np.array([-2.0, -1.0, 1.0, 2.0]) * FLOAT32_RTOL * (abs(usual) or 1e-5)
             return usual + steps, np.array([-UNHEARD_OF, 0.0, 0.0, UNHEARD_OF]), np.zeros(2)
         # The other domain shows that it is merely rare for this column to differ.
-        kept = np.append(tame(other_domain), kept)
-    elif _looks_normal(kept):
+        own = np.append(tame(other_domain), own)
+    elif not (central or has_atom) and _looks_normal(own):
         # Ranks would only add noise, most of all in the tails.
-        return np.array([kept.mean()]), np.zeros(1), np.full(2, 1 / _spread(kept))
-    values, scores = _mid_rank_scores(kept)
+        return np.array([own.mean()]), np.zeros(1), np.full(2, 1 / _spread(own))
+    values, scores = _mid_rank_scores(own)
+    if has_atom:
+        middle = scores[np.abs(scores).argmin()]
+        closer = np.append(0.0, np.diff(scores).clip(max=MAX_JUMP).cumsum())
+        scores = closer - closer[np.abs(scores).argmin()] + middle
+    if central and not has_atom and (bulk := np.abs(scores) <= CENTRAL_SCORE).sum() > 1:
+        values, scores = values[bulk], scores[bulk]
+        inner = (scores[[0, -1]] + [CENTRAL_SPAN, -CENTRAL_SPAN]).clip(scores[0], scores[-1])
+        slopes = (scores[[0, -1]] - inner) / (values[[0, -1]] - np.interp(inner, scores, values))
+        return values, scores, slopes
     knots = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], KNOTS)))
     slopes = _outer_slopes(values, scores)
-    steep = np.maximum(slopes, LIMIT_SLOPE / _spread(kept))
-    return (
-        values[knots],
-        scores[knots],
-        np.where(_are_limits(kept, tame(other_domain)), steep, slopes),
-    )
+    # A map that flattens towards its end, as a skewed column's does, would go on flattening.
+    slopes *= np.sqrt((slopes / _inner_slopes(values, scores)).clip(max=1.0))
+    steep = np.maximum(slopes, LIMIT_SLOPE / _spread(own))
+    return values[knots], scores[knots], np.where(_are_limits(own, other_domain), steep, slopes)
 
 
 def _are_limits(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Whether both domains pile up at the same lowest value, and at the same highest one.
+    """Say whether both domains pile up at the same lowest value, and at the same highest one.
 
     Such an end is a limit of the scale, as 0 is for a count and 5 for a rating.
     """
     ends = np.array([one.min(), one.max()])
     copies = (np.append(one, other)[:, None] == ends).sum(axis=0)
-    shared = ends == [other.min(initial=np.inf), other.max(initial=-np.inf)]
+    # A few of the other domain's values may be faults past the limit.
+    past = np.array([(other < ends[0]).sum(), (other > ends[1]).sum()])
+    shared = np.isin(ends, other) & (past <= MAX_PAST_LIMIT * len(other))
     return shared & (copies >= MIN_LIMIT_COPIES)
 
 

@@ -1,6 +1,6 @@
 """The estimator's parameters, and their checks."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -8,21 +8,23 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_random_state
 
-from standda_jax.basics.checks import check_choice, check_share
+from standda_jax.basics.checks import check_choice, check_share, is_number_that
+from standda_jax.estimator.policies import GAUSSIAN, ROBUST
 from standda_jax.estimator.scaling import ScalingChoice
 from standda_jax.inference.checks import check_options
 from standda_jax.inference.confidence import check_confidence
-from standda_jax.inference.hypotheses import TestName, look_up
+from standda_jax.inference.hypotheses import TestName
 from standda_jax.inference.problem import Alternative, Method, Options
 from standda_jax.kernels.si_relu import Backend
-from standda_jax.network.errors import Error
+from standda_jax.network.scores import Error
 from standda_jax.report.multiplicity import Correction, check_level
-from standda_jax.tables.columns import Columns
 from standda_jax.training.recipe import Init
 
 TestChoice = Literal["auto", TestName]
-Missing = Literal["error", "drop"]
+MethodChoice = Literal["auto", Method]
+Missing = Literal["test", "error", "drop"]
 
+MAX_TRAINING_ANOMALIES = 0.2
 PAPER_AUTOENCODER = (100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100)
 
 
@@ -39,12 +41,14 @@ class Parameters(BaseEstimator):
         confidence: float | None = None,
         holdout: float = 0.5,
         cov: ArrayLike | None = None,
-        method: Method = "stand-da",
+        method: MethodChoice = "auto",
         alternative: Alternative = "greater",
         backend: Backend = "auto",
         rtol: float = 1e-8,
         folds: int = 3,
-        missing: Missing = "error",
+        missing: Missing = "test",
+        context: Sequence[Hashable] | None = None,
+        training_anomalies: float = 0.05,
         scaling: ScalingChoice = "auto",
         error: Error = "absolute",
         extractor: Any = None,
@@ -84,6 +88,8 @@ class Parameters(BaseEstimator):
         self.rtol = rtol
         self.folds = folds
         self.missing = missing
+        self.context = context
+        self.training_anomalies = training_anomalies
         self.scaling = scaling
         self.error = error
         self.extractor = extractor
@@ -127,7 +133,7 @@ class Parameters(BaseEstimator):
 
 
 def requested_test(params: Parameters) -> str:
-    """The parameter `test`."""
+    """Return the parameter `test`."""
     return params._test
 
 
@@ -149,31 +155,31 @@ def check_ranges(params: Parameters) -> None:
     check_choice("test", requested_test(params), TestChoice)
     check_choice("missing", params.missing, Missing)
     check_share("contamination", params.contamination)
+    check_choice("method", params.method, MethodChoice)
+    if not is_number_that(lambda x: 0 <= x <= MAX_TRAINING_ANOMALIES, params.training_anomalies):
+        raise ValueError(
+            f"training_anomalies must be a share from 0 to {MAX_TRAINING_ANOMALIES}, not "
+            f"{params.training_anomalies!r}."
+        )
     check_share("rtol", params.rtol)
     check_level(params.level, params.correction)
 
 
-def read_rows(
-    params: Parameters, columns: Columns, table: Any, name: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """A user's table without the rows that `missing` drops, and the others' positions in it."""
-    check_choice("missing", params.missing, Missing)
-    rows = columns.rows(table, name, gaps_allowed=params.missing == "drop")
-    kept = np.flatnonzero(~np.isnan(rows).any(axis=1))
-    if len(rows) and not len(kept):
-        empty = np.isnan(rows).all(axis=0)
-        cause = f": there is none at all in {columns.names(empty)}" if empty.any() else ""
-        raise ValueError(f"Every row of {name} lacks a value{cause}.")
-    return rows if len(kept) == len(rows) else rows[kept], kept
+def context_of(params: Parameters) -> tuple[Hashable, ...]:
+    """Return the labels of the context's columns. One label may stand alone."""
+    context: Any = () if params.context is None else params.context
+    return tuple(dict.fromkeys([context] if np.isscalar(context) else context))
 
 
 def options_for(params: Parameters, test: str) -> Options:
-    """The options of `infer`. Raises on any parameter of testing that is out of range."""
-    options = Options(test, params.method, params.alternative, params.backend)
-    check_options(options)
+    """Return the options of `infer`. Raise on any parameter of testing that is out of range."""
     check_ranges(params)
+    usual: Method = "inward" if test == ROBUST else "stand-da"
+    method = usual if params.method == "auto" else params.method
+    options = Options(test, method, params.alternative, params.backend)
+    check_options(options)
     if params.confidence is not None:
         check_confidence(params.confidence)
-        if not look_up(test).has_confidence_intervals or params.method != "stand-da":
+        if (test, method) != (GAUSSIAN, "stand-da"):
             raise ValueError("Confidence intervals need the 'l1' test and method 'stand-da'.")
     return options

@@ -8,9 +8,9 @@ from standda_jax.estimator.fitted import Approximation, Fitted
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.importers.parse import Parsed, after, original_scores, read_network, request_for
 from standda_jax.importers.traced import Request
-from standda_jax.network.errors import Error
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model, check_widths
+from standda_jax.network.scores import Error
 
 
 class Pretrained(NamedTuple):

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from standda_jax.basics.checks import check_choice
+from standda_jax.estimator.context import Context, Factor
 from standda_jax.estimator.fitted import Approximation, Fitted
 from standda_jax.estimator.normal_scores import NormalScores
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.estimator.scaling import Scaler
-from standda_jax.inference.hypotheses import TESTS, TestName, look_up
+from standda_jax.inference.hypotheses import TestName
 from standda_jax.inference.hypotheses.student_null import StudentNull
 from standda_jax.network.layers import Layer
 from standda_jax.network.model import Model, check_widths
@@ -26,13 +27,18 @@ from standda_jax.tables.columns import Columns
 from standda_jax.training.collapse import Health
 
 NETWORKS = ("extractor", "autoencoder")
-ABSENT_FROM_VERSION_1: dict[str, Any] = {
+ABSENT_FROM_EARLIER_VERSIONS: dict[str, Any] = {
+    "context": [],
+    "unused": [],
     "null": None,
     "scores": {},
     "quantiles": {},
     "reason": "",
     "repeated": 0.0,
 }
+# What earlier releases did, for each parameter that they lacked.
+EARLIER_SETTINGS = {"missing": "error", "context": None, "training_anomalies": 0.0}
+LEARNT = ("null", "cov", "cov_dof", "calibration")
 # The estimator's attributes that follow from the content.
 DERIVED = {"_fitted", "model_", "cov_", "cov_dof_", "verdict_", "warnings_", "health_"}
 DERIVED |= {"score_gap_", "n_features_in_", "feature_names_in_", "test_", "null_"}
@@ -50,6 +56,7 @@ def load_detector(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Fitted]
     try:
         fitted = _decode(content)
         params = {name: _decode_setting(value) for name, value in content["settings"].items()}
+        params = EARLIER_SETTINGS | params | {"context": list(fitted.columns.context) or None}
         params |= {x: list(getattr(fitted.model, x)) if params[x] else None for x in NETWORKS}
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(path)} is not a whole saved detector: {error!r}.") from error
@@ -75,11 +82,8 @@ def unpickled_state(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | Non
         state = upgraded_detector(state)
     check_version("The pickle", state["format_version"])
     given = {name: decode_layers(layers) for name, layers in state["layers"].items()}
-    return state["attributes"] | given, state["content"] and _decode(state["content"])
-
-
-def _learnt_names() -> list[str]:
-    return [name for test in TESTS for name in look_up(test).learns]
+    attributes = vars(Parameters()) | EARLIER_SETTINGS | state["attributes"] | given
+    return attributes, state["content"] and _decode(state["content"])
 
 
 def _is_layers(network: Any) -> bool:
@@ -91,12 +95,14 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
     return {
         "columns": [encode_label(label) for label in fitted.columns.labels],
         "columns_are_named": fitted.columns.named,
+        "context": [encode_label(label) for label in fitted.columns.context],
+        "unused": np.flatnonzero(fitted.unused).tolist(),
         "extractor": encode_layers(fitted.model.extractor),
         "autoencoder": encode_layers(fitted.model.autoencoder),
         "error": fitted.model.error,
         "test": fitted.test,
         "scaling": {domain: _encode_scaler(scaler) for domain, scaler in fitted.scalers.items()},
-        **{name: fitted.arguments.get(name) for name in _learnt_names()},
+        **{name: fitted.arguments.get(name) for name in LEARNT},
         "null": null and {"center": null.center, "scatter": null.scatter, "dof": null.dof},
         "reason": fitted.reason,
         "quantiles": fitted.quantiles,
@@ -105,8 +111,8 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
         "column_sd": fitted.column_sd,
         "learnt_from": fitted.learnt_from,
         "set_aside": fitted.set_aside,
-        "doubts": fitted.doubts,
-        "warnings": fitted.notes,
+        "doubts": fitted.violations,
+        "warnings": fitted.training_warnings,
         "health": health and [health.extractor, health.autoencoder],
         "approximation": approximation
         and {
@@ -119,12 +125,13 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
 
 
 def _decode(content: dict[str, Any]) -> Fitted:
-    content = ABSENT_FROM_VERSION_1 | content
+    content = ABSENT_FROM_EARLIER_VERSIONS | content
     model = Model(*(decode_layers(content[part]) for part in NETWORKS), error=content["error"])
-    columns = Columns(tuple(map(decode_label, content["columns"])), content["columns_are_named"])
+    labels, context = (tuple(map(decode_label, content[x])) for x in ("columns", "context"))
+    columns = Columns(labels, content["columns_are_named"], context)
     check_widths(model, len(columns.labels))
     check_choice("test", content["test"], TestName)
-    learnt = {name: content[name] for name in _learnt_names() if content[name] is not None}
+    learnt = {name: content[name] for name in LEARNT if content[name] is not None}
     if null := content["null"]:
         learnt["null"] = StudentNull(null["center"], null["scatter"], np.float64(null["dof"]))
     entry = content["approximation"]
@@ -134,17 +141,18 @@ def _decode(content: dict[str, Any]) -> Fitted:
     return Fitted(
         test=content["test"],
         columns=columns,
+        unused=np.isin(np.arange(len(labels)), content["unused"]),
         scalers={domain: _decode_scaler(part) for domain, part in content["scaling"].items()},
         arguments=learnt,
         column_sd=content["column_sd"],
         learnt_from=content["learnt_from"],
         set_aside=content["set_aside"],
         repeated=content["repeated"],
-        doubts=content["doubts"],
+        violations=content["doubts"],
         reason=content["reason"],
         quantiles=content["quantiles"],
         scores=content["scores"],
-        notes=content["warnings"],
+        training_warnings=content["warnings"],
         model=model,
         health=content["health"] and Health(*content["health"]),
         approximation=approximation,
@@ -152,7 +160,7 @@ def _decode(content: dict[str, Any]) -> Fitted:
 
 
 def _encode_setting(name: str, value: Any) -> Any:
-    if name in NETWORKS:  # They are stored as the model's layers.
+    if name in (*NETWORKS, "context"):  # They are stored with the model and its columns.
         return value is not None
     if isinstance(value, np.random.RandomState | np.random.Generator):
         return None  # Fitting has moved it on, so it repeats nothing.
@@ -178,7 +186,17 @@ def _encode_scaler(scaler: Scaler) -> dict[str, Any]:
         "scores": table.scores,
         "slopes": table.slopes,
     }
-    return {"centre": scaler.centre, "unit": scaler.unit, "normal_scores": normal_scores}
+    context = scaler.context and {
+        "mean": scaler.context.mean,
+        "variance": scaler.context.variance,
+        "overall": scaler.context.overall,
+        "factors": [
+            {"keys": list(x.keys), "effects": x.effects, "uncertainty": x.uncertainty}
+            for x in scaler.context.factors
+        ],
+    }
+    plain = {"centre": scaler.center, "unit": scaler.unit}
+    return plain | {"normal_scores": normal_scores, "context": context}
 
 
 def _decode_scaler(entry: dict[str, Any]) -> Scaler:
@@ -186,4 +204,9 @@ def _decode_scaler(entry: dict[str, Any]) -> Scaler:
     normal_scores = table and NormalScores.through(table["values"], table["scores"])
     if table and "slopes" in table:  # In version 1 they follow from the rest.
         normal_scores = normal_scores._replace(slopes=tuple(table["slopes"]))
-    return Scaler(entry["centre"], entry["unit"], normal_scores)
+    if context := entry.get("context"):
+        factors = (
+            Factor(tuple(x["keys"]), x["effects"], x["uncertainty"]) for x in context["factors"]
+        )
+        context = Context(context["mean"], context["variance"], context["overall"], tuple(factors))
+    return Scaler(entry["centre"], entry["unit"], normal_scores, context)

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sized
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -12,13 +11,16 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from standda_jax.basics.checks import check_choice
-from standda_jax.estimator.batch_checks import (
-    dropped_complaints,
-)
+from standda_jax.basics.progress import progress_bar
+from standda_jax.estimator.batch_checks import dependence_warnings
+from standda_jax.estimator.choosing import takes_gaps
 from standda_jax.estimator.cross_fitting import cross_fit
+from standda_jax.estimator.evaluate import evaluate_new
 from standda_jax.estimator.fitted import Fitted
-from standda_jax.estimator.fitting import Fitter
-from standda_jax.estimator.parameters import Parameters, check_ranges, read_rows
+from standda_jax.estimator.fitting import finish, prepare
+from standda_jax.estimator.parameters import Parameters, context_of, random_generator
+from standda_jax.estimator.plan import make_plan, set_up
+from standda_jax.estimator.reading import Read, gaps_note, read_rows
 from standda_jax.estimator.saving import (
     load_detector,
     pickled_state,
@@ -26,11 +28,6 @@ from standda_jax.estimator.saving import (
     unpickled_state,
 )
 from standda_jax.estimator.scaling import Domain
-from standda_jax.estimator.testing import (
-    examine_new,
-    for_batches,
-    for_single_rows,
-)
 from standda_jax.network.model import Model
 from standda_jax.pickles import blank
 from standda_jax.report import Report
@@ -41,14 +38,14 @@ from standda_jax.training.collapse import Health
 class StandDA(Parameters):
     """Adapt an anomaly detector from a source to a target, and test the target rows it flags.
 
-    Follows scikit-learn's conventions, and takes arrays or DataFrames of numbers. `infer` says when
+    Follows scikit-learn's conventions, and takes arrays or DataFrames. `infer` says when
     the p-values are exact.
 
     Args:
         contamination: The share of all tested rows, source and target together, to flag.
         test: "student", "l1", "chi" or "conformal"; see `infer`. "auto" is "l1" if nothing in the
-            training rows speaks against a Gaussian, or if an option needs it, and otherwise
-            "student". Since `test` is also a method, read this parameter with `get_params`.
+            training rows speaks against it, or if an option needs it, and otherwise "student".
+            Since `test` is also a method, read this parameter with `get_params`.
             Changing it needs a new `fit`.
         level: Rows with an adjusted p-value up to this are `significant`.
         correction: For there being several flagged rows. "none" takes each row alone. "holm"
@@ -60,13 +57,19 @@ class StandDA(Parameters):
             unless `cov` is given, and "conformal" for calibration.
         cov: The covariance between the target's columns, in the data's units. Default: the
             sample covariance of the target's training rows.
-        method: As for `infer`.
+        method: As for `infer`. "auto" is "inward" for the Student test, and else "stand-da".
         alternative: As for `infer`.
         backend: As for `infer`.
         rtol: As for `infer`.
         folds: The number of parts that `fit_test` cuts the tables into.
-        missing: "drop" leaves out rows with a missing value, with a warning. They keep their place
-            in a report. "error" refuses them.
+        missing: "test" judges each row on the cells that it has, which takes the Student test.
+            "drop" leaves out rows with a missing value, with a warning; they keep their place in a
+            report. "error" refuses them.
+        context: Columns of categories, such as `["species"]`. Each row is then judged beside rows
+            of its own categories, by the Student test. Give no column that records the fault.
+        training_anomalies: The largest share of anomalies that the training rows may hold, up to
+            0.2. The Student test keeps such rows out of its idea of a normal row. 0 vouches for
+            all of them, so that rows as far out as theirs are not confirmed.
         scaling: "domain" standardises each domain by its own training rows, "shared" both by
             their pooled rows, and "none" leaves them as they are. "normal-scores" maps each
             domain's columns so that its training values are standard normal. "auto" is "none"
@@ -118,7 +121,7 @@ class StandDA(Parameters):
             that are near 0 after a collapse. None for pre-trained networks.
         score_gap_: With `approximate`, how far at most a training row's score is from the
             original networks'. None if nothing was approximated.
-        n_features_in_: The number of columns.
+        n_features_in_: The number of columns, without those of the context.
         feature_names_in_: Their names, if training had a DataFrame.
 
     >>> import numpy as np, standda_jax as sd
@@ -133,18 +136,19 @@ class StandDA(Parameters):
 
     def fit(self, source: ArrayLike, target: ArrayLike) -> Self:
         """Choose the test, and learn all that it needs, from rows that are never tested."""
-        columns = Columns.of(source, target)
-        fitter = Fitter(self, len(columns.labels))
-        rows, complaints = [], []
-        for name, table in (("source", source), ("target", target)):
-            complete, kept = read_rows(self, columns, table, name)
-            rows.append(complete)
-            complaints += dropped_complaints(table, kept, name)
-        fitter.choose(rows[0], rows[1], rows[1:], columns)
-        self._keep(
-            fitter.finish(*fitter.prepare(rows[0], rows[1], columns), "Training", keeps=True)
-        )
-        _warn([*complaints, *self.warnings_])
+        columns = Columns.of(source, target, context_of(self))
+        setup, rng = set_up(self, columns), random_generator(self)
+        others = read_rows(self, columns, source, "source", takes_gaps(self))
+        own = read_rows(self, columns, target, "target", takes_gaps(self))
+        plan = make_plan(setup, others.rows, own.rows, [own.rows])
+        prepared = prepare(plan, others.rows, own.rows, rng)
+        with progress_bar(
+            "Training", self.progress and not setup.pretrained, setup.recipe.steps
+        ) as bar:
+            self._keep(finish(plan.setup, prepared, rng, bar.update, keeps=True))
+        dependence = dependence_warnings(own.rows.values, columns)
+        note = gaps_note(others.rows, own.rows, plan.unused)
+        _warn([*others.warnings, *own.warnings, *dependence, *note, *self.warnings_])
         return self
 
     def test(
@@ -163,8 +167,7 @@ class StandDA(Parameters):
         check_is_fitted(self)
         if source is None:
             raise ValueError("test needs source rows. To test rows without any, use test_rows.")
-        fitted = for_batches(self._fitted, self, row_cov)
-        report = examine_new(fitted, self, source, target, row_cov, calibration)
+        report = evaluate_new(self._fitted, self, source, target, row_cov, calibration)
         _warn(text for text in report.warnings if text not in self.warnings_)
         return report
 
@@ -174,13 +177,18 @@ class StandDA(Parameters):
         It needs no source, and one row will do. A row's p-value is the same alone as in any batch.
         """
         check_is_fitted(self)
-        check_ranges(self)
         if isinstance(rows, Mapping):
-            rows = pd.Series(rows) if all(map(np.isscalar, rows.values())) else pd.DataFrame(rows)
+            rows = pd.Series(rows) if not any(map(np.ndim, rows.values())) else pd.DataFrame(rows)
         if np.ndim(rows) == 1:
             is_named = isinstance(rows, pd.Series) and self._fitted.columns.named
-            rows = pd.DataFrame([rows]) if is_named else np.asanyarray(rows)[None]
-        report = examine_new(for_single_rows(self._fitted), self, None, rows, None, None)
+            rows = (
+                pd.DataFrame([rows])
+                if is_named
+                else [rows]
+                if self._fitted.columns.context
+                else np.asanyarray(rows)[None]
+            )
+        report = evaluate_new(self._fitted, self, None, rows, None, None)
         _warn(text for text in report.warnings if text not in self.warnings_)
         return report
 
@@ -203,9 +211,9 @@ class StandDA(Parameters):
         """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling."""
         check_is_fitted(self)
         check_choice("domain", domain, Domain)
-        complete, kept = read_rows(self, self._fitted.columns, rows, "rows")
+        usable, kept, _ = self._read(rows, "rows")
         scores = np.full(len(cast(Sized, rows)), np.nan)
-        scores[kept] = self._fitted.score(complete, domain)
+        scores[kept] = self._fitted.score(usable, domain)
         return scores
 
     def infer_inputs(
@@ -213,11 +221,10 @@ class StandDA(Parameters):
     ) -> tuple[Model, np.ndarray, np.ndarray, Any]:
         """The model, and the scaled source, target and covariance: the arguments of `infer`."""
         check_is_fitted(self)
-        read, cov = (
-            partial(read_rows, self, self._fitted.columns),
-            self._fitted.arguments.get("cov"),
+        problem = self._fitted.problem(
+            self._read(source, "source").rows, self._read(target, "target").rows
         )
-        problem = self._fitted.problem(read(source, "source")[0], read(target, "target")[0])
+        cov = self._fitted.arguments.get("cov")
         return problem.model, problem.source, problem.target, None if cov is None else cov.copy()
 
     @property
@@ -260,9 +267,12 @@ class StandDA(Parameters):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes, fitted = unpickled_state(state)
-        self.__dict__.update(vars(Parameters()) | attributes)
+        self.__dict__.update(attributes)
         if fitted is not None:
             self._keep(fitted)
+
+    def _read(self, table: Any, name: str) -> Read:
+        return read_rows(self, self._fitted.columns, table, name, "null" in self._fitted.arguments)
 
     def _keep(self, fitted: Fitted) -> None:
         self._fitted, cov = fitted, fitted.arguments.get("cov")
@@ -270,7 +280,7 @@ class StandDA(Parameters):
         self.test_, self.null_ = fitted.test, fitted.arguments.get("null")
         self.cov_ = None if cov is None else fitted.scalers["target"].unscaled_cov(cov)
         self.cov_dof_ = fitted.arguments.get("cov_dof")
-        self.verdict_, self.warnings_ = fitted.verdict, tuple(fitted.complaints)
+        self.verdict_, self.warnings_ = fitted.verdict, tuple(fitted.warnings)
         self.health_: Health | None = fitted.health
         self.score_gap_ = fitted.approximation.gap if fitted.approximation else None
         self.n_features_in_ = len(fitted.columns.labels)
@@ -280,6 +290,6 @@ class StandDA(Parameters):
             del self.feature_names_in_
 
 
-def _warn(complaints: Iterable[str]) -> None:
-    for complaint in complaints:
-        warnings.warn(complaint, UserWarning, stacklevel=3)
+def _warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        warnings.warn(text, UserWarning, stacklevel=3)

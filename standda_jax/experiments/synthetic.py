@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from standda_jax.datasets import Domains, make_synthetic, synthetic_cov
 from standda_jax.estimator import StandDA
 from standda_jax.experiments.setup import paper_detector, seed_from
 from standda_jax.inference.infer import infer
-from standda_jax.inference.problem import Method
+from standda_jax.inference.problem import PAPERS_METHODS
 
 TRAINING_ROWS = 1000, 100
 NULL_TARGET_ROWS = 25
@@ -104,6 +104,6 @@ def _runs(
         fruitless = 0 if eligible.any() else fruitless + 1
         if eligible.any():
             row = rng.choice(np.flatnonzero(eligible))
-            p_values = {x: float(np.asarray(test(method=x).p_value)[row]) for x in get_args(Method)}
+            p_values = {x: float(np.asarray(test(method=x).p_value)[row]) for x in PAPERS_METHODS}
             yield p_values | {"no inference": 0.0}
     raise ValueError(f"The detector flagged no row to test in {fruitless} data sets in a row.")

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from standda_jax.basics.checks import whole_number
-from standda_jax.basics.precision import as_float64
+from standda_jax.basics.precision import as_float64, in_trace
 from standda_jax.importers.approximation import on_lines
 from standda_jax.importers.lowering import Lowering
 from standda_jax.importers.steps import Curve, Function, Step, count_steps, run, treat_units_alike
@@ -84,6 +84,12 @@ def parse_network(
     >>> parse_network(nnx.Sequential(nnx.Linear(3, 8, rngs=rngs), nnx.tanh), approximate=0.01)
     [Dense(3 -> 8), PiecewiseLinear(12 knots)]
     """
+    is_flax = isinstance(network, getattr(sys.modules.get("flax.nnx"), "Module", ()))
+    if not isinstance(network, list | tuple | None) and in_trace(network if is_flax else ()):
+        raise RuntimeError(
+            "parse_network reads a network's weights, so it cannot run inside jax.jit. Call it "
+            "outside, and pass the sd.Model in."
+        )
     return read_network(network, approximate, request_for(input_shape, output)).layers
 
 

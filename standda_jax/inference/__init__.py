@@ -1,6 +1,6 @@
 """From a model and rows to selective p-values.
 
-Read `infer`, then `problem`, `selection` (which rows are flagged), `hypotheses/` (each test's line
-and tails), `methods` and `search/` (the region on that line). `schedule` and `rounds` share out the
-work, and `region` and `confidence` are the other two entry points.
+Read `infer` and `algorithm`, which is the paper's Algorithm 1. Its steps are `selection` (which
+rows are flagged), `hypotheses/` (each test's line), `search/` (the region on that line) and
+`methods` (the p-value). `schedule` shares the flagged rows out between lanes, cores and devices.
 """

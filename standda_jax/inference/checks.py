@@ -12,7 +12,8 @@ from standda_jax.basics.threads import check_not_forked
 from standda_jax.inference.hypotheses import TESTS, TestName, look_up
 from standda_jax.inference.hypotheses.base import HypothesisTest
 from standda_jax.inference.hypotheses.student_null import StudentNull
-from standda_jax.inference.problem import Alternative, Method, Options, Problem
+from standda_jax.inference.problem import Alternative, Method, Missing, Options, Problem
+from standda_jax.inference.schedule import lanes_for
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import check_rows
 
@@ -24,6 +25,7 @@ def check_options(options: Options) -> None:
     check_choice("test", options.test, TestName)
     check_choice("method", options.method, Method)
     check_choice("alternative", options.alternative, Alternative)
+    check_choice("missing", options.missing, Missing)
     check_choice("backend", options.backend, Backend)
     if not isinstance(options.mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not a {type(options.mesh).__name__}.")
@@ -31,7 +33,7 @@ def check_options(options: Options) -> None:
 
 
 def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
-    """The arguments as compiled code takes them. Raises on all that is known to be unusable."""
+    """Convert the arguments for compiled code, and raise on all that is known to be unusable."""
     check_not_forked()
     check_options(options)
     check_share("contamination", problem.contamination)
@@ -44,8 +46,10 @@ def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
     arrays.setdefault("target", np.empty(0))
     arrays.setdefault("source", np.empty((0, *arrays["target"].shape[-1:])))
     problem = Problem(**{"model": problem.model} | arrays)
-    check_rows(problem.model, {name: arrays[name] for name in TABLES if name in arrays})
+    tables = {name: arrays[name] for name in TABLES if name in arrays}
+    check_rows(problem.model, tables, gaps_allowed=options.missing == "test")
     test.check(problem)
+    options = options._replace(lanes=lanes_for(options.method, problem.target.shape[1]))
     if problem.row_cov is None:
         return problem, options
     share = 1.0 if is_traced(problem.contamination) else float(problem.contamination)

@@ -7,13 +7,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import erfcx, logit, logsumexp
 
+from standda_jax.inference.algorithm import flag
+from standda_jax.inference.checks import checked
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.region import (
+    USUAL_ENDPOINTS,
     require_ok,
-    search_regions,
     select_for_row,
 )
-from standda_jax.inference.result import Status
+from standda_jax.inference.result import Answer, Status
+from standda_jax.inference.schedule import search_rows
 from standda_jax.inference.selection import Selection
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
@@ -50,36 +53,43 @@ def confidence_interval(
     [36.08 43.92]
     """
     check_confidence(confidence)
-    problem = Problem(model, source, target, contamination, cov=cov, row_cov=row_cov)
+    problem = Problem(model, source, target, contamination, 0.0, cov, row_cov)
     problem, selection, options = select_for_row(problem, Options("l1", backend=backend), row)
-    ends, status = intervals_for(problem, selection, np.array([row]), options, confidence)
-    require_ok(row, status[0])
-    return float(ends[0, 0]), float(ends[0, 1])
+    ends, answers = _intervals(problem, selection, np.array([row]), options, confidence)
+    require_ok(row, answers[row].status)
+    return float(ends[row, 0]), float(ends[row, 1])
 
 
-def intervals_for(
+def all_intervals(problem: Problem, options: Options, confidence: float) -> np.ndarray:
+    """Return the two ends for each target row. They are NaN unless the row is tested."""
+    problem, options = checked(problem._replace(rtol=0.0), options)
+    problem, selection = flag(problem, options, np)
+    rows = np.flatnonzero(selection.status == Status.OK)
+    options = options._replace(max_endpoints=USUAL_ENDPOINTS)
+    return _intervals(problem, selection, rows, options, confidence)[0]
+
+
+def _intervals(
     problem: Problem, selection: Selection, rows: np.ndarray, options: Options, confidence: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The two ends for each of these flagged rows, and its search's status."""
-    ends, status = np.full((len(rows), 2), np.nan), np.zeros(len(rows), np.int32)
-    pending = np.arange(len(rows))
-    for reach in REACHES:
-        found = search_regions(problem, selection, rows[pending], options, reach)
-        status[pending], unsettled = found.status, np.zeros(len(pending), dtype=bool)
-        for index in np.flatnonzero(found.status == Status.OK):
-            known = found.ends[index, : found.turns[index]].reshape(-1, 2)
-            outer, inner = _ends_within(known, found.top[index], reach, confidence)
-            ends[pending[index]] = found.statistic[index] + np.array(outer) * found.sd[index]
-            unsettled[index] = not np.allclose(outer, inner, rtol=TOLERANCE, atol=TOLERANCE)
-        pending = pending[unsettled]
-    return ends, status
+) -> tuple[np.ndarray, dict[int, Answer]]:
+    ends = np.full((len(problem.target), 2), np.nan)
+
+    def is_settled(row: int, found: Answer, reach: float) -> bool:
+        if found.status != Status.OK:
+            return True
+        known = found.endpoints[: found.crossings].reshape(-1, 2)
+        outer, inner = _ends_within(known, found.z_max, reach, confidence)
+        ends[row] = found.statistic + np.array(outer) * found.sd
+        return np.allclose(outer, inner, rtol=TOLERANCE, atol=TOLERANCE)
+
+    return ends, search_rows(problem, selection, rows, options, REACHES, is_settled)
 
 
 def _ends_within(
-    known: np.ndarray, top: float, reach: float, confidence: float
+    known: np.ndarray, z_max: float, reach: float, confidence: float
 ) -> tuple[list[float], list[float]]:
-    """The widest and the narrowest interval: what lies past the search may be region, or not."""
-    most = np.vstack([known, [top, np.inf]]) if top >= reach * (1 - TOLERANCE) else known
+    """Return the widest and the narrowest interval: the region may go on past z_max, or not."""
+    most = np.vstack([known, [z_max, np.inf]]) if z_max >= reach * (1 - TOLERANCE) else known
     low, high = logit((1 - confidence) / 2), logit((1 + confidence) / 2)
     outer = [_mean_with_odds(most, low), _mean_with_odds(known, high)]
     return outer, outer if most is known else [
@@ -95,7 +105,7 @@ def check_confidence(confidence: float) -> None:
 
 
 def _mean_with_odds(intervals: np.ndarray, log_odds: float) -> float:
-    """The mean at which a unit normal on `intervals` has these log odds of being above 0."""
+    """Find the mean at which a unit normal on `intervals` has these log odds of being above 0."""
     sides = np.maximum(intervals, 0), np.minimum(intervals, 0)
     above, below = (side[side[:, 1] > side[:, 0]] for side in sides)
     if not len(above) or not len(below):
@@ -114,7 +124,7 @@ def _mean_with_odds(intervals: np.ndarray, log_odds: float) -> float:
 
 
 def _log_mass(intervals: np.ndarray, mean: float) -> float:
-    """Of a unit normal, times exp(mean^2 / 2), which keeps the digits for a distant mean."""
+    """Return the log mass of a unit normal, plus mean^2 / 2 to keep a distant mean's digits."""
 
     def log_tail(t: np.ndarray, mean: float) -> np.ndarray:
         with np.errstate(divide="ignore"):
@@ -122,8 +132,8 @@ def _log_mass(intervals: np.ndarray, mean: float) -> float:
 
     # Each interval is cut at the mean, and the part below it mirrored, to use small tails only.
     masses = []
-    for ends, centre in ((intervals, mean), (-intervals[:, ::-1], -mean)):
-        ends = np.maximum(ends, centre)
-        near, far = log_tail(ends[ends[:, 1] > ends[:, 0]], centre).T
+    for ends, center in ((intervals, mean), (-intervals[:, ::-1], -mean)):
+        ends = np.maximum(ends, center)
+        near, far = log_tail(ends[ends[:, 1] > ends[:, 0]], center).T
         masses.append(near + np.log(-np.expm1(np.minimum(far - near, -1e-300))))
     return float(logsumexp(np.concatenate(masses)))

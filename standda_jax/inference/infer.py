@@ -1,18 +1,19 @@
 """`infer`: exact selective p-values for the target rows that a model flags."""
 
 import warnings
+from collections.abc import Callable
 
 import jax
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from standda_jax.basics.precision import in_trace, require_float64, x64_is_on
+from standda_jax.inference.algorithm import run_eagerly, run_traced
 from standda_jax.inference.checks import checked
 from standda_jax.inference.hypotheses import TestName, look_up
 from standda_jax.inference.hypotheses.student_null import StudentNull
-from standda_jax.inference.problem import Alternative, Method, Options, Problem
+from standda_jax.inference.problem import Alternative, Method, Missing, Options, Problem
 from standda_jax.inference.result import Result
-from standda_jax.inference.schedule import run_eagerly, run_traced
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 
@@ -37,6 +38,7 @@ def infer(
     backend: Backend = "auto",
     rtol: float = 1e-8,
     mesh: Mesh | None = None,
+    missing: Missing = "error",
 ) -> Result:
     """Flag the highest-scoring rows, and give each flagged target row a selective p-value.
 
@@ -58,17 +60,19 @@ def infer(
         test: "l1" is the paper's. "chi" takes the Mahalanobis distance and keeps its direction,
             and so also finds a row with one column off. "conformal" ranks the row's score among
             the `calibration` rows above the cut, and assumes no distribution. "student" moves the
-            row along its ray from the centre of `null`, and suits real tables best.
+            row along its ray from the center of `null`, and suits real tables best.
         cov_dof: For "chi", the degrees of freedom of `cov` if it is a sample covariance: one
             less than its rows, which must serve nothing else. The test is then exact for it.
         calibration: For "conformal", normal target rows that the model has not seen.
         null: For "student", the distribution of normal target rows, from other rows than these.
         threshold: For "student": flag the target rows that score above it, each on its own.
             `source` and `contamination` then play no part.
-        method: "stand-da", or one of the paper's baselines. "oc" conditions on the one linear
-            piece that holds the data: valid, but weak. "naive" ignores the selection, and is
-            not valid. "bonferroni" multiplies that by 2^(n_s + n_t). The last two ignore
-            `alternative`.
+        method: "stand-da" searches the whole line. "inward", for "student", walks from the row
+            towards the center only as far as the row stays flagged. That is far quicker, mostly
+            gives the same p-value, and is always valid. The others are the paper's baselines.
+            "oc" conditions on the one linear piece that holds the data: valid, but weak. "naive"
+            ignores the selection, and is not valid. "bonferroni" multiplies that by
+            2^(n_s + n_t). The last two ignore `alternative`.
         alternative: "greater" is the paper's formula. "two-sided" is 2 * min(p, 1 - p), as in
             the authors' code.
         backend: What runs siReLU. "auto" is the Pallas Triton kernel on NVIDIA GPUs of compute
@@ -77,6 +81,8 @@ def infer(
         rtol: The relative error allowed in a p-value for cutting the search short.
         mesh: Devices to share the flagged rows between. With `jax.distributed`, every process
             makes the same call and gets the whole result.
+        missing: "test", for "student", takes NaN for a missing cell, and tests each row on the
+            cells that it has. That is exact if cells are missing whatever their values.
 
     Returns:
         A `Result` with one entry per target row. It holds JAX arrays if 64-bit types are on,
@@ -103,19 +109,25 @@ def infer(
         null,
         threshold,
     )
-    options = Options(test, method, alternative, backend, mesh)
+    options = Options(test, method, alternative, backend, mesh, missing)
     if in_trace(problem):
         require_float64()
         return run_traced(*checked(problem, options))
 
-    result, _ = run_eagerly(*checked(problem, options), advance=lambda share: None)
-    for complaint in complaints_about(result, problem, options, USUAL_LEVEL):
-        warnings.warn(complaint, UserWarning, stacklevel=2)
+    result, cautions = infer_on_host(problem, options, USUAL_LEVEL)
+    for text in cautions:
+        warnings.warn(text, UserWarning, stacklevel=2)
     return jax.device_put(result) if x64_is_on() else result
 
 
-def complaints_about(result: Result, problem: Problem, options: Options, level: float) -> list[str]:
-    """Warnings on an eager result that is to be read at this level."""
-    if options.method != "stand-da":
-        return []
-    return look_up(options.test).complaints(problem, result, level)
+def infer_on_host(
+    problem: Problem,
+    options: Options,
+    level: float,
+    advance: Callable[[float], object] = lambda share: None,
+) -> tuple[Result, list[str]]:
+    """Check and test, for `infer` and the estimator. The warnings refer to this level."""
+    problem, options = checked(problem, options)
+    result = run_eagerly(problem, options, advance)
+    is_selective = options.method == "stand-da"
+    return result, look_up(options.test).warnings(problem, result, level) if is_selective else []

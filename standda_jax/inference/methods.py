@@ -1,105 +1,92 @@
-"""How each method gets from a stack of lines to their p-values."""
+"""One round of flagged rows, side by side: from their lines to their p-values, by each method."""
 
 import math
-from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Int, Scalar
 
-from standda_jax.basics.threads import platform
-from standda_jax.inference.problem import Alternative, Options, Problem
+from standda_jax.inference.hypotheses import line_test
+from standda_jax.inference.problem import Alternative, Options
 from standda_jax.inference.result import Answer, Status, first_that_applies
 from standda_jax.inference.search.bounds import LineBounds, bound_lines
-from standda_jax.inference.search.line import Line, log_between, log_share
+from standda_jax.inference.search.inward import inward_walk
+from standda_jax.inference.search.line import Line, Truncation, log_share
+from standda_jax.inference.search.line_search import line_search
 from standda_jax.inference.search.piece import observed_piece
-from standda_jax.inference.search.walk import has_tail_left, prepare_search
-from standda_jax.inference.selection import Selection
-
-# Never reaches a user: the row is tested again, with a longer reach.
-OUT_OF_REACH = -1
-# Flagged rows searched side by side, and rows in each pass for their bounds. On a CPU an idle lane
-# costs as much as a busy one, so threads share the rows instead; and XLA multiplies six rows at a
-# time. On a GPU, 1,024 slots give a layer of 100 units 128 tiles, about one for each multiprocessor
-# of an A100 or H100.
-CPU_LANES_AND_SLOTS = 1, 18
-GPU_LANES_AND_SLOTS = 32, 1024
+from standda_jax.inference.search.shortlist import Shortlist
+from standda_jax.network.model import Model
 
 
-def lanes_and_slots() -> tuple[int, int]:
-    """For JAX's default device."""
-    return CPU_LANES_AND_SLOTS if platform() == "cpu" else GPU_LANES_AND_SLOTS
+class Batch(NamedTuple):
+    """What all rounds of one call share."""
+
+    model: Model
+    shared: Any  # as the test's `batch` gives it
+    rtol: Scalar
+    reach: Scalar  # each line ends about this far past its statistic
+    shortlist: Shortlist | None = None
 
 
-def weigh(
-    problem: Problem,
-    selection: Selection,
-    lines: Line,
-    wanted: Bool[Array, " lanes"],
-    reach: Scalar,
-    options: Options,
-) -> Answer:
-    """The target holds all rows that matter for |t| <= `reach`."""
-    lanes = len(wanted)
-    log_p, status = lines.log_naive_p, jnp.full(lanes, Status.OK)
-    ends, turns = jnp.zeros((lanes, options.room)), jnp.zeros(lanes, dtype=int)
-    match options.method:
-        case "bonferroni":
-            log_p = jnp.minimum(log_p + selection.n * math.log(2), 0.0)
-        case "oc":
-            log_p, pair = jax.vmap(partial(_on_piece, problem, selection, options=options))(lines)
-            ends, turns = ends.at[:, :2].set(pair), turns + 2
-        case "stand-da":
-            slots = lanes_and_slots()[1]
-            bounds = bound_lines(problem, selection, lines, wanted.sum(), slots, options.backend)
-            on_region = partial(_on_region, problem, selection, reach=reach, options=options)
-            log_p, status, ends, turns = jax.vmap(on_region)(lines, bounds, wanted)
+class Lanes(NamedTuple):
+    """Some flagged rows. Those that are not wanted come last, and cost nothing."""
+
+    own: Any  # as the test's `batch` gives it
+    wanted: Bool[Array, " lanes"]
+
+
+def draw_lines(batch: Batch, lanes: Lanes, options: Options) -> Line:
+    """Compute a and b for each lane."""
+    test = line_test(options.test)
+
+    def draw(own: Any) -> Line:
+        line = test.line(batch.shared, own, batch.rtol, options)
+        line = line._replace(z_max=test.region_end(line, batch.reach))
+        return line if batch.shortlist is None else line.keeping(batch.shortlist.rows)
+
+    return jax.vmap(draw)(lanes.own)
+
+
+def bounds_of(
+    batch: Batch, lanes: Lanes, part: Int[Array, ""], parts: Int[Array, ""], options: Options
+) -> LineBounds:
+    """Compute one part of the bounds that the line search starts from."""
+    lines = draw_lines(batch, lanes, options)
+    return bound_lines(batch.model, lines, lanes.wanted.sum(), part, parts, options.backend)
+
+
+def p_values(batch: Batch, lanes: Lanes, bounds: LineBounds | None, options: Options) -> Answer:
+    """Find each lane's region, and divide. The line search's `bounds` may be known already."""
+    model, lines, Z = batch.model, draw_lines(batch, lanes, options), None
+    if options.method == "stand-da":
+        bounds = bounds or bounds_of(batch, lanes, jnp.array(0), jnp.array(1), options)
+        reach = jnp.array(jnp.inf) if batch.shortlist is None else batch.shortlist.reach
+        Z = line_search(model, lines, bounds, lanes.wanted, batch.rtol, reach, options)
+    elif options.method == "inward":
+        Z = inward_walk(model, lines, lanes.wanted, options.backend)
+    elif options.method == "oc":
+        Z = jax.vmap(lambda line: observed_piece(model, line, options.backend))(lines)
+
+    log_p = lines.log_naive_p if Z is None else _log_p_value(Z, options.alternative)
+    if options.method == "bonferroni":
+        log_p = jnp.minimum(log_p + lines.selection.n * math.log(2), 0.0)
+    found = Status.OK if Z is None else Z.status
     status = first_that_applies(
         (~lines.defined, Status.NO_DIFFERENCE),
-        (status != Status.OK, status),
+        (found != Status.OK, found),
         (~jnp.isfinite(log_p), Status.UNSTABLE),
     )
-    return Answer(
-        lines.statistic, log_p, lines.log_naive_p, status, ends, turns, lines.upper, lines.sd
-    )
+    answer = Answer(lines.statistic, log_p, lines.log_naive_p, status)
+    if Z is None or options.max_endpoints == 0:
+        return answer
+    region = {"endpoints": Z.endpoints, "crossings": Z.crossings, "steps": Z.steps}
+    return answer._replace(**region, z_max=lines.z_max, sd=lines.sd)
 
 
-def _on_piece(
-    problem: Problem, selection: Selection, line: Line, options: Options
-) -> tuple[Scalar, Float[Array, " 2"]]:
-    lower, upper = observed_piece(problem, selection, line, options.backend)
-    tails = line.tails(jnp.stack([lower, line.observed, upper]))
-    starts, ends = jax.tree.map(lambda x: x[:-1], tails), jax.tree.map(lambda x: x[1:], tails)
-    log_below, log_above = log_between(starts, ends)
-    return _log_p_value(log_below, log_above, options.alternative), jnp.stack([lower, upper])
-
-
-def _on_region(
-    problem: Problem,
-    selection: Selection,
-    line: Line,
-    bounds: LineBounds,
-    wanted: Bool[Array, ""],
-    reach: Scalar,
-    options: Options,
-) -> tuple[Array, ...]:
-    starts_within = line.lower >= -reach
-    within = line._replace(upper=jnp.minimum(line.upper, reach))
-    search = prepare_search(problem, selection, within, bounds, options.backend)
-    start = search.start(wanted & line.defined & starts_within, options.room)
-    walk = jax.lax.while_loop(search.has_mass_left, search.step, start)
-    cut_short = (walk.t < line.upper) & has_tail_left(walk, problem.rtol)
-    status = first_that_applies(
-        (walk.status != Status.OK, walk.status),
-        (jnp.isfinite(reach) & (cut_short | ~starts_within), OUT_OF_REACH),
-    )
-    ends = jnp.where(jnp.arange(options.room) == walk.turns, walk.t, walk.ends)
-    log_p = _log_p_value(walk.log_below, walk.log_above, options.alternative)
-    return log_p, status, ends, walk.turns + walk.turns % 2
-
-
-def _log_p_value(log_below: Scalar, log_above: Scalar, alternative: Alternative) -> Scalar:
-    upper = log_share(log_above, log_below)
+def _log_p_value(Z: Truncation, alternative: Alternative) -> Array:
+    upper = log_share(Z.log_above, Z.log_below)
     if alternative == "greater":
         return upper
-    return jnp.minimum(math.log(2) + jnp.minimum(upper, log_share(log_below, log_above)), 0.0)
+    lower = log_share(Z.log_below, Z.log_above)
+    return jnp.minimum(math.log(2) + jnp.minimum(upper, lower), 0.0)

@@ -7,7 +7,9 @@ from jax.sharding import Mesh
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 
-Method = Literal["stand-da", "oc", "naive", "bonferroni"]
+Method = Literal["stand-da", "oc", "naive", "bonferroni", "inward"]
+PAPERS_METHODS: tuple[Method, ...] = ("stand-da", "oc", "naive", "bonferroni")
+Missing = Literal["error", "test"]
 Alternative = Literal["greater", "two-sided"]
 
 
@@ -26,6 +28,7 @@ class Problem(NamedTuple):
     calibration: Any = None
     null: Any = None
     threshold: Any = None
+    cells: Any = None  # once gaps are filled: how many cells each source and target row had
 
 
 class Options(NamedTuple):
@@ -36,5 +39,7 @@ class Options(NamedTuple):
     alternative: Alternative = "greater"
     backend: Backend = "auto"
     mesh: Mesh | None = None
+    missing: Missing = "error"
+    lanes: int = 1  # the flagged rows that one device searches side by side
     max_movers: int = 1  # an upper bound on the flagged rows that one line moves
-    room: int = 16  # for the ends of a region's intervals
+    max_endpoints: int = 0  # that are recorded of a region's intervals

@@ -10,22 +10,24 @@ from numpy.typing import ArrayLike
 
 from standda_jax.basics.checks import check_choice
 from standda_jax.basics.precision import in_trace
+from standda_jax.inference.algorithm import flag
 from standda_jax.inference.checks import checked
 from standda_jax.inference.hypotheses import TestName, line_test, look_up
 from standda_jax.inference.hypotheses.base import LineTest
 from standda_jax.inference.hypotheses.student_null import StudentNull
-from standda_jax.inference.problem import Options, Problem
-from standda_jax.inference.result import Answer, Status
-from standda_jax.inference.rounds import make_line
+from standda_jax.inference.methods import Batch, Lanes, draw_lines
+from standda_jax.inference.problem import Missing, Options, Problem
+from standda_jax.inference.result import Status
 from standda_jax.inference.schedule import search_rows
-from standda_jax.inference.search.shortlist import padded_length
-from standda_jax.inference.selection import Selection, select
+from standda_jax.inference.selection import Selection
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 
-RegionMethod = Literal["stand-da", "oc"]
+RegionMethod = Literal["stand-da", "oc", "inward"]
 
-_line = jax.jit(make_line, static_argnames="options")
+USUAL_ENDPOINTS = 16  # A region with more is searched again.
+
+_draw_lines = jax.jit(draw_lines, static_argnames="options")
 
 
 class Region(NamedTuple):
@@ -57,6 +59,12 @@ class Region(NamedTuple):
     """For "student", the null's degrees of freedom."""
     threshold: float | None = None
     """As given."""
+    steps: int | None = None
+    """How many steps the search took."""
+    cells: int | None = None
+    """With `missing="test"`, how many cells the tested row has."""
+    null: StudentNull | None = None
+    """As given."""
 
 
 def truncation_region(
@@ -75,11 +83,13 @@ def truncation_region(
     method: RegionMethod = "stand-da",
     reach: float = 10.0,
     backend: Backend = "auto",
+    missing: Missing = "error",
 ) -> Region:
     """The region of the flagged target row at position `row`. Eager only, since its size varies.
 
     The search ends `reach` standard deviations above the observed statistic. For "student" it goes
-    on until the tail beyond cannot change the p-value. The other arguments are those of `infer`.
+    on until the tail beyond cannot change the p-value. With `method="inward"`, the region is the
+    one interval from the walk's end upwards. The other arguments are those of `infer`.
 
     >>> import numpy as np, standda_jax as sd
     >>> norm = sd.Model([], [sd.Dense([[0.0]])])
@@ -101,27 +111,28 @@ def truncation_region(
     problem = Problem(
         model, source, target, contamination, 0.0, cov, row_cov, cov_dof, None, null, threshold
     )
-    problem, selection, options = select_for_row(
-        problem, Options(test, method, backend=backend), row
-    )
-    size, row = len(problem.target), operator.index(row)
-    found = search_regions(problem, selection, np.array([row]), options, float(reach))
-    require_ok(row, found.status[0])
+    options = Options(test, method, backend=backend, missing=missing)
+    problem, selection, options = select_for_row(problem, options, row)
+    row, rows = operator.index(row), np.array([row])
+    found = search_rows(problem, selection, rows, options, [float(reach)])[row]
+    require_ok(row, found.status)
+    shared, own = line_test(test).batch(problem, selection, rows, np)
     with jax.enable_x64(True):
-        line = jax.device_get(_line(problem._replace(source=None), selection, reach, options, row))
+        batch = Batch._make([None, shared, problem.rtol, reach, None])
+        lines = jax.device_get(_draw_lines(batch, Lanes._make([own, rows >= 0]), options))
+    line, size = jax.tree.map(operator.itemgetter(0), lines), len(problem.target)
 
-    def as_z(t: Any) -> Any:
-        return line.statistic - line.observed * line.sd + t * line.sd
+    def in_units(z: Any) -> Any:
+        return line.statistic - line.z_obs * line.sd + np.minimum(z, line.z_max) * line.sd
 
-    pace = line.pace if line_test(test).moves_other_rows else np.arange(size) == row
-
+    moves = line.coefficients[:size] if null is None else np.arange(size) == row
     return Region(
-        intervals=as_z(found.ends[0, : found.turns[0]].reshape(-1, 2)),
-        searched=(float(as_z(line.lower)), float(as_z(line.upper))),
+        intervals=in_units(found.endpoints[: found.crossings].reshape(-1, 2)),
+        searched=(float(in_units(line.z_min)), float(in_units(line.z_max))),
         statistic=float(line.statistic),
         sd=float(line.sd),
-        log_p_value=float(found.log_p[0]),
-        slope=np.outer(pace, line.direction) / line.sd,
+        log_p_value=float(found.log_p),
+        slope=np.outer(moves, line.direction) / line.sd,
         row=row,
         flagged=np.asarray(selection.flagged),
         k=int(selection.k),
@@ -129,6 +140,9 @@ def truncation_region(
         cov_dof=cov_dof,
         dof=None if null is None else float(null.dof),
         threshold=threshold,
+        steps=int(found.steps),
+        cells=None if problem.cells is None else int(own.cells[0]),
+        null=problem.null,
     )
 
 
@@ -144,21 +158,9 @@ def select_for_row(
     size = len(problem.target)
     if not 0 <= operator.index(row) < size:
         raise ValueError(f"row must be a position in the target, from 0 to {size - 1}, not {row}.")
-    selection = select(problem, [], np)
+    problem, selection = flag(problem, options, np)
     require_ok(row, selection.status[row])
-    return problem, selection, options
-
-
-def search_regions(
-    problem: Problem, selection: Selection, rows: np.ndarray, options: Options, reach: float
-) -> Answer:
-    """Answers that hold these rows' whole regions, up to `reach`."""
-    problem = problem._replace(rtol=np.zeros(()))
-    found = search_rows(problem, selection, rows, options, reach)
-    if (most := int(found.turns.max(initial=0))) <= options.room:
-        return found
-    roomy = options._replace(room=padded_length(most, 16 * options.room))
-    return search_rows(problem, selection, rows, roomy, reach)
+    return problem, selection, options._replace(max_endpoints=USUAL_ENDPOINTS)
 
 
 def require_ok(row: int, status: Any) -> None:

@@ -2,10 +2,14 @@
 
 from enum import IntEnum
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Status(IntEnum):
@@ -26,7 +30,7 @@ class Status(IntEnum):
     NO_REFERENCE_ROWS = 4
     """Flagged, but so is every target row: none is left to compare it with."""
     NO_DIFFERENCE = 5
-    """Flagged, but equal to the mean of the unflagged rows, or to the null's centre."""
+    """Flagged, but equal to the mean of the unflagged rows, or to the null's center."""
     NOT_FINITE = 6
     """The data, the weights or a score is NaN or infinite."""
     INVALID_COVARIANCE = 7
@@ -38,7 +42,7 @@ class Status(IntEnum):
     UNSTABLE = 10
     """Rounding decides whether the row is flagged, so its region cannot be resolved."""
     MISSING_VALUES = 11
-    """Left out for a missing value, by `StandDA(missing="drop")`."""
+    """Not tested: it has no value at all, or `missing="drop"` left it out for lacking one."""
 
 
 def first_that_applies(*cases: tuple[Any, Any], xp: ModuleType = jnp) -> Int[Array, "..."]:
@@ -56,10 +60,11 @@ class Answer(NamedTuple):
     log_p: Array
     log_naive_p: Array
     status: Array
-    # Of a test that has a line, in its t:
-    ends: Any = None  # of the region's intervals, as far as they fit
-    turns: Any = None  # how many there are
-    top: Any = None  # where the line was made to end
+    # A test that has a line also gives its region, in the line's z.
+    endpoints: Any = None  # of the intervals, as far as they fit
+    crossings: Any = None  # how many endpoints there are
+    steps: Any = None  # that the search took
+    z_max: Any = None
     sd: Any = None
 
 
@@ -72,7 +77,7 @@ class Result(NamedTuple):
     """The reconstruction error."""
     statistic: Float[Array, " n_t"]
     """The distance from the mean of the unflagged target rows: L1, or for "chi" Mahalanobis's over
-    its own scale. For "student", Mahalanobis's from the null's centre. For "conformal", the
+    its own scale. For "student", Mahalanobis's from the null's center. For "conformal", the
     score."""
     p_value: Float[Array, " n_t"]
     """The selective p-value."""
@@ -82,3 +87,25 @@ class Result(NamedTuple):
     """The p-value that ignores the selection. Too small, and only there for comparison."""
     status: Int[Array, " n_t"]
     """A `Status` code."""
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One line per target row, with the status by its name. `vmap` adds levels to the index."""
+        import pandas as pd
+
+        *batch, rows = shape = np.shape(self.status)
+        names = [f"batch {axis}" if axis else "batch" for axis in range(len(batch))]
+        index = pd.MultiIndex.from_product([range(size) for size in shape], names=[*names, "row"])
+        fields = {name: np.asarray(values).ravel() for name, values in self._asdict().items()}
+        fields["status"] = status_names(fields["status"])
+        return pd.DataFrame(fields, index if batch else pd.RangeIndex(rows, name="row"))
+
+    def _repr_html_(self) -> str:
+        frame = self.to_frame()
+        shown = frame[frame["status"] != "not_flagged"].sort_values("log_p_value", kind="stable")
+        table = shown.to_html(max_rows=20, float_format="{:.3g}".format)
+        return f"<p>{frame['flagged'].sum()} of {len(frame)} target rows are flagged.</p>{table}"
+
+
+def status_names(codes: np.ndarray) -> np.ndarray:
+    """Turn `Status` codes into their names in lower case."""
+    return np.array([code.name.lower() for code in Status], dtype=object)[codes]

@@ -1,76 +1,93 @@
-"""Running `infer`'s stages: all inside a caller's trace, or driven from the host."""
+"""Sharing the flagged rows out between lanes, rounds, cores and devices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from types import ModuleType
+from itertools import product
+from operator import itemgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Int
 
 from standda_jax.basics.compiling import Program
 from standda_jax.basics.threads import in_parallel, platform, thread_count
-from standda_jax.inference.hypotheses import line_test, look_up
-from standda_jax.inference.hypotheses.base import DirectTest
-from standda_jax.inference.methods import OUT_OF_REACH
+from standda_jax.inference.hypotheses import line_test
+from standda_jax.inference.methods import Batch, Lanes, bounds_of, p_values
 from standda_jax.inference.problem import Options, Problem
-from standda_jax.inference.result import Answer, Result, Status
-from standda_jax.inference.rounds import answer_queue, queue_length
-from standda_jax.inference.search.shortlist import Shortlist, make_shortlist, padded_rows
-from standda_jax.inference.selection import Selection, narrowed, select
-from standda_jax.network.blocks import fold_runs
-from standda_jax.network.forward import on_device
+from standda_jax.inference.result import Answer
+from standda_jax.inference.search.bounds import LineBounds, joined
+from standda_jax.inference.search.line_search import OUT_OF_REACH
+from standda_jax.inference.search.shortlist import make_shortlist, padded_length
+from standda_jax.inference.selection import Selection
 
-MIN_ROOM = 64  # for the target's rows
+WIDE = 128  # From so many columns on, one row fills a CPU's products.
+INWARD_ROUNDS = 4  # in one call from the host, since a round is over in a few milliseconds
 
-_answer_round = Program(answer_queue)
+
+def lanes_for(method: str, columns: int) -> int:
+    """Choose how many rows one device searches side by side.
+
+    An idle lane costs a CPU as much as a busy one, and the line search's bounds fill its products
+    anyway. On a GPU every trip of a loop waits for the host, so it takes many rows at once.
+    """
+    if platform() != "cpu":
+        return 1024 if method == "inward" else 32
+    return 6 if method == "inward" and columns < WIDE else 1
+
+
+def queue_length(rows: int, options: Options) -> int:
+    """Round a number of rows up to whole rounds on all devices."""
+    unit = options.lanes * (1 if options.mesh is None else options.mesh.size)
+    return -(-rows // unit) * unit
+
+
+def answer_queue(batch: Batch, queue: Lanes, bounds: LineBounds | None, options: Options) -> Answer:
+    """Test the rows of a queue round by round, on one device or a mesh."""
+    if options.mesh is not None:
+        return _on_mesh(batch, queue, options)
+    if len(queue.wanted) == options.lanes:
+        return p_values(batch, queue, bounds, options)
+    rounds = jax.tree.map(lambda x: x.reshape(-1, options.lanes, *x.shape[1:]), queue)
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def answer_round(index: Int[Array, ""]) -> Answer:
+        return p_values(batch, jax.tree.map(itemgetter(index), rounds), None, options)
+
+    def add_round(index: Int[Array, ""], answers: Answer) -> Answer:
+        return jax.tree.map(lambda x, new: x.at[index].set(new), answers, answer_round(index))
+
+    # The number of flagged rows is only a trip count, so it never causes a new compilation.
+    count = rounds.wanted[:, 0].sum()
+    shapes = jax.eval_shape(answer_round, count)
+    blank = jax.tree.map(lambda x: jnp.zeros((len(rounds.wanted), *x.shape), x.dtype), shapes)
+    answers = jax.lax.fori_loop(jnp.zeros_like(count), count, add_round, blank)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), answers)
+
+
+def _on_mesh(batch: Batch, queue: Lanes, options: Options) -> Answer:
+    mesh: Any = options.mesh
+    axes = mesh.axis_names
+
+    def answer_share(batch: Batch, queue: Lanes) -> Answer:
+        # Rows are dealt out in turns, so that each device's share also ends in its idle entries.
+        own = jnp.arange(0, len(queue.wanted), mesh.size) + jax.lax.axis_index(axes)
+        share = jax.tree.map(itemgetter(own), queue)
+        answers = answer_queue(batch, share, None, options._replace(mesh=None))
+        gather = partial(jax.lax.all_gather, axis_name=axes, axis=1)
+        return jax.tree.map(lambda x: jax.lax.collapse(gather(x), 0, 2), answers)
+
+    whole = PartitionSpec()
+    return jax.shard_map(answer_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
+        batch, queue
+    )
+
+
+_answer_queue, _bounds_of = Program(answer_queue), Program(bounds_of)
 _answer_on_mesh = jax.jit(answer_queue, static_argnames="options")
-
-
-@partial(jax.jit, static_argnames="options")
-def run_traced(problem: Problem, options: Options) -> Result:
-    """With static shapes throughout, and so without a shortlist."""
-    test = look_up(options.test)
-
-    def run(problem: Problem) -> Result:
-        selection = select(problem, test.faults(problem), jnp)
-        if isinstance(test, DirectTest):
-            return _result(selection, test.answer(problem, selection, options.method, jnp), jnp)
-        wanted = selection.status == Status.OK
-        (queue,) = jnp.nonzero(wanted, size=queue_length(len(wanted), options), fill_value=-1)
-        answers = answer_queue(problem, selection, None, jnp.array(jnp.inf), queue, options)
-        place = jnp.cumsum(wanted) - 1
-        return _result(selection, jax.tree.map(lambda part: part[place], answers), jnp)
-
-    # One data set fills a CPU's matrix products. Side by side, all would wait for the slowest.
-    on_cpu = platform() == "cpu"
-    problem = problem._replace(model=fold_runs(problem.model, jnp))
-    return sequential_vmap(run)(problem) if on_cpu else run(problem)
-
-
-def run_eagerly(
-    problem: Problem, options: Options, advance: Callable[[float], object]
-) -> tuple[Result, Selection]:
-    """In NumPy arrays. `advance` is told each share of the tests that is done."""
-    test, problem = look_up(options.test), problem._replace(model=on_device(problem.model))
-    selection = select(problem, [], np)
-    if isinstance(test, DirectTest):
-        answers = test.answer(problem, selection, options.method, np)
-    else:
-        rows = np.flatnonzero(selection.status == Status.OK)
-        found = search_rows(problem, selection, rows, options, advance=advance)
-        fields: Any = [*np.full((3, len(selection.status)), np.nan), np.array(selection.status)]
-        for field, values in zip(fields, found, strict=False):
-            field[rows] = values
-        answers = Answer(*fields)
-    result = _result(selection, answers, np)
-    overflows = result.status == Status.NOT_FINITE
-    if overflows.all() or (isinstance(test, DirectTest) and overflows.any()):
-        raise ValueError("The model's scores overflow on these rows. Rescale the data.")
-    return result, selection
 
 
 def search_rows(
@@ -78,91 +95,80 @@ def search_rows(
     selection: Selection,
     rows: np.ndarray,
     options: Options,
-    reach: float = math.inf,
+    reaches: Sequence[float] = (math.inf,),
+    is_settled: Callable[[int, Answer, float], bool] | None = None,
     advance: Callable[[float], object] = lambda share: None,
-) -> Answer:
-    """The answers for these flagged rows, a few to a call, so that the cores can share them.
+) -> dict[int, Answer]:
+    """Test these flagged rows from the host. Between its calls, progress shows and Ctrl-C works.
 
-    Between calls, progress shows and Ctrl-C works. Each line ends about `reach` past its statistic.
+    A row is searched again if it outruns its shortlist, if its region has more endpoints than were
+    recorded, or, with the next of `reaches`, unless `is_settled(row, answer, reach)`.
     """
-    count, test = len(rows), line_test(options.test)
-    kinds = (float, float, float, np.int32, (float, options.room), int, float, float)
-    answers: Any = Answer._make(np.zeros(count, kind) for kind in kinds)
-    if not count:
-        return answers
-    problem, selection = _for_search(problem, selection, options)
-    # A search that outruns its shortlist of rows is done again, with a longer list.
-    tries = [x for x in (*test.reaches, reach) if x >= reach or math.isinf(reach)]
-    if options.method != "stand-da" or not test.reaches:
-        tries = []
-    pending = np.arange(count)
-    for holds_to in sorted({*tries, math.inf}):
-        if not len(pending):
-            break
-        shortlist = make_shortlist(problem, selection, len(pending), holds_to)
-        jobs = _jobs(pending, options)
-        answer = _answerer(problem, selection, shortlist, reach, options)
-        spread: Any = in_parallel if options.mesh is None else map
-        for job, new in zip(jobs, spread(answer, [rows[job] for job in jobs]), strict=True):
-            for old, part in zip(answers, new, strict=True):
-                old[job] = part[: len(job)]
-            advance((answers.status[job] != OUT_OF_REACH).sum() / count)
-        pending = pending[answers.status[pending] == OUT_OF_REACH]
+    test, answers = line_test(options.test), {}
+    uses_shortlist, last = options.method == "stand-da" and test.reaches, reaches[-1]
+    longer = [x for x in (*test.reaches, last) if x >= last or math.isinf(last)]
+    attempts = [(reach, reach) for reach in reaches[:-1]]
+    attempts += [(last, x) for x in sorted({*(longer if uses_shortlist else ()), math.inf})]
+    # Lanes wait for their slowest, and rows of like scores take like numbers of steps.
+    pending = rows[np.argsort(-selection.score[rows], kind="stable")]
+    while len(pending):
+        reach, holds_to = attempts[0]
+        shared, own = test.batch(problem, selection, pending, np)
+        batch = Batch._make([problem.model, shared, problem.rtol, np.float64(reach), None])
+        if uses_shortlist and holds_to < math.inf:
+            shortlist = make_shortlist(problem.model, shared, len(pending), holds_to)
+            batch = batch._replace(shortlist=shortlist)
+        retried, most = [], 0
+        for row, answer in zip(pending.tolist(), _answers(batch, own, options), strict=True):
+            answers[row], most = answer, max(most, int(answer.crossings or 0))
+            cut_off = (
+                answer.status == OUT_OF_REACH or (answer.crossings or 0) > options.max_endpoints
+            )
+            if cut_off or (is_settled and not is_settled(row, answer, reach) and reach < last):
+                retried.append(row)
+            else:
+                advance(1 / len(rows))
+        pending = np.array(retried, dtype=int)
+        if most > options.max_endpoints:
+            options = options._replace(max_endpoints=padded_length(most, 256))
+        else:
+            del attempts[0]
     return answers
 
 
-def _for_search(
-    problem: Problem, selection: Selection, options: Options
-) -> tuple[Problem, Selection]:
-    """In shapes that tables of similar size share, and without what only the selection needs."""
-    model, target = on_device(problem.model), np.asarray(problem.target)
-    problem = problem._replace(model=model, source=None, target=target, threshold=None)
-    if not line_test(options.test).moves_other_rows:
-        return problem, selection.against_cut()
-    if problem.row_cov is not None:
-        return problem, selection
-    return narrowed(problem, selection, padded_rows(np.arange(len(target)), MIN_ROOM))
+def _answers(batch: Batch, own: Any, options: Options) -> Iterator[Answer]:
+    """Yield each row's answer. All calls have one shape, so a row's batch changes no digit."""
+    count, threads = len(jax.tree.leaves(own)[0]), 1 if options.mesh else thread_count()
+    length = queue_length(1, options)
+    length *= INWARD_ROUNDS if options.method == "inward" and platform() == "cpu" else 1
+    calls = min(count, threads * math.ceil(count / (threads * length)))
+    queues = []
+    for places in np.array_split(np.arange(count), calls):
+        wanted: Any = np.arange(length) < len(places)
+        queues.append(Lanes(jax.tree.map(itemgetter(np.resize(places, length)), own), wanted))
+    # Arrays on the host can go to any mesh, also one that spans processes.
+    with jax.enable_x64(True):
+        move: Any = jax.device_get if options.mesh else jax.device_put
+        batch = move(batch) if options.mesh or calls > 2 * threads else batch
 
+    def bound(job: tuple[int, int], parts: int = threads) -> LineBounds:
+        shares = np.int64(job[1]), np.int64(parts)
+        return jax.tree.map(np.asarray, _bounds_of(batch, queues[job[0]], *shares, options=options))
 
-def _jobs(places: np.ndarray, options: Options) -> list[np.ndarray]:
-    """Parts that fit one round each, as many as keep all threads busy to the end."""
-    threads = thread_count() if options.mesh is None else 1
-    count = threads * math.ceil(len(places) / (threads * queue_length(1, options)))
-    return np.array_split(places, min(count, len(places)))
+    def answer(call: int) -> list[Answer]:
+        if options.mesh:
+            found = _answer_on_mesh(batch, queues[call], None, options=options)
+        else:
+            bounds = (shared.get(call) or bound((call, 0), 1)) if has_bounds else None
+            found = _answer_queue(batch, queues[call], bounds, options=options)
+        size = queues[call].wanted.sum()
+        fields = (np.asarray(x)[:size] if x is not None else [None] * size for x in found)
+        return list(map(Answer, *fields))
 
-
-def _answerer(
-    problem: Problem,
-    selection: Selection,
-    shortlist: Shortlist | None,
-    reach: float,
-    options: Options,
-) -> Callable[[np.ndarray], Answer]:
-    """A function from the rows of one round to their answers, on the host."""
-    lanes, moves_other_rows = queue_length(1, options), line_test(options.test).moves_other_rows
-    program = _answer_round
-    if options.mesh is not None:
-        # Arrays on the host can go to any mesh, also one that spans processes.
-        program, problem = _answer_on_mesh, jax.device_get(problem)  # type: ignore[assignment]
-    elif moves_other_rows and len(problem.target) > MIN_ROOM:
-        with jax.enable_x64(True):
-            problem, selection, shortlist = jax.device_put((problem, selection, shortlist))
-
-    def answer(rows: np.ndarray) -> Answer:
-        batch, queue = (problem, selection), np.append(rows, np.full(lanes - len(rows), -1))
-        if not moves_other_rows:  # One shape then serves tables of every size.
-            batch, queue = narrowed(*batch, queue), np.where(queue < 0, -1, np.arange(lanes))
-        with jax.enable_x64(True):
-            found = program(*batch, shortlist, np.float64(reach), queue, options=options)
-        return Answer._make(map(np.asarray, found))
-
-    return answer
-
-
-def _result(selection: Selection, answers: Answer, xp: ModuleType) -> Result:
-    status = xp.where(selection.status == Status.OK, answers.status, selection.status)
-    statistic, log_p, log_naive_p = (xp.where(status == Status.OK, x, xp.nan) for x in answers[:3])
-    p_value, naive_p_value = xp.exp(log_p), xp.exp(log_naive_p)
-    return Result(
-        selection.flagged, selection.score, statistic, p_value, log_p, naive_p_value, status
-    )
+    # The cores share the bounds of a last few rows, for which some of them would be idle.
+    has_bounds = options.method == "stand-da" and not options.mesh
+    odd = range(calls - calls % threads, calls) if has_bounds and calls < 4 * threads else range(0)
+    parts = list(in_parallel(bound, list(product(odd, range(threads)))))
+    shared = {call: joined(parts[i * threads : (i + 1) * threads]) for i, call in enumerate(odd)}
+    for answers in in_parallel(answer, range(calls), 1 if options.mesh else None):
+        yield from answers

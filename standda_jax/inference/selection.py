@@ -43,11 +43,14 @@ class Selection(NamedTuple):
         """The highest unflagged score of both tables."""
         return self.score.max(where=self.unflagged, initial=-math.inf).clip(min=self.source_below)
 
-    def against_cut(self) -> "Selection":
-        """For a test that moves one row alone: of all the others, only the cut matters."""
-        nobody = self.unflagged & False
+    def take(self, rows: Any) -> "Selection":
+        """Keep these target rows only. An entry of -1 is padding, which plays no part."""
+        real = rows >= 0
         return self._replace(
-            unflagged=nobody, source_above=abs(self.source_above) + math.inf, source_below=self.cut
+            score=self.score[rows],
+            flagged=self.flagged[rows] & real,
+            unflagged=self.unflagged[rows] & real,
+            status=self.status[rows],
         )
 
 
@@ -62,9 +65,11 @@ def select(problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType) -
         return _above_threshold(problem, faults, xp)
     rows, n_source = xp.concatenate([problem.source, problem.target]), len(problem.source)
     score, rounding = scores_and_rounding(problem.model, rows, xp)
-    quota = xp.floor(problem.contamination * len(rows) * ROUND_UP).astype(int)
+    empty = xp.zeros(len(rows), bool) if problem.cells is None else problem.cells == 0
+    quota = xp.floor(problem.contamination * (~empty).sum() * ROUND_UP).astype(int)
     with np.errstate(invalid="ignore"):
-        flagged, tied = _highest(score, rounding, quota, xp)
+        flagged, tied = _highest(xp.where(empty, -1.0, score), rounding * ~empty, quota, xp)
+    unflagged = ~flagged & ~empty
 
     finite = xp.isfinite(rows).all() & xp.isfinite(score).all()
     options_valid = is_share(problem.contamination) & is_share(problem.rtol)
@@ -75,6 +80,7 @@ def select(problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType) -
         (~finite, Status.NOT_FINITE),
         (~options_valid, Status.INVALID_OPTION),
         *faults,
+        (empty[n_source:], Status.MISSING_VALUES),
         (quota == 0, Status.TOO_FEW_ROWS),
         (tied[n_source:], Status.TIED_AT_CUT),
         (~flagged[n_source:], Status.NOT_FLAGGED),
@@ -82,12 +88,12 @@ def select(problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType) -
         xp=xp,
     )
     return Selection(
-        score=score[n_source:],
+        score=xp.where(empty, xp.nan, score)[n_source:],
         flagged=flagged[n_source:],
-        unflagged=~flagged[n_source:],
+        unflagged=unflagged[n_source:],
         status=status,
         source_above=score[:n_source].min(where=flagged[:n_source], initial=math.inf),
-        source_below=score[:n_source].max(where=~flagged[:n_source], initial=-math.inf),
+        source_below=score[:n_source].max(where=unflagged[:n_source], initial=-math.inf),
         k=flagged.sum(),
         n=xp.array(len(rows)),
     )
@@ -96,14 +102,17 @@ def select(problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType) -
 def _above_threshold(
     problem: Problem, faults: list[tuple[Any, Status]], xp: ModuleType
 ) -> Selection:
-    """Each row on its own, so that none changes another's status. The source plays no part."""
+    """Flag each row on its own, so that none changes another's status."""
     score = scores_and_rounding(problem.model, problem.target, xp)[0]
     finite = xp.isfinite(problem.target).all(axis=1) & xp.isfinite(score)
+    empty = False if problem.cells is None else problem.cells[len(problem.source) :] == 0
+    score = xp.where(empty, xp.nan, score)
     flagged = finite & (score > problem.threshold)
     status = first_that_applies(
         (~finite, Status.NOT_FINITE),
         (xp.isnan(problem.threshold) | ~is_share(problem.rtol), Status.INVALID_OPTION),
         *faults,
+        (empty, Status.MISSING_VALUES),
         (~flagged, Status.NOT_FLAGGED),
         xp=xp,
     )
@@ -114,7 +123,7 @@ def _above_threshold(
 
 
 def _highest(score: Array, rounding: Array, quota: Array, xp: ModuleType) -> tuple[Array, Array]:
-    """The `quota` highest scores, or fewer if that would cut a tie; and the rows of that tie.
+    """Mark the `quota` highest scores, or fewer if that would cut a tie, and the rows of that tie.
 
     `rounding` is each score's own noise: rows that differ by less are tied too, so that no row
     is flagged by rounding alone.
@@ -129,16 +138,3 @@ def _highest(score: Array, rounding: Array, quota: Array, xp: ModuleType) -> tup
     # Of a tie, every member counts as tied, not just those that sorting put before the cut.
     tie_end = xp.where(can_cut_after & (counts >= quota), counts, len(score)).min()
     return rank <= k, (k < quota) & (rank > k) & (rank <= tie_end)
-
-
-def narrowed(
-    problem: Problem, selection: Selection, rows: Array | np.ndarray
-) -> tuple[Problem, Selection]:
-    """Both with only these target rows. An entry of -1 is padding, which plays no part."""
-    real = rows >= 0
-    return problem._replace(target=problem.target[rows]), selection._replace(
-        score=selection.score[rows],
-        flagged=selection.flagged[rows] & real,
-        unflagged=selection.unflagged[rows] & real,
-        status=selection.status[rows],
-    )

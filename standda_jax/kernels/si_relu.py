@@ -25,7 +25,7 @@ MIN_COMPUTE_CAPABILITY = 8.0
 
 
 def si_relu(lines: Lines, at: Scalar, *, backend: Backend, leak: float = 0.0) -> Masked:
-    """Apply x -> x if x > 0 else leak * x to units that are linear in t, around t = `at`.
+    """Apply x -> x if x > 0 else leak * x to units that are linear in z, around z = `at`.
 
     Returns the masked lines and the interval lower <= at < upper on which the mask holds.
     `leak` is 0 for a ReLU and -1 for the absolute value. Algorithm 4 of arXiv 2508.07049.

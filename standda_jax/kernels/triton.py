@@ -28,6 +28,7 @@ TILE_OUTPUTS = 64
 PIPELINE_STAGES = 2
 
 Ref = Any
+Stacked = tuple[Array, Array, Array]  # a `Masked` for each lane
 
 
 def _inside(start: Any, length: int, limit: int) -> Array:
@@ -124,8 +125,8 @@ def _tile(size: int, largest: int) -> int:
 
 def _fused_lanes(
     lines: Array, weight: Array, bias: Array, at: Array, *, leak: float, interpret: bool
-) -> Masked:
-    """The fused kernel on a stack of lanes, which are the rows of its matrix products."""
+) -> Stacked:
+    """Run the fused kernel on a stack of lanes, which are the rows of its matrix products."""
     lanes, (inputs, outputs) = len(lines), weight.shape
     tile_inputs, tile_outputs = _tile(inputs, TILE_INPUTS), _tile(outputs, TILE_OUTPUTS)
     all_inputs = pl.cdiv(inputs, tile_inputs) * tile_inputs
@@ -154,12 +155,12 @@ def _fused_lanes(
     return masked.swapaxes(0, 1), bounds[:, 0].max(axis=0), bounds[:, 1].min(axis=0)
 
 
-def _with_vmap_as_lanes(on_lanes: Callable[..., Masked]) -> Callable[..., Masked]:
+def _with_vmap_as_lanes(on_lanes: Callable[..., Stacked]) -> Callable[..., Stacked]:
     """Make `vmap` add rows to the products. Its default would give each lane a tile of its own."""
     function = custom_vmap(on_lanes)
 
     @function.def_vmap
-    def merge(size: int, batched: list[bool], *operands: Array) -> tuple[Masked, tuple]:
+    def merge(size: int, batched: list[bool], *operands: Array) -> tuple[Stacked, tuple]:
         if batched[1] or batched[2]:
             axes = [0 if is_batched else None for is_batched in batched]
             return jax.vmap(on_lanes, axes)(*operands), (True,) * 3

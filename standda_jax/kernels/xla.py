@@ -3,17 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-Units = Float[Array, " width"]
-# Row 0 holds each unit's value at t = 0, row 1 its slope in t.
+Units = Float[Array, "*units"]
+# Row 0 holds each unit's value at z = 0, row 1 its slope in z.
 Lines = Float[Array, "2 width"]
 # Lines after a kink, and the interval on which they hold.
-Masked = tuple[Lines, Scalar, Scalar]
+Masked = tuple[Float[Array, "2 outputs"], Scalar, Scalar]
 
 
-def resolve_units(
-    value: Units, slope: Units, at: Scalar, leak: float
-) -> tuple[Units, Units, Units]:
-    """Each unit's gain (1 or `leak`) just past `at`, and the knots on either side of `at`."""
+def resolve_units(value: Units, slope: Units, at: Array, leak: float) -> tuple[Units, Units, Units]:
+    """Return each unit's gain (1 or `leak`) just past `at`, and the knots on either side of `at`."""
     moves = slope != 0
     knot = -value / jnp.where(moves, slope, 1.0)
     # The side is read off the knot, not off the rounded value + slope * at. A unit on its
@@ -31,7 +29,9 @@ def si_relu_xla(lines: Lines, at: Scalar, *, leak: float) -> Masked:
     return lines * gain, behind.max(), ahead.min()
 
 
-def dense_xla(lines: Lines, weight: Array, bias: Array) -> Lines:
+def dense_xla(
+    lines: Float[Array, "*rows 2 inputs"], weight: Array, bias: Array
+) -> Float[Array, "*rows 2 outputs"]:
     """A dense layer. Its bias moves the values and leaves the slopes."""
     return lines @ weight + jnp.where(jnp.arange(2)[:, None] == 0, bias, 0.0)
 

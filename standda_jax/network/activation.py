@@ -29,7 +29,7 @@ class PiecewiseLinear(Layer):
     """
 
     _arrays = ("knots", "values", "left", "right")
-    _has_slack = _bends = True
+    _has_chord_bound = _bends = True
 
     def __init__(
         self, knots: ArrayLike, values: ArrayLike, *, left: ArrayLike = 0.0, right: ArrayLike = 0.0
@@ -53,7 +53,7 @@ class PiecewiseLinear(Layer):
     def __call__(self, rows: Float[Array, "... width"]) -> Float[Array, "... width"]:
         return self._on_segment(rows, self._segment_of(rows))[0]
 
-    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+    def along_line(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
         value, slope = piece.lines
         # One ReLU per knot and unit. Those that are active count the knots that a unit is above.
         shifted = jnp.stack(jnp.broadcast_arrays(value - self.knots[:, None], slope))
@@ -74,7 +74,7 @@ class PiecewiseLinear(Layer):
         least, most = rest.min(axis=0), rest.max(axis=0)
         return enclosure.banded(gain, (most + least) / 2, (most - least) / 2, unsure)
 
-    def bow(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"]:
+    def chord_gap(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"]:
         low, high = ends.min(axis=0), ends.max(axis=0)
         start, knots = self(low), jnp.asarray(self.knots)[:, None]
         chord = start + (self(high) - start) * ((knots - low) / (high - low))

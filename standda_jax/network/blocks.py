@@ -29,7 +29,7 @@ def apply_layers(layers: Sequence[Layer], rows: Float[Array, "... d"]) -> Float[
     return rows
 
 
-def carry_layers(layers: Sequence[Layer], piece: Piece, at: Scalar, backend: Backend) -> Piece:
+def layers_along_line(layers: Sequence[Layer], piece: Piece, at: Scalar, backend: Backend) -> Piece:
     """The parametric forward pass, with each dense layer fused to a ReLU that follows it."""
     for block in _blocks(layers):
         match block:
@@ -37,7 +37,7 @@ def carry_layers(layers: Sequence[Layer], piece: Piece, at: Scalar, backend: Bac
                 masked = dense_si_relu(piece.lines, dense.weight, dense.bias, at, backend=backend)
                 piece, block = piece.narrowed(*masked), tuple(rest)
         for layer in block:
-            piece = layer.carry(piece, at, backend)
+            piece = layer.along_line(piece, at, backend)
     return piece
 
 
@@ -65,8 +65,8 @@ class Repeat(Layer):
     def __call__(self, rows: Float[Array, "... width"]) -> Float[Array, "... width"]:
         return self._scan(apply_layers, rows)
 
-    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
-        return self._scan(lambda block, state: carry_layers(block, state, at, backend), piece)
+    def along_line(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+        return self._scan(lambda block, state: layers_along_line(block, state, at, backend), piece)
 
     def enclose(self, enclosure: Enclosure) -> Enclosure:
         return self._scan(enclose_layers, enclosure)

@@ -6,39 +6,40 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
 # An error that is kept as a bare radius grows a thousandfold through the paper's network, as
-# signs no longer cancel. So the first few units that may take either side get a vector each.
-SPIKES = 12
+# signs no longer cancel. So the first few units that may take either side get a noise symbol
+# each, as in affine arithmetic.
+NOISE_SYMBOLS = 12
 
 Units = Float[Array, " width"]
 
 
 class Enclosure(NamedTuple):
-    """Each unit lies within `error` of `centre + u @ axes + v @ spikes`.
+    """Each unit lies within `error` of `center + u @ axes + v @ noise`.
 
     All units share one u of length at most 1, and one v with entries in [-1, 1].
     """
 
-    centre: Float[Array, " width"]
+    center: Float[Array, " width"]
     axes: Float[Array, "d width"]
-    spikes: Float[Array, "spikes width"]
+    noise: Float[Array, "symbols width"]
     error: Float[Array, " width"]
-    used: Int[Array, ""]  # later spikes are zero
+    used: Int[Array, ""]  # later noise symbols are zero
 
     @classmethod
-    def ellipsoid(cls, centre: Float[Array, " d"], axes: Float[Array, "d d"]) -> "Enclosure":
-        """The rows `centre + u @ axes`."""
-        spikes = jnp.zeros((SPIKES, len(centre)), centre.dtype)
-        return cls(centre, axes, spikes, jnp.zeros_like(centre), jnp.array(0))
+    def ellipsoid(cls, center: Float[Array, " d"], axes: Float[Array, "d d"]) -> "Enclosure":
+        """The rows `center + u @ axes`."""
+        noise = jnp.zeros((NOISE_SYMBOLS, len(center)), center.dtype)
+        return cls(center, axes, noise, jnp.zeros_like(center), jnp.array(0))
 
     def bounds(self) -> tuple[Float[Array, " width"], Float[Array, " width"]]:
         """Each unit's least and greatest possible value."""
-        spread = jnp.sqrt((self.axes**2).sum(axis=0)) + jnp.abs(self.spikes).sum(axis=0)
-        return self.centre - spread - self.error, self.centre + spread + self.error
+        spread = jnp.sqrt((self.axes**2).sum(axis=0)) + jnp.abs(self.noise).sum(axis=0)
+        return self.center - spread - self.error, self.center + spread + self.error
 
     def affine(self, weight: Float[Array, "width outputs"], bias: Array | float) -> "Enclosure":
         """After x -> x @ weight + bias."""
-        centre, axes, spikes = (part @ weight for part in (self.centre, self.axes, self.spikes))
-        return Enclosure(centre + bias, axes, spikes, self.error @ jnp.abs(weight), self.used)
+        center, axes, noise = (part @ weight for part in (self.center, self.axes, self.noise))
+        return Enclosure(center + bias, axes, noise, self.error @ jnp.abs(weight), self.used)
 
     def weighted_sum(self, weights: Float[Array, " width"]) -> tuple[Scalar, Scalar]:
         """The least and greatest possible value of `units @ weights`."""
@@ -47,13 +48,13 @@ class Enclosure(NamedTuple):
 
     def minus(self, later: "Enclosure") -> "Enclosure":
         """These units less those of an enclosure that was derived from this one."""
-        centre, axes, spikes = map(jnp.subtract, self[:3], later[:3])
-        return Enclosure(centre, axes, spikes, self.error + later.error, later.used)
+        center, axes, noise = map(jnp.subtract, self[:3], later[:3])
+        return Enclosure(center, axes, noise, self.error + later.error, later.used)
 
     def plus(self, later: "Enclosure") -> "Enclosure":
-        """The sum with an enclosure whose own spikes come after this one's."""
-        centre, axes, spikes, error = map(jnp.add, self[:4], later[:4])
-        return Enclosure(centre, axes, spikes, error, later.used)
+        """The sum with an enclosure whose own noise symbols come after this one's."""
+        center, axes, noise, error = map(jnp.add, self[:4], later[:4])
+        return Enclosure(center, axes, noise, error, later.used)
 
     def kinked(self, leak: float) -> "Enclosure":
         """After x -> x if x > 0 else leak * x, for a `leak` of at most 1.
@@ -73,13 +74,17 @@ class Enclosure(NamedTuple):
         It is that line itself but in the `unsure` units.
         """
         low, high = self.bounds()
-        spike = self.used + jnp.cumsum(unsure) - 1
-        new_spikes = jnp.where(unsure & (spike == jnp.arange(SPIKES)[:, None]), half_gap, 0.0)
-        error = jnp.abs(gain) * self.error + jnp.where(unsure & (spike < SPIKES), 0.0, half_gap)
+        symbol = self.used + jnp.cumsum(unsure) - 1
+        new_noise = jnp.where(
+            unsure & (symbol == jnp.arange(NOISE_SYMBOLS)[:, None]), half_gap, 0.0
+        )
+        error = jnp.abs(gain) * self.error + jnp.where(
+            unsure & (symbol < NOISE_SYMBOLS), 0.0, half_gap
+        )
         return Enclosure(
-            gain * self.centre + offset,
+            gain * self.center + offset,
             gain * self.axes,
-            gain * self.spikes + new_spikes,
+            gain * self.noise + new_noise,
             # A bound that has overflowed must spoil the result, not pass for an inactive unit.
             jnp.where(jnp.isfinite(high - low), error, jnp.nan),
             self.used + unsure.sum(),

@@ -1,7 +1,9 @@
 """A model's score: for plain rows, piece by piece along a line, and bounded on an ellipsoid."""
 
+from collections import deque
 from types import ModuleType
 from typing import Any
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +12,14 @@ from jaxtyping import Array, Float, Scalar
 from numpy.typing import ArrayLike
 
 from standda_jax.basics.compiling import Program
-from standda_jax.basics.threads import check_not_forked, in_parallel
+from standda_jax.basics.threads import check_not_forked, default_device, in_parallel
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
-from standda_jax.network.blocks import Repeat, apply_layers, carry_layers, enclose_layers, fold_runs
+from standda_jax.network.blocks import enclose_layers, fold_runs, layers_along_line
 from standda_jax.network.enclosure import Enclosure
-from standda_jax.network.errors import ERRORS
 from standda_jax.network.layers import Piece
 from standda_jax.network.model import Model
+from standda_jax.network.scores import ERRORS
 
 # Bounds the memory that activations take, whatever the size of the table.
 ROWS_PER_BATCH, CELLS_PER_BATCH = 4096, 2**16
@@ -38,8 +40,7 @@ def score_rows(
     """Each row's reconstruction error, and about how much of it may be rounding."""
 
     def score(row: Float[Array, " d"]) -> tuple[Scalar, Scalar]:
-        features = apply_layers(model.extractor, row)
-        residual = features - apply_layers(model.autoencoder, features)
+        features, residual = model._features_and_residual(row)
         return ERRORS[model.error].score(residual, ROUNDING * jnp.abs(features))
 
     if len(rows) <= (batch := rows_per_batch(rows.shape[1])):
@@ -49,14 +50,26 @@ def score_rows(
 
 _compiled_scores = Program(score_rows)
 _as_it_is = jax.jit(lambda model: model)  # It moves many arrays faster than `jax.device_put`.
+_on_device: WeakSet[Model] = WeakSet()
+_recent: deque[tuple[Any, list[np.ndarray], Model]] = deque(maxlen=3)  # one for each fold
 
 
 def on_device(model: Model) -> Model:
-    """The model as compiled code takes it from the host. Once is enough for many calls."""
-    if any(isinstance(layer, Repeat) for layer in (*model.extractor, *model.autoencoder)):
+    """Return the model as compiled code takes it from the host. Once is enough for many calls."""
+    if model in _on_device:
         return model
+    arrays, structure = jax.tree.flatten(model)
+    key = structure, default_device()
+    # A user may change weights in place, so the model's identity would not do as the key.
+    for known, copies, moved in tuple(_recent):
+        if known == key and all(map(np.array_equal, arrays, copies)):
+            return moved
+    copies = [np.array(array) for array in arrays]
     with jax.enable_x64(True):
-        return _as_it_is(fold_runs(model))
+        moved = _as_it_is(fold_runs(jax.tree.unflatten(structure, copies)))
+    _on_device.add(moved)
+    _recent.appendleft((key, copies, moved))
+    return moved
 
 
 def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, Any]:
@@ -83,23 +96,27 @@ def plain_scores(model: Model, rows: ArrayLike) -> np.ndarray:
     return scores_and_rounding(model, rows, np)[0]
 
 
-def just_past(knot: Scalar) -> Scalar:
+def just_past(knot: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Where to look up the piece after `knot`, so that knots equal but for rounding go as one."""
     return knot + LOOK_AHEAD * jnp.abs(knot)
 
 
-def carry_model(model: Model, row: Lines, at: Scalar, backend: Backend) -> tuple[Piece, Piece]:
-    """The features and their reconstruction around t = `at`, for the row `row[0] + t * row[1]`."""
+def model_along_line(model: Model, row: Lines, at: Scalar, backend: Backend) -> tuple[Piece, Piece]:
+    """The features and their reconstruction around z = `at`, for the row `row[0] + z * row[1]`."""
     everywhere = jnp.array([-jnp.inf, jnp.inf])
-    features = carry_layers(model.extractor, Piece(row, *everywhere), at, backend)
-    return features, carry_layers(model.autoencoder, features, at, backend)
+    features = layers_along_line(model.extractor, Piece(row, *everywhere), at, backend)
+    return features, layers_along_line(model.autoencoder, features, at, backend)
+
+
+def residual_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece:
+    """Return the features less their reconstruction, between the knots around z = `at`."""
+    features, rebuilt = model_along_line(model, row, at, backend)
+    return rebuilt._replace(lines=features.lines - rebuilt.lines)
 
 
 def score_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece:
-    """The piece of a moving row's score around t = `at`, with one `lines` entry per power of t."""
-    features, rebuilt = carry_model(model, row, at, backend)
-    residual = rebuilt._replace(lines=features.lines - rebuilt.lines)
-    return ERRORS[model.error].carry(residual, at, backend)
+    """Return the piece of the score around z = `at`, with one `lines` entry per power of z."""
+    return ERRORS[model.error].along_line(residual_piece(model, row, at, backend), at, backend)
 
 
 def score_bounds(

@@ -35,7 +35,7 @@ def split_head(model: Model) -> tuple[tuple[Layer, ...], Model]:
 def start_heads(
     head: tuple[Layer, ...], rows: Float[Array, "rows 2 d"], at: Float[Array, " rows"]
 ) -> Heads:
-    """The heads of the moving rows `rows[:, 0] + t * rows[:, 1]`, around t = `at`."""
+    """The heads of the moving rows `rows[:, 0] + z * rows[:, 1]`, around z = `at`."""
     match head:
         case (Dense() as first, _, Dense() as second):
             units = dense_xla(rows, first.weight, first.bias)

@@ -1,7 +1,7 @@
 """Layers. Each maps rows, and carries a value and a slope along a line."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from standda_jax.network.enclosure import Enclosure
 
 
 class Piece(NamedTuple):
-    """One row's activations as linear functions of t, valid for lower <= t < upper."""
+    """One row's activations as linear functions of z, valid for lower <= z < upper."""
 
     lines: Lines
     lower: Scalar
@@ -27,7 +27,7 @@ class Piece(NamedTuple):
         return Piece(lines, jnp.maximum(self.lower, lower), jnp.minimum(self.upper, upper))
 
 
-def carry_kink(piece: Piece, at: Scalar, backend: Backend, leak: float) -> Piece:
+def kink_along_line(piece: Piece, at: Scalar, backend: Backend, leak: float) -> Piece:
     """Send a piece through a kink at zero, shrinking its interval."""
     return piece.narrowed(*si_relu(piece.lines, at, backend=backend, leak=leak))
 
@@ -38,7 +38,7 @@ class Layer(ABC):
     _arrays: tuple[str, ...] = ()
     _sizes: tuple[str, ...] = ()  # whole numbers that are fixed at compile time
     _starts_block = False  # runs of equal blocks compile as one loop
-    _has_slack = False  # see `tail`
+    _has_chord_bound = False  # see `chords`
     _bends = False  # whether it has knots
 
     def __init_subclass__(cls) -> None:
@@ -53,7 +53,7 @@ class Layer(ABC):
         return list(zip(map(jax.tree_util.GetAttrKey, self._arrays), arrays, strict=True)), sizes
 
     @classmethod
-    def _unflatten(cls, sizes: tuple[int, ...], leaves: Any) -> Self:
+    def _unflatten(cls, sizes: tuple[int, ...], leaves: Any) -> "Layer":
         # JAX rebuilds pytrees from placeholders and stacked arrays, which __init__ would refuse.
         layer = object.__new__(cls)
         vars(layer).update(zip(cls._arrays + cls._sizes, (*leaves, *sizes), strict=True))
@@ -64,17 +64,17 @@ class Layer(ABC):
         """The plain forward pass."""
 
     @abstractmethod
-    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
-        """The parametric forward pass: the output's piece around t = `at`."""
+    def along_line(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+        """The parametric forward pass: the output's piece around z = `at`."""
 
     @abstractmethod
     def enclose(self, enclosure: Enclosure) -> Enclosure:
         """An enclosure of the outputs for all inputs in `enclosure`."""
 
-    def bow(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"] | None:
+    def chord_gap(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"] | None:
         """How far each output may be off its chord, while the inputs go straight between `ends`.
 
-        None for an affine layer. Only a layer that `_has_slack` needs this and `sensitivity`.
+        None for an affine layer. Only a layer that `_has_chord_bound` needs this and `sensitivity`.
         """
         return None
 
@@ -97,7 +97,7 @@ class Dense(Layer):
     """
 
     _arrays = ("weight", "bias")
-    _starts_block = _has_slack = True
+    _starts_block = _has_chord_bound = True
 
     def __init__(self, weight: ArrayLike, bias: ArrayLike | None = None) -> None:
         self.weight = as_float64(weight, "weight")
@@ -119,7 +119,7 @@ class Dense(Layer):
     def __call__(self, rows: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
         return rows @ self.weight + self.bias
 
-    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+    def along_line(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
         return piece._replace(lines=dense_xla(piece.lines, self.weight, self.bias))
 
     def enclose(self, enclosure: Enclosure) -> Enclosure:
@@ -142,7 +142,7 @@ class ReLU(Layer):
     ReLU()
     """
 
-    _has_slack = _bends = True
+    _has_chord_bound = _bends = True
 
     def __repr__(self) -> str:
         return "ReLU()"
@@ -150,13 +150,13 @@ class ReLU(Layer):
     def __call__(self, rows: Float[Array, "... width"]) -> Float[Array, "... width"]:
         return jnp.maximum(rows, 0.0)
 
-    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
-        return carry_kink(piece, at, backend, leak=0.0)
+    def along_line(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+        return kink_along_line(piece, at, backend, leak=0.0)
 
     def enclose(self, enclosure: Enclosure) -> Enclosure:
         return enclosure.kinked(leak=0.0)
 
-    def bow(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"]:
+    def chord_gap(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"]:
         low, high = jnp.minimum(ends[0], ends[1]), jnp.maximum(ends[0], ends[1])
         return jnp.where((low < 0) & (high > 0), low / (low - high) * high, 0.0)
 

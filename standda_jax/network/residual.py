@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from jaxtyping import Array, Float, Scalar
 
 from standda_jax.kernels.si_relu import Backend
-from standda_jax.network.blocks import apply_layers, carry_layers, enclose_layers
+from standda_jax.network.blocks import apply_layers, enclose_layers, layers_along_line
 from standda_jax.network.enclosure import Enclosure
 from standda_jax.network.layers import Layer, Piece
 from standda_jax.network.model import as_layers, width_after
@@ -32,14 +32,14 @@ class Residual(Layer):
     def __call__(self, rows: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
         return apply_layers(self.branch, rows) + apply_layers(self.shortcut, rows)
 
-    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
-        branch = carry_layers(self.branch, piece, at, backend)
-        shortcut = carry_layers(self.shortcut, piece, at, backend)
+    def along_line(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+        branch = layers_along_line(self.branch, piece, at, backend)
+        shortcut = layers_along_line(self.shortcut, piece, at, backend)
         return branch.narrowed(branch.lines + shortcut.lines, shortcut.lower, shortcut.upper)
 
     def enclose(self, enclosure: Enclosure) -> Enclosure:
         branch = enclose_layers(self.branch, enclosure)
-        # The two paths must not give one spike two meanings.
+        # The two paths must not give one symbol two meanings.
         return branch.plus(enclose_layers(self.shortcut, enclosure._replace(used=branch.used)))
 
     def output_width(self, width: int) -> int:

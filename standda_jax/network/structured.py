@@ -28,7 +28,7 @@ class Structured(Layer):
 
     _arrays = ("gains", "bias", "reads")
     _sizes = ("inputs",)
-    _starts_block = _has_slack = True
+    _starts_block = _has_chord_bound = True
 
     def __init__(self, gains: ArrayLike, bias: ArrayLike, reads: ArrayLike, inputs: int) -> None:
         self.gains, self.bias = as_float64(gains, "gains"), as_float64(bias, "bias")
@@ -53,14 +53,14 @@ class Structured(Layer):
     def __call__(self, rows: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
         return self.apply(rows, self.gains) + self.offsets()
 
-    def carry(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
+    def along_line(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
         offsets = jnp.where(jnp.arange(2)[:, None] == 0, self.offsets(), 0.0)
         return piece._replace(lines=self.apply(piece.lines, self.gains) + offsets)
 
     def enclose(self, enclosure: Enclosure) -> Enclosure:
-        axes, spikes = (self.apply(part, self.gains) for part in enclosure[1:3])
+        axes, noise = (self.apply(part, self.gains) for part in enclosure[1:3])
         error = self.apply(enclosure.error, jnp.abs(self.gains))
-        return Enclosure(self(enclosure.centre), axes, spikes, error, enclosure.used)
+        return Enclosure(self(enclosure.center), axes, noise, error, enclosure.used)
 
     def sensitivity(self, later: Float[Array, " outputs"], power: int = 1) -> Array:
         # An output may read one input twice, so the power is taken of the sum, which bounds it.

@@ -7,13 +7,14 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
+from standda_jax.distributions.conditional import fill_missing
 from standda_jax.inference.hypotheses import line_test
 from standda_jax.inference.region import Region
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
 from standda_jax.plots.style import GUIDE, axes_for
 from standda_jax.report.figures import BLUE, GREEN, ORANGE, RED
-from standda_jax.report.wording import format_p_value
+from standda_jax.report.formatting import format_p_value
 
 POINTS = 400
 MAX_OTHER_ROWS = 200
@@ -35,6 +36,12 @@ def scores_along_line(
     """
     ax = axes_for(ax)
     z = np.linspace(region.searched[0], _shown_end(region), POINTS)
+    if region.null is not None:
+        center, scatter, _ = map(np.asarray, region.null)
+        source, target = (
+            rows if rows is None else fill_missing(np.asarray(rows, float), center, scatter)
+            for rows in (source, target)
+        )
     moved = (np.asarray(target) + step * region.slope for step in z - region.statistic)
     scores = np.array([plain_scores(model, rows) for rows in moved])
     others = np.delete(scores, region.row, axis=1)

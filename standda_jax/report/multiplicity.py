@@ -3,11 +3,11 @@
 from typing import Literal
 
 import numpy as np
+from scipy.stats import false_discovery_control
 
 from standda_jax.basics.checks import check_choice, check_share
 
 Correction = Literal["none", "holm", "by", "bh"]
-IN_STATSMODELS = {"holm": "holm", "by": "fdr_by", "bh": "fdr_bh"}
 
 
 def check_level(level: float, correction: Correction) -> None:
@@ -17,15 +17,17 @@ def check_level(level: float, correction: Correction) -> None:
 
 
 def adjust(p_values: np.ndarray, correction: Correction, folds: int) -> np.ndarray:
-    """The adjusted p-values of one fold's flagged rows. Those without one count as 1.
+    """Return the adjusted p-values of one fold's flagged rows. Those without one count as 1.
 
     Each fold gets an equal share of the level. Pooling them would void the guarantees,
     since one fold's rows train the models that flag the others'.
     """
     if correction == "none" or not len(p_values):
         return p_values
-    # Imported here, as it takes a second.
-    from statsmodels.stats.multitest import multipletests
-
-    adjusted = multipletests(np.nan_to_num(p_values, nan=1.0), method=IN_STATSMODELS[correction])[1]
+    known = np.nan_to_num(p_values, nan=1.0)
+    if correction == "holm":  # Every report needs it, and statsmodels takes a second to import.
+        order, adjusted = np.argsort(known), np.empty(len(known))
+        adjusted[order] = np.maximum.accumulate(known[order] * np.arange(len(known), 0, -1))
+    else:
+        adjusted = false_discovery_control(known, method=correction)
     return np.where(np.isnan(p_values), np.nan, np.minimum(folds * adjusted, 1.0))

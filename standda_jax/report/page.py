@@ -8,9 +8,11 @@ from typing import Any
 import jinja2
 import numpy as np
 
+import standda_jax.report.wording as wording
 from standda_jax.basics.text import inert
+from standda_jax.report.contents import Contents
 from standda_jax.report.figures import score_figure
-from standda_jax.report.wording import LEGEND, Contents, column_name, format_apart
+from standda_jax.report.formatting import column_name, format_apart
 
 MAX_ROWS = 1000
 MAX_CARDS = 50
@@ -25,51 +27,69 @@ _TEMPLATES = jinja2.Environment(
 
 
 def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) -> str:
-    """A page, or the part of one that a notebook shows."""
-    labels, table = contents.flagged_rows()
+    """Build a page, or the part of one that a notebook shows."""
+    labels, table = contents.labels(), contents.table()
     scored = contents.frame[np.isfinite(contents.frame["score"])]
-    scores, flagged, significant = (
-        scored[x].to_numpy() for x in ("score", "flagged", "significant")
-    )
-    shown = table.index[table["verdict"] == "significant"]
-    cards = [
-        {
-            "title": ", ".join(map(" ".join, labels.loc[position].items())),
-            "p_value": table.at[position, "selective p"],
-            "columns": list(map(_column_line, contents.leading.loc[[position]].to_dict("records"))),
+    marks = (scored[name].to_numpy() for name in ("score", "flagged", "significant"))
+
+    def card(position: int) -> dict[str, Any]:
+        row, cells = (
+            contents.flagged.loc[position],
+            contents.leading[contents.leading.index == position],
+        )
+        return {
+            "title": wording.row_title(labels.loc[position], row["copies"]),
+            "reason": wording.row_reason(contents, position),
+            "p_value": table["selective p"][position],
+            "lacks": inert(row.get("missing_columns", "")),
+            "columns": [_column_line(x) for x in cells.to_dict("records") if x["is_unusual"]],
         }
-        for position in shown[:MAX_CARDS]
-        if position in contents.leading.index
+
+    def rows(chosen: np.ndarray) -> list[Any]:
+        cells = table[chosen].head(MAX_ROWS).to_dict("records")
+        return list(zip(labels[chosen].to_numpy(), cells, strict=False))
+
+    significant = contents.flagged["significant"].to_numpy(dtype=bool)
+    findings = [
+        (sentence, list(map(card, positions[:MAX_CARDS])), max(len(positions) - MAX_CARDS, 0))
+        for sentence, positions in wording.findings(contents)
     ]
     return _TEMPLATES.get_template("report.html").render(
         whole_page=whole_page,
+        title=inert(_title(details)),
         contents=contents,
-        verdict=inert(contents.verdict),
-        warnings=[inert(warning) for warning in contents.warnings],
-        cards=cards,
-        more_cards=max(len(shown) - MAX_CARDS, 0),
+        wording=wording,
+        inert=inert,
+        findings=findings,
         label_titles=labels.columns,
         titles=table.columns,
-        rows=list(zip(labels.to_numpy(), table.head(MAX_ROWS).to_dict("records"), strict=False)),
-        hidden=max(len(table) - MAX_ROWS, 0),
-        legend=LEGEND,
-        picture=_picture(contents.source_scores, scores, flagged, significant),
+        significant=rows(significant),
+        others=rows(~significant),
+        counts=(significant.sum(), (~significant).sum()),
+        picture=_picture(contents.source_scores, *marks),
         record={inert(name): inert(text) for name, text in _record(contents, details).items()},
     )
 
 
+def _title(details: Mapping[str, str]) -> str:
+    if (target := details.get("Target") or details.get("Data")) is None:
+        return "Anomaly report"
+    source = details.get("Source")
+    is_other_file = source is not None and not str(target).startswith(f"{source}, ")
+    return f"Anomalies in {target}" + (f", beside {source}" if is_other_file else "")
+
+
 def _column_line(leading: dict[Any, Any]) -> dict[str, Any]:
-    """One column of a significant row, with the places of its picture's marks in percent."""
-    names = "value", "usual", "usual_low", "usual_high"
-    line: dict[str, Any] = dict(zip(names, format_apart(*(leading[x] for x in names)), strict=True))
-    marks = np.array([leading[name] for name in names]) / 2  # so that their range cannot overflow
-    line |= {
-        "name": column_name(leading["column"]),
-        "by": f"{leading['difference']:+.3g}",
-        "at": None,
-    }
+    """Describe one unusual value, with the places of its picture's marks in percent."""
+    beside = "usual" if np.isnan(leading["expected"]) else "expected"
+    names = "value", "beside", "low", "high"
+    marks = np.array([leading[name] for name in ("value", beside, "usual_low", "usual_high")])
+    line: dict[str, Any] = dict(zip(names, format_apart(*marks), strict=True))
+    line |= {"name": column_name(leading["column"]), "word": beside, "at": None}
     if np.isfinite(marks).all():
-        shares = (marks - marks.min()) / (np.ptp(marks) or 1.0)
+        shares = (marks / 2 - marks.min() / 2) / (
+            np.ptp(marks / 2) or 1.0
+        )  # Halves cannot overflow.
         line["at"] = dict(zip(names, (MARGIN + (100 - 2 * MARGIN) * shares).round(1), strict=True))
     return line
 

@@ -1,147 +1,127 @@
-"""A report's words and numbers, which every view shares."""
+"""A report's sentences, which every view shares."""
 
-import math
-from collections.abc import Hashable
-from numbers import Real
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from standda_jax.basics.text import inert
+from standda_jax.report.contents import Contents
+from standda_jax.report.formatting import column_name, format_apart
 
-LEGEND = (
-    "The selective p-value allows for the row having been picked for its high score. The naive "
-    "one does not, so it makes ordinary rows look significant."
-)
 CORRECTIONS = {
     "none": "each row taken alone",
     "holm": "with Holm's correction",
     "by": "with Benjamini and Yekutieli's correction",
     "bh": "with Benjamini and Hochberg's correction",
 }
+GAUSSIAN = "These p-values assume Gaussian target rows. A check found no sign against that."
+# The verdicts, in two lines of a terminal.
+IN_SHORT = {
+    "student": "These p-values allow for heavy tails. On real tables their error rate is measured, "
+    "not proved: see docs/choosing.md.",
+    "l1": GAUSSIAN,
+    "chi": GAUSSIAN,
+    "conformal": "These p-values assume no distribution, only that normal target rows are like the "
+    "calibration rows.",
+}
+MAX_REASONS = 2  # columns in one row's sentence
 
 
-class Contents(NamedTuple):
-    """What the views show of a report."""
+class Finding(NamedTuple):
+    """Rows that are worth a look, with a sentence on how sure that is."""
 
-    frame: pd.DataFrame
-    columns: tuple[Hashable, ...]
-    leading: pd.DataFrame  # `leading_columns`, with the rows' positions as the index
-    source_scores: np.ndarray
-    level: float
-    correction: str
-    settings: dict[str, Any]
-    verdict: str
-    has_doubts: bool
-    warnings: tuple[str, ...]
+    sentence: str
+    positions: list[int]
 
-    def heading(self) -> str:
-        """How many rows are flagged; and if none is, why."""
-        flagged, status = self.frame["flagged"].sum(), set(self.frame["status"])
-        tested = (self.frame["status"] != "missing_values").sum()
-        text = f"{flagged} of {tested} target rows flagged."
-        if flagged:
-            return text
-        if "threshold" in self.settings:
-            return f"{text} None scores above the threshold."
-        if "too_few_rows" in status:
-            return f"{text} At this contamination, there are too few rows to flag even one."
-        if "tied_at_cut" in status:
-            return f"{text} The target's highest scores are tied, and do not all fit above the cut."
-        return f"{text} The highest scores are all the source's."
 
-    def counts(self) -> str:
-        """How many rows are significant, and how many of them chance alone would give."""
-        tested, significant = (self.frame["status"] == "ok").sum(), self.frame["significant"].sum()
-        if not self.frame["flagged"].any():
-            return ""
-        found = f"{significant or 'None'} of them {'are' if significant > 1 else 'is'} significant."
-        if self.has_doubts:
-            return f"{found} Chance alone may explain any number of those: see the verdict."
-        expected = tested * self.level
-        chance = f"about {expected:.0f}" if expected >= 10 else f"about {expected:.2g}"
-        if self.correction != "none":
-            chance = f"none in {1 - self.level:.0%} of such reports"
-        return f"{found} If all were normal, chance alone would give {chance}."
+def findings(contents: Contents) -> list[Finding]:
+    """Sort the significant rows by how sure they are. If there is none, say so."""
+    rows = contents.flagged
+    if rows.empty:
+        return [Finding(heading(contents), [])]
+    flags, found = rows["copies"].sum(), []
+    clear, others = rows[rows["stands_out"]], rows[rows["significant"] & ~rows["stands_out"]]
+    if count := clear["copies"].sum():
+        verb = "rows stand" if count > 1 else "row stands"
+        allowing = f", even after allowing for all {flags} flags" if flags > 1 else ""
+        found.append(Finding(f"{count} {verb} out{allowing}.", clear.index.tolist()))
+    if count := others["copies"].sum():
+        subject = f"{count} {'more ' * bool(found)}{'rows are' if count > 1 else 'row is'}"
+        sentence = f"{subject} significant {CORRECTIONS[contents.correction]}."
+        if contents.correction == "none":
+            rest = flags - clear["copies"].sum()
+            sentence = f"{subject} significant only when taken alone. {_chance(contents, rest)}"
+        found.append(Finding(sentence, others.index.tolist()))
+    subject = f"None of the {flags} flagged rows is" if flags > 1 else "The one flagged row is not"
+    return found or [Finding(f"No row stands out. {subject} significant.", [])]
 
-    def standard(self) -> str:
-        """What it took to be significant."""
-        naive = (self.frame["naive_p_value"] <= self.level).sum()
-        return (
-            f"At the {self.level:g} level, {CORRECTIONS[self.correction]}: "
-            f"{self.frame['significant'].sum()} significant by the selective p-value. The naive "
-            f"one, uncorrected, would give {naive}."
+
+def _chance(contents: Contents, flags: int) -> str:
+    if contents.has_doubts:
+        return "Chance may explain any number of those: see the warning."
+    expected = flags * contents.level
+    about = f"{expected:.0f}" if expected >= 10 else f"{expected:.2g}"
+    return f"Among {flags} flags on normal rows, chance would give about {about}."
+
+
+def row_title(labels: pd.Series, copies: int) -> str:
+    """Name a row by its labels, such as "Row 7 (line 8, sample A3)"."""
+    first, *others = (f"{title} {label}" for title, label in labels.items())
+    title = first.replace("row", "Row", 1) if first.startswith("row ") else first
+    title += f" ({', '.join(others)})" if others else ""
+    return title + (f" and {copies - 1} equal row{'s' * int(copies > 2)}" if copies > 1 else "")
+
+
+def row_reason(contents: Contents, position: int) -> str:
+    """Say what is odd about a flagged row."""
+    cells = contents.leading[contents.leading.index == position].to_dict("records")
+    unusual = [cell for cell in cells if cell["is_unusual"]][:MAX_REASONS]
+    if not cells:
+        return "it lies far from the other rows."
+    if not unusual:
+        return f"no single value is unusual, but their combination is; {_departure(cells[0])}."
+    return f"{'; '.join(map(_departure, unusual))}."
+
+
+def _departure(cell: dict[Any, Any]) -> str:
+    name = column_name(cell["column"])
+    if pd.isna(cell["value"]):
+        return f"{name} is off by {cell['difference']:+.3g}"
+    if pd.isna(cell["expected"]) or not cell["is_unexpected"]:
+        return "{} is {}, where {} is usual".format(
+            name, *format_apart(cell["value"], cell["usual"])
         )
-
-    def flagged_rows(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Their labels and their results as text, by position, smallest p-value first."""
-        frame = self.frame.reset_index(drop=True)
-        flagged = frame[frame["flagged"]].sort_values("log_p_value", kind="stable")
-        table = pd.DataFrame({"score": flagged["score"].map(_three_digits)})
-        table["naive p"] = _format_p_values(flagged["naive_p_value"])
-        table["selective p"] = flagged["log_p_value"].map(format_p_value)
-        if self.correction != "none":
-            table["adjusted p"] = _format_p_values(flagged["adjusted_p_value"])
-        if "statistic_low" in flagged:
-            ends = flagged[["statistic_low", "statistic_high"]].dropna()
-            texts = [f"{low:.3g} to {high:.3g}" for low, high in ends.to_numpy()]
-            table["distance"] = pd.Series(texts, ends.index, dtype=object)
-        verdicts = flagged["significant"].map({True: "significant", False: "may be chance"})
-        reasons = flagged["status"].map(lambda status: f"untested: {status.replace('_', ' ')}")
-        table["verdict"] = verdicts.where(flagged["status"] == "ok", reasons)
-        leading = self.leading.groupby(level=0).head(1)
-        table["differs most in"] = leading["column"].map(column_name)
-        if leading["value"].notna().any():
-            pairs = map(format_apart, leading["value"], leading["usual"])
-            table[["value", "usual"]] = pd.DataFrame(pairs, leading.index)
-        else:  # A report of the first release has no more than this.
-            table["by"] = leading["difference"].map("{:+.3g}".format)
-
-        index = self.frame.index[flagged.index.to_numpy()]
-        titles = ["row" if name is None else inert(name) for name in index.names]
-        levels = [map(inert, index.get_level_values(level)) for level in range(index.nlevels)]
-        labels = pd.DataFrame(list(zip(*levels, strict=True)), table.index, titles)
-        return labels, table.fillna("-")
+    value, expected = format_apart(cell["value"], cell["expected"])
+    return f"{name} is {value}, where about {expected} is expected"
 
 
-def column_name(label: Any) -> str:
-    """A bare number would run into the values beside it."""
-    return f"column {label}" if isinstance(label, Real) else inert(label)
+def heading(contents: Contents) -> str:
+    """Say how many rows are flagged; and if none is, why."""
+    flagged, status = contents.frame["flagged"].sum(), set(contents.frame["status"])
+    tested = (contents.frame["status"] != "missing_values").sum()
+    text = f"{flagged} of {tested} target rows flagged."
+    if flagged:
+        return text
+    if "threshold" in contents.settings:
+        return f"{text} None scores above the threshold."
+    if "too_few_rows" in status:
+        return f"{text} At this contamination, there are too few rows to flag even one."
+    if "tied_at_cut" in status:
+        return f"{text} The target's highest scores are tied, and do not all fit above the cut."
+    return f"{text} The highest scores are all the source's."
 
 
-def format_value(value: float, digits: int = 4) -> str:
-    """Give a few digits of a measurement, and all that stand before its decimal point."""
-    if math.isnan(value):
-        return "-"
-    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
+def standard(contents: Contents) -> str:
+    """Say what it took to be significant."""
+    naive = (contents.frame["naive_p_value"] <= contents.level).sum()
+    return (
+        f"At the {contents.level:g} level, {CORRECTIONS[contents.correction]}: "
+        f"{contents.frame['significant'].sum()} significant by the selective p-value. The naive "
+        f"one, which ignores that the rows were picked for their high scores, would give {naive}."
+    )
 
 
-def format_apart(value: float, *others: float) -> list[str]:
-    """Format the numbers with enough digits to show where the first differs from another."""
-    for digits in range(4, 18):
-        texts = [format_value(number, digits) for number in (value, *others)]
-        if all(x == value or text != texts[0] for x, text in zip(others, texts[1:], strict=True)):
-            break
-    return texts
-
-
-def format_p_value(log_p: float) -> str:
-    """Three digits of a p-value, also where it is too small for a float."""
-    if math.isnan(log_p):
-        return "-"
-    if log_p >= math.log(1e-3):
-        return f"{math.exp(log_p):.3f}"
-    if log_p == -math.inf:
-        return "<1e-300"
-    exponent, fraction = divmod(log_p / math.log(10), 1)
-    digits, _, carry = f"{10**fraction:.1e}".partition("e")
-    return f"{digits}e{int(exponent) + int(carry):03d}"
-
-
-def _format_p_values(p_values: pd.Series) -> pd.Series:
-    return p_values.map(lambda p: format_p_value(math.log(p) if p else -math.inf))
-
-
-def _three_digits(score: float) -> str:
-    return f"{score:.1f}" if 10 <= score < 1e6 else f"{score:#.3g}"
+def short_verdict(contents: Contents) -> str:
+    """Name the test and its promise in two lines."""
+    test = contents.settings["test"]
+    return inert(f"The test is {test!r}. {IN_SHORT[test]}")

@@ -15,8 +15,9 @@ MAX_CODES = 5
 MAX_COLUMNS_LISTED = 5
 
 
-def column_faults(table: Table, name: str) -> Iterator[Fault]:
-    """Of a column that is to be tested."""
+def column_faults(table: Table, name: str, takes_gaps: bool) -> Iterator[Fault]:
+    """Find what keeps a column from being tested. `takes_gaps` says if a cell may be missing."""
+    for_gaps = () if takes_gaps else (("--missing", "drop"),)
     reading, cells, ignore = table.readings[name], table.cells[name], (("--ignore", name),)
 
     def first(rows: np.ndarray) -> str:
@@ -35,7 +36,7 @@ def column_faults(table: Table, name: str) -> Iterator[Fault]:
         count, numbers = reading.is_text.sum(), reading.is_number.sum()
         others = f" ({listed(texts[:MAX_CODES])})" if 1 < len(texts) <= MAX_CODES else ""
         are_codes = len(texts) <= MAX_CODES and count < numbers and max(map(len, texts)) < MAX_SHOWN
-        codes = (*(("--missing-value", text) for text in texts), ("--missing", "drop"))
+        codes = (*(("--missing-value", text) for text in texts), *for_gaps)
         yield Fault(
             f"{first(reading.is_text)} is not a number. The column has {numbers} numbers and "
             f"{count} cell{'s' * int(count > 1)} of text{others}.",
@@ -50,7 +51,7 @@ def column_faults(table: Table, name: str) -> Iterator[Fault]:
     for cause, rows in reading.doubts.items():
         if cause == TOO_LARGE:
             huge = cells[rows].unique().tolist()
-            codes = (*(("--missing-value", text) for text in huge), ("--missing", "drop"))
+            codes = (*(("--missing-value", text) for text in huge), *for_gaps)
             text = f"{first(rows)} in row {rows.argmax() + 1} {cause} It may stand for no data."
             yield Fault(text, codes if len(huge) <= MAX_CODES else ignore)
         else:
@@ -60,7 +61,7 @@ def column_faults(table: Table, name: str) -> Iterator[Fault]:
 
 
 def complete_rows(table: Table, names: Sequence[str], rows: np.ndarray, drop: bool) -> np.ndarray:
-    """Those of a mask of `rows` that have a value in each of these columns."""
+    """Narrow a mask of `rows` to those that have a value in each of these columns."""
     readings = [table.readings[name] for name in names]
     gaps = np.array([~(x.is_number | x.is_text) & rows for x in readings])
     incomplete, counts = np.asarray(gaps.any(axis=0)), gaps.sum(axis=1)

@@ -1,6 +1,7 @@
 """Turning a user's arrays and DataFrames into float64 rows with matching columns."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -10,27 +11,78 @@ import pandas as pd
 
 from standda_jax.basics.precision import LARGEST_VALUE, as_float64
 from standda_jax.basics.text import listed
+from standda_jax.tables.categories import as_categories
 
 HUGE_CURE = "If they stand for missing values, replace them with NaN."
-MISSING_CURE = "Fill them, or skip rows with missing values with missing='drop'."
+MISSING_CURE = (
+    "Fill them, or skip those rows with missing='drop'. With missing='test', the 'student' test "
+    "takes each row on the cells that it has."
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table's numbers, with NaN for a missing cell, and the categories of its context."""
+
+    values: np.ndarray
+    categories: np.ndarray  # text, with a column for each one of the context
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Rows":
+        """Wrap numbers that have no context."""
+        return cls(values, np.empty((len(values), 0), dtype=object))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, chosen: Any) -> "Rows":
+        return Rows(self.values[chosen], self.categories[chosen])
+
+    def without_columns(self, unused: np.ndarray) -> "Rows":
+        """Make all cells of these columns missing."""
+        return (
+            Rows(np.where(unused, np.nan, self.values), self.categories) if unused.any() else self
+        )
 
 
 class Columns(NamedTuple):
     """The columns that a detector works on."""
 
-    labels: tuple[Hashable, ...]  # positions, if the tables had no names
+    labels: tuple[Hashable, ...]  # of the numbers; positions, if the tables had no names
     named: bool
+    context: tuple[Hashable, ...] = ()
 
     @classmethod
-    def of(cls, source: Any, target: Any) -> "Columns":
-        """The target's columns; or the source's, if only it has names."""
-        for table in map(_as_pandas, (target, source)):
-            if isinstance(table, pd.DataFrame):
-                return cls(tuple(table.columns.tolist()), named=True)
-        return cls(tuple(range(_as_matrix(target, "target").shape[1])), named=False)
+    def of(cls, source: Any, target: Any, context: tuple[Hashable, ...] = ()) -> "Columns":
+        """Take the target's columns; or the source's, if only it has names."""
+        frames = [x for x in map(_as_pandas, (target, source)) if isinstance(x, pd.DataFrame)]
+        if frames:
+            labels = frames[0].columns.tolist()
+        else:
+            table = _with_positions(target, "target") if context else _as_matrix(target, "target")
+            labels = list(range(table.shape[1]))
+        if absent := [label for label in context if label not in labels]:
+            raise ValueError(
+                f"context names {listed(absent)}, but there is no such column. The columns are: "
+                f"{listed(labels)}."
+            )
+        return cls(tuple(x for x in labels if x not in context), bool(frames), context)
+
+    def read(self, table: Any, name: str, gaps_allowed: bool = False) -> Rows:
+        """Read a table's numbers, and set its context apart."""
+        if not self.context:
+            return Rows.of(self.rows(table, name, gaps_allowed))
+        frame = _as_pandas(table)
+        if not self.named:
+            frame = _with_positions(frame, name)
+        elif not isinstance(frame, pd.DataFrame):
+            raise ValueError(f"{name} must be a DataFrame, since the context goes by its names.")
+        frame = self._replace(labels=self.labels + self.context)._in_order(frame, name)
+        categories = np.column_stack([as_categories(frame[label]) for label in self.context])
+        return Rows(self.rows(frame[list(self.labels)], name, gaps_allowed), categories)
 
     def rows(self, table: Any, name: str, gaps_allowed: bool = False) -> np.ndarray:
-        """A float64 copy of `table`, finite but for any gaps. A DataFrame is matched by name."""
+        """Copy `table` in float64, finite but for any gaps. A DataFrame is matched by name."""
         if isinstance(table := _as_pandas(table), pd.DataFrame):
             rows = _frame_values(self._in_order(table, name) if self.named else table, name)
         else:
@@ -87,6 +139,14 @@ def _as_pandas(table: Any) -> Any:
     return table.to_pandas() if hasattr(table, "to_pandas") else table
 
 
+def _with_positions(table: Any, name: str) -> pd.DataFrame:
+    """Number the columns of a table that may hold text beside its numbers."""
+    cells = np.asarray(table, dtype=None if isinstance(table, np.ndarray) else object)
+    if cells.ndim != 2:
+        raise ValueError(f"{name} must be a table, rows x columns, but has shape {cells.shape}.")
+    return pd.DataFrame(cells)
+
+
 def _as_matrix(table: Any, name: str) -> np.ndarray:
     rows = np.asarray(as_float64(table, name))
     if rows.ndim != 2:
@@ -109,8 +169,8 @@ def _frame_values(frame: pd.DataFrame, name: str) -> np.ndarray:
             )
     if other := [label for label, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
         raise ValueError(
-            f"{name} has columns that are not numbers: {listed(other)}. Leave them out, or encode "
-            "them as numbers."
+            f"{name} has columns that are not numbers: {listed(other)}. Leave them out, encode "
+            "them as numbers, or name categories in `context`, to judge each row within its own."
         )
     # One memory order for all inputs, since it decides how sums round.
     return np.array(frame.to_numpy(dtype=np.float64, na_value=np.nan), order="C")

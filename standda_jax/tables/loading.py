@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from standda_jax.basics.text import listed
 from standda_jax.tables import matching
+from standda_jax.tables.categories import context_advice
 from standda_jax.tables.cell_faults import column_faults, complete_rows
 from standda_jax.tables.columns import Columns
 from standda_jax.tables.faults import Fault, noted_in, raise_any
@@ -24,7 +27,10 @@ class Loaded(NamedTuple):
     target: pd.DataFrame
     calibration: pd.DataFrame | None
     target_labels: pd.Index  # with those of rows that were dropped
+    lines: pd.Series | None  # of the target's rows in their file, by their numbers
+    context: list[Hashable]  # its columns come after the numbers
     warnings: list[str]
+    notes: list[str]  # those of `warnings` that only say what was done
     left_out: list[str]  # the columns
 
 
@@ -60,23 +66,34 @@ def load(
         with noted_in(faults):
             parts[:1] = [(tested, rows) for rows in _split(tested, roles)]
     frames = []
+    context = list(fitted_on.context) if fitted_on else [tested.find(x) or x for x in roles.context]
     for table, rows in parts:
         with noted_in(faults):
             leader = tested if order_matters else tables[0]
             labels, names = _match(table, leader, aside, chosen, fitted_on, order_matters, faults)
-            frames.append(_numbers(table, rows, names, roles, faults).set_axis(labels, axis=1))
+            frame = _numbers(table, rows, names, roles, faults).set_axis(labels, axis=1)
+            for label, name in zip(context, roles.context, strict=False):
+                if (own := table.find(name)) is not None:
+                    frame[label] = _categories(table, own, roles)[frame.index.to_numpy() - 1]
+            frames.append(frame)
     faults += _unit_faults(tables, aside)
     raise_any(_with_useful_advice(faults, tested, aside))
 
-    warnings = list(dict.fromkeys([*(text for table in tables for text in table.warnings), *notes]))
     place = int(source is not None)
+    if fitted_on is None and not context:
+        free = [name for name in untested if name not in ids and name in tested.cells]
+        notes += context_advice(tested.cells[free].iloc[frames[place].index - 1], frames[place])
+    warnings = list(dict.fromkeys([*(text for table in tables for text in table.warnings), *notes]))
     labels_of_rows = _row_labels(tested, ids)
     return Loaded(
         source=frames[0] if place else None,
         target=frames[place].set_axis(labels_of_rows[frames[place].index.to_numpy() - 1]),
         calibration=None if calibration is None else frames[-1],
         target_labels=labels_of_rows[parts[place][1]],
+        lines=None if tested.grid.names is not None else _sheet_rows(tested),
+        context=list(dict.fromkeys(context)),
         warnings=warnings,
+        notes=[*notes, *(text for table in tables for text in table.notes)],
         left_out=_others(tables, frames[0].columns.map(str).tolist()),
     )
 
@@ -98,6 +115,7 @@ def _check_names(tables: list[Table], tested: Table, roles: Roles, faults: list[
         ("--columns", chosen_columns(roles, tables), tables),
         ("--split-by", [] if roles.split_by is None else [roles.split_by], [tested]),
         ("--id", roles.ids, [tested]),
+        *(("--context", roles.context, [table]) for table in tables),
     ):
         with noted_in(faults):
             matching.check_named(flag, names, places)
@@ -146,7 +164,7 @@ def _numbers(
 ) -> pd.DataFrame:
     """These columns of the complete ones among `rows`, with the rows' numbers as the index."""
     for name in names:
-        faults += column_faults(table, name)
+        faults += column_faults(table, name, takes_gaps=roles.missing != "error")
         table.warnings += column_warnings(table, name)
     table.warnings += code_warnings(table, names)
     if (typed := table.typed()) is not None:
@@ -156,9 +174,29 @@ def _numbers(
                 f"{table.path} stores {listed(as_text)} as text, which was read as numbers. If it "
                 "holds codes, pass --id or --ignore."
             )
-    rows = complete_rows(table, names, rows, drop=roles.missing == "drop")
+    if roles.missing != "test":
+        rows = complete_rows(table, names, rows, drop=roles.missing == "drop")
     values = np.stack([table.readings[name].values[rows] for name in names], axis=1)
     return pd.DataFrame(values, pd.Index(np.flatnonzero(rows) + 1, name="row"))
+
+
+def _categories(table: Table, name: str, roles: Roles) -> np.ndarray:
+    """Return a context column's cells. All spellings of a missing value are one blank."""
+    cells = table.cells[name]
+    return np.where(is_missing(cells, roles.missing_values), "", cells.to_numpy(dtype=object))
+
+
+def _sheet_rows(table: Table) -> pd.Series:
+    """Number the rows as a spreadsheet does, to which a cell with line breaks is still one line."""
+    lines = table.cells.index.to_numpy()
+    if table.grid.delimiter is not None:
+        breaks = sum(
+            np.asarray(pc.count_substring(pa.array(x), "\n")) for _, x in table.grid.cells.items()
+        )
+        lines = (
+            lines - pd.Series(np.cumsum(breaks) - breaks, table.grid.cells.index)[lines].to_numpy()
+        )
+    return pd.Series(lines, pd.RangeIndex(1, len(lines) + 1, name="row"))
 
 
 def _unit_faults(tables: Sequence[Table], aside: Sequence[str]) -> Iterator[Fault]:
@@ -172,9 +210,7 @@ def _unit_faults(tables: Sequence[Table], aside: Sequence[str]) -> Iterator[Faul
             yield Fault(text, (("--ignore", name),))
         for table in tables:
             if units and (own := table.find(name)) and any(table.readings[own].units):
-                table.warnings.append(
-                    f"The numbers of {name!r} were read without their {listed(units)}."
-                )
+                table.note(f"The numbers of {name!r} were read without their {listed(units)}.")
 
 
 def _everything(table: Table) -> np.ndarray:
@@ -196,7 +232,7 @@ def _split(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
     in_target = np.array([key in wanted for key in keys])[codes]
     unknown = is_missing(cells, roles.missing_values) & ~in_target
     if unknown.any():
-        table.warnings.append(
+        table.note(
             f"{table.path}: rows without a {name!r} are in neither table, and were left out: "
             f"{lines_named(cells.index[unknown].tolist())}."
         )

@@ -12,8 +12,14 @@ from standda_jax.tables.numbers import looks_like_number
 FORMULA = re.compile(r"(^|[;\t\r\n])(?=\s*[-=+@])")
 
 
-def as_csv(frame: pd.DataFrame, leading: pd.DataFrame, labels: pd.Index, escape: bool) -> bytes:
-    """One line for each of `labels`, also for those that were dropped before the test.
+def as_csv(
+    frame: pd.DataFrame,
+    leading: pd.DataFrame,
+    labels: pd.Index,
+    lines: pd.Series | None,
+    escape: bool,
+) -> bytes:
+    """Write one line for each of `labels`, also for those that were dropped before the test.
 
     `leading` has a line for each flagged row. `escape` spells out control characters.
     """
@@ -30,9 +36,14 @@ def as_csv(frame: pd.DataFrame, leading: pd.DataFrame, labels: pd.Index, escape:
     leading = leading.set_axis(leading.index.get_level_values("row"))
     table["leading_column"] = leading["column"].map(as_text)
     table["value"], table["usual"] = leading["value"], leading["usual"]
+    table["expected"] = leading["expected"]
+    if "missing_columns" in table:
+        table["missing_columns"] = table.pop("missing_columns").fillna("").map(as_text)
     for position, name in enumerate(map(str, labels.names[1:])):
         title = as_text(f"{name} (id)" if name in table else name)
         table.insert(position, title, labels.get_level_values(name).map(as_text))
+    if lines is not None:
+        table["line (in the file)" if "line" in table else "line"] = lines
     text = table.to_csv()
     # Without the mark, Excel reads UTF-8 as a code page.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")

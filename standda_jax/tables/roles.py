@@ -14,7 +14,7 @@ from standda_jax.tables.suspects import holds_times, numbers_rows
 from standda_jax.tables.table import Table
 
 NO_NUMBERS = (
-    "Left out columns that hold no numbers: {}. Categories, names and dates are not tested."
+    "Left out columns that hold no numbers: {}. Names, dates and categories are not tested."
 )
 TIMES_NOTE = "Left out columns that hold times, as numbers: {}. To test one, list it in --columns."
 ROW_NUMBERS = "Left out columns that only number the rows: {}. To test one, list it in --columns."
@@ -27,14 +27,15 @@ class Roles(NamedTuple):
     ids: Sequence[str] = ()
     split_by: str | None = None
     target_values: Sequence[str] = ()
-    missing: Literal["error", "drop"] = "error"
+    missing: Literal["test", "error", "drop"] = "error"
     missing_values: Sequence[str] = ()
     columns: Sequence[str] = ()  # the only ones to test; each entry may list several
+    context: Sequence[str] = ()
 
     @property
     def aside(self) -> list[str]:
         """The columns that these keep from being tested."""
-        return [*self.ignore, *self.ids, *filter(None, [self.split_by])]
+        return [*self.ignore, *self.ids, *self.context, *filter(None, [self.split_by])]
 
 
 def chosen_columns(roles: Roles, tables: Sequence[Table]) -> list[str]:

@@ -96,7 +96,7 @@ def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
 
 
 def column_warnings(table: Table, name: str) -> Iterator[str]:
-    """For a column that is tested."""
+    """Warn if a tested column seems to hold no measurements."""
     cells, reading = table.cells[name].head(SAMPLED_ROWS), table.readings[name]
     absent, kind = is_missing(cells), None
     if len(cells) > 2 and (reading.values[1:] == reading.values[:-1] + 1).all():
@@ -115,7 +115,7 @@ def column_warnings(table: Table, name: str) -> Iterator[str]:
 
 
 def code_warnings(table: Table, names: Sequence[str]) -> Iterator[str]:
-    """For a value that seems to stand for missing ones."""
+    """Warn of a value that seems to stand for missing ones."""
     columns: dict[float, list[str]] = {}
     for name in names:
         values = table.readings[name].values
@@ -127,7 +127,7 @@ def code_warnings(table: Table, names: Sequence[str]) -> Iterator[str]:
             yield (
                 f"{table.path}: {code:.15g} stands {count} time{'s' * int(count > 1)} in "
                 f"{listed(found)}, far from all other values, and is tested as a reading. If it "
-                f"means that there is none, add --missing-value={code:.15g} --missing drop."
+                f"means that there is none, add --missing-value={code:.15g}."
             )
 
 

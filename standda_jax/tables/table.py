@@ -46,7 +46,7 @@ class Table:
     unnamed: list[str] = field(default_factory=list)  # although there is a header
     positions: list[int] = field(default_factory=list)  # of the columns in the grid
     warnings: list[str] = field(default_factory=list)
-
+    notes: list[str] = field(default_factory=list)  # those of them that only say what was done
     readings: dict[str, Reading] = field(default_factory=dict)
 
     @property
@@ -90,7 +90,12 @@ class Table:
         """Drop these lines, with a note that calls them `what`."""
         if len(lines):
             self.cells = self.cells.drop(index=list(lines))
-            self.warnings.append(f"{self.path}: left out {what}: {lines_named(lines)}.")
+            self.note(f"{self.path}: left out {what}: {lines_named(lines)}.")
+
+    def note(self, text: str) -> None:
+        """Record something that was done to the file, and that casts no doubt on the results."""
+        self.warnings.append(text)
+        self.notes.append(text)
 
 
 def lines_named(lines: Sequence[int]) -> str:
@@ -135,12 +140,12 @@ def _take_header(table: Table) -> list[str] | None:
     lengths = None if grid.lengths is None else pd.Series(grid.lengths, grid.cells.index)[lines]
     if lengths is not None and (first := _header_of_row_names(cells, lengths, grid)) is not None:
         cells.iloc[first], lengths.iloc[first] = ["", *cells.iloc[first, :-1]], cells.shape[1]
-        table.warnings.append(f"{grid.path}: the header is one name short, as R writes it.")
+        table.note(f"{grid.path}: the header is one name short, as R writes it.")
     header = _header_position(grid._replace(cells=cells), form)
     if header is not None:
         names, table.cells = cells.iloc[header].tolist(), cells.iloc[header + 1 :]
         if header and form.header is None:
-            table.warnings.append(
+            table.note(
                 f"{grid.path}: line {lines[header]} is the header. What is above it was skipped."
             )
         if starts_with_units(table.cells):

@@ -19,8 +19,8 @@ class Health(NamedTuple):
     autoencoder: float
     """The variance of the reconstructions over that of the features."""
 
-    def complaints(self) -> list[str]:
-        """A warning with a remedy for each network that has collapsed."""
+    def warnings(self) -> list[str]:
+        """Give a warning with a remedy for each network that has collapsed."""
         found = []
         if self.extractor < MIN_RETAINED:
             found.append(

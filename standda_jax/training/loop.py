@@ -1,6 +1,7 @@
 """Running a training step many times: compiled in chunks, with a report after each."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -40,7 +41,7 @@ def run_steps(
     return state
 
 
-@Program
+@partial(Program, quick=False)
 def _run_chunk(
     state: State, batches: Any, count: Int[Array, ""], step: Step[State], recipe: Recipe
 ) -> State:

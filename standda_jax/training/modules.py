@@ -6,8 +6,8 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from standda_jax.network.errors import Error
 from standda_jax.network.layers import Dense, Layer, ReLU
+from standda_jax.network.scores import Error
 from standda_jax.training.initial import Weights
 
 

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any, Literal
 
 from standda_jax.basics.checks import check_choice, whole_number
-from standda_jax.network.errors import Error
+from standda_jax.network.scores import Error
 
 Init = Literal["data", "random"]
 

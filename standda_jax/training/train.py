@@ -17,6 +17,8 @@ from standda_jax.training.wdgrl import train_extractor
 ROWS_PER_BATCH = 4096
 HEALTH_ROWS_PER_DOMAIN = 1024
 SORTED_ROWS = 256
+# Full whitening has the power 1. It would also stretch the noise of columns that are nearly equal.
+WHITENING_POWER, WHITENING_RIDGE = 0.7, 0.1
 # Times the size of the input. Sound training keeps both below about one.
 DIVERGED_ABOVE = 100
 EXPLODED_ABOVE = 1e4
@@ -28,14 +30,22 @@ def train(
     recipe: Recipe,
     rng: np.random.Generator,
     advance: Callable[[int], object],
+    decorrelate: bool = False,
 ) -> tuple[Model, Health]:
-    """Train in float32, whatever JAX's global setting. `advance` is told of finished steps."""
+    """Train in float32, whatever JAX's global setting. `advance` is told of finished steps.
+
+    With `decorrelate`, which is for standardised columns, the networks see them partly whitened.
+    That map becomes part of the first layer.
+    """
     order = np.arange(source.shape[1])
     if recipe.sort_columns:
         # In float32, so that a change of units cannot decide between equal columns.
         keys = np.vstack([source[:SORTED_ROWS], target[:SORTED_ROWS]]).astype(np.float32)
         order = np.lexsort(keys)
         source, target = source.take(order, axis=1), target.take(order, axis=1)
+    if decorrelate:
+        mixing = _partial_whitening(source, target)
+        source, target = source @ mixing, target @ mixing
 
     with jax.enable_x64(False):
         network = train_extractor(source, target, recipe, rng, advance)
@@ -57,8 +67,18 @@ def train(
         raise _diverged("autoencoder", "errors far larger than its input")
     health = measure_health(np.vstack(centred), sampled, rebuilt)
     first: Any = extractor[0]
-    extractor[0] = Dense(first.weight[np.argsort(order)], first.bias)
+    weight = mixing @ first.weight if decorrelate else first.weight
+    extractor[0] = Dense(weight[np.argsort(order)], first.bias)
     return Model(extractor, autoencoder, error=recipe.error), health
+
+
+def _partial_whitening(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Stretch the directions in which rows vary little, where a value that is wrong shows most."""
+    cov = np.atleast_2d(np.cov(source, rowvar=False) + np.cov(target, rowvar=False)) / 2
+    # A column that is mostly one value has little variance, but its other values are no faults.
+    np.fill_diagonal(cov, np.diagonal(cov).clip(min=1.0))
+    variances, directions = np.linalg.eigh(cov)
+    return directions * (variances + WHITENING_RIDGE) ** (-WHITENING_POWER / 2) @ directions.T
 
 
 def _finite_layers(network: Perceptron, name: str) -> list[Layer]:

@@ -16,12 +16,12 @@ from torch_models import export, output_of
 
 import standda_jax as sd
 from standda_jax.cli import main, steps
-from standda_jax.report.wording import format_p_value
+from standda_jax.report.formatting import format_p_value
 
 NEW_DETECTOR = steps.new_detector
 
 
-LEADING = ["leading_column", "value", "usual"]
+LEADING = ["leading_column", "value", "usual", "expected", "line"]
 
 
 def small_detector(options):
@@ -149,6 +149,7 @@ def test_neither_the_columns_order_nor_the_files_form_changes_a_result(files):
     source[["c", "a", "b"]].to_parquet("source.parquet")
     target.rename(columns=str.upper).iloc[:, ::-1].to_csv("target.tsv.gz", sep="\t", index=False)
     pd.testing.assert_frame_equal(run("run source.parquet target.tsv.gz"), expected, rtol=1e-9)
+    expected["line"] -= 1  # without a header
     both = pd.concat([target.assign(lab=2), source.assign(lab=1)])
     both.to_csv("both.csv", header=False, index=False)
     unnamed = run("run both.csv --split-by 4 --target-value 2")
@@ -169,7 +170,7 @@ def test_dropped_rows_keep_their_place_and_users_text_stays_text(files, capsys):
     assert written.index[written["status"] == "missing_values"].tolist() == [4, 5]
     assert written["log_p_value"].idxmin() == 16
     assert written["flagged"].dtype == bool
-    assert "17  <script>\\x1b[2J" in printed.out
+    assert "17    18  <script>\\x1b[2J" in printed.out
     assert "dropped 2 of 90 rows for missing values (2 in 'b'): lines 6, 7." in printed.err
     page = Path("page.html").read_text()
     assert "&lt;script&gt;" in page
@@ -218,14 +219,35 @@ def test_fit_takes_onnx_files(files):
     assert sd.StandDA.load("m").score_rows(rows) == pytest.approx(expected, abs=1e-3)
 
 
-def test_the_demo_shows_selective_beside_naive_p_values():
-    command = [sys.executable, "-m", "standda_jax", "demo", "--quiet"]
-    finished = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert re.search(r"naive p +selective p", finished.stdout)
-    assert re.search(r"\n +\d+ +malignant ", finished.stdout)
-    assert "The 'student' test was chosen" in finished.stdout
-    assert "Do not read" not in finished.stdout
-    assert "warning" not in finished.stderr.lower()
+def test_rows_are_numbered_as_a_spreadsheet_does(files):
+    text = files[1].assign(note="x").to_csv(index=False).replace(",x\n", ',"two\nlines"\n', 3)
+    Path("target.csv").write_text("Export of June\n\n" + text)
+    assert run("run source.csv target.csv --report page.html")["line"].tolist() == [*range(4, 94)]
+    page = Path("page.html").read_text()
+    assert "Row 17 (line 20)" in page
+    assert "<title>Anomalies in target.csv, beside source.csv</title>" in page
+
+
+def test_context_and_gaps_go_from_the_files_to_a_saved_detector(files, capsys):
+    for name, rows in zip(["source.csv", "target.csv"], files, strict=True):
+        kind = rows.index % 2
+        rows = rows.add(20.0 * kind, axis=0).assign(Kind=[["oak", " Pine"][x] for x in kind])
+        rows.loc[16, "a"] += 15 * (name == "target.csv")
+        rows.mask((rows.index % 8 == 0)[:, None] & (rows.columns == "b")).to_csv(name, index=False)
+    plain = run("run source.csv target.csv")
+    notes = capsys.readouterr().err
+    assert "goes with 'Kind'" in notes
+    assert "records the fault itself" in notes
+    assert notes.count("Cells are missing") == 1
+    assert (plain["status"] != "missing_values").all()
+    written = run("run source.csv target.csv --context kind --training-anomalies 0.02")
+    assert (written["log_p_value"].idxmin(), written["missing_columns"][16]) == (16, "b")
+    assert main(["fit", "source.csv", "target.csv", "--context", "kind", "--model", "m"]) == 0
+    assert sd.StandDA.load("m").context == ["Kind"]
+    assert run("test target.csv --model m")["log_p_value"].idxmin() == 16
+    capsys.readouterr()
+    assert main(["run", "source.csv", "target.csv", "--test", "l1"]) == 1
+    assert capsys.readouterr().err.endswith("add: --missing drop\n")
 
 
 def test_parsing_arguments_needs_no_heavy_import():
@@ -296,5 +318,7 @@ def test_problems_in_both_files_come_in_one_error(tmp_path, capsys):
     (bad := tmp_path / "bad\x1b.csv").write_text("a,b\x1b[2J\n1,2\n3,x\n4,5\n")
     assert main(["run", str(tmp_path / "absent.csv"), str(bad)]) == 1
     error = capsys.readouterr().err
-    assert re.search("(?s)2 problems.*No such file.*'x' is not a number.*--missing drop\n$", error)
+    assert re.search(
+        "(?s)2 problems.*No such file.*'x' is not a number.*--missing-value x\n$", error
+    )
     assert error.replace("\n", "").isprintable()

@@ -15,7 +15,7 @@ from support import COV, SHARED, SMALL, draw, needs_shared, random_model
 
 import standda_jax as sd
 from standda_jax.cli import main, steps
-from standda_jax.report.wording import format_apart
+from standda_jax.report.formatting import format_apart
 
 FAULTS = SHARED / "inputs" / "faults"
 NEW_DETECTOR = steps.new_detector
@@ -85,6 +85,7 @@ def test_an_idle_machines_rows_hide_no_fault():
     with warnings.catch_warnings(action="ignore"):
         frame = sd.StandDA(**SMALL).fit_test(source, target).to_frame()
     assert frame["flagged"][70]
+    assert frame["log_p_value"].idxmin() == 70
 
 
 @pytest.mark.parametrize("constant", [14.62, -0.1, 1e-20 / 3])

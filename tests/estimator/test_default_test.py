@@ -7,14 +7,14 @@ from support import SHARED, needs_shared
 from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.estimator.choosing import evidence_in, few_rows_doubts
 from standda_jax.estimator.normal_scores import NormalScores
+from standda_jax.estimator.normality import few_rows_violations, violations_in
 from standda_jax.tables.columns import Columns
 
 
 def doubts(rows, rows_for_cov=None):
-    evidence = evidence_in(np.asarray(rows), Columns.of(rows, rows))
-    return " ".join(few_rows_doubts(len(rows), rows_for_cov) + evidence)
+    evidence = violations_in(np.asarray(rows), Columns.of(rows, rows))
+    return " ".join(few_rows_violations(len(rows), rows_for_cov) + evidence)
 
 
 @pytest.mark.parametrize("delta", [0.0, 2.0])

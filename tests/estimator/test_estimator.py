@@ -15,7 +15,6 @@ from support import COV, SMALL, assert_same_log_p, draw
 
 import standda_jax as sd
 from standda_jax.estimator import cross_fitting
-from standda_jax.estimator.fitting import Fitter
 
 NAMES = ["ph", "salt", "sugar"]
 UNITS = np.array([1e-7, 1.0, 1e7])
@@ -110,19 +109,22 @@ def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(monkeyp
     source, target = (table.to_numpy() for table in tables(0, 90, 60))
     target = np.vstack([target, target[:20], source[:5]])
     training, tested = [], []
-    prepare, examine = Fitter.prepare, cross_fitting.examine
+    prepare, evaluate = cross_fitting.prepare, cross_fitting.evaluate
 
-    def spy_on_training(fitter, source, target, *rest):
-        training.append({tuple(row) for row in [*source, *target]})
-        return prepare(fitter, source, target, *rest)
+    def spy_on_training(plan, source, target, *rest):
+        training.append({tuple(row) for row in [*source.values, *target.values]})
+        return prepare(plan, source, target, *rest)
 
     def spy_on_testing(fitted, params, source, target, *rest, **named):
-        findings, complaints = examine(fitted, params, source, target, *rest, **named)
-        tested.append(list(zip(map(tuple, target), findings.fields["score"], strict=True)))
-        return findings, complaints
+        outcome = evaluate(fitted, params, source, target, *rest, **named)
+        tested.append(
+            list(zip(map(tuple, target.values), outcome.findings.fields["score"], strict=True))
+        )
+        return outcome
 
-    monkeypatch.setattr(Fitter, "prepare", spy_on_training)
-    monkeypatch.setattr(cross_fitting, "examine", spy_on_testing)
+    monkeypatch.setattr(cross_fitting, "prepare", spy_on_training)
+    monkeypatch.setattr(cross_fitting, "evaluate", spy_on_testing)
+    monkeypatch.setenv("STANDDA_THREADS", "1")  # so that both lists are in the folds' order
     frame = new_detector().fit_test(source, target).to_frame()
     assert len(training) == 3
     for seen, rows in zip(training, tested, strict=True):

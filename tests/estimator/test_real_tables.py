@@ -50,7 +50,9 @@ def test_other_rows_get_the_student_test_and_the_report_says_why(detector):
     assert "'student' test was chosen" in report.verdict
     assert "Skewed columns: 'ph', 'salt', 'sugar'." in report.verdict
     assert "measured, not proved" in report.verdict
-    expected = sd.infer(*detector.infer_inputs(*skewed(1))[:3], test="student", null=detector.null_)
+    expected = sd.infer(
+        *detector.infer_inputs(*skewed(1))[:3], test="student", null=detector.null_, method="inward"
+    )
     assert_same_log_p(report.to_frame()["log_p_value"], expected.log_p_value, 1e-12)
 
 
@@ -237,7 +239,7 @@ def test_rows_with_gaps_can_be_dropped_and_keep_their_place():
     source, target = skewed(0)
     target.loc[[4, 9], "salt"] = source.loc[[1], "ph"] = np.nan
     with pytest.raises(ValueError, match="missing='drop'"):
-        new_detector().fit_test(source, target)
+        new_detector(missing="error").fit_test(source, target)
     with pytest.warns(UserWarning, match="Dropped . of 300 rows"):
         report = new_detector(missing="drop").fit_test(source, target)
     frame, expected = report.to_frame(), new_detector().fit_test(source.dropna(), target.dropna())

@@ -9,8 +9,8 @@ from support import COV, assert_same_log_p, draw, random_model
 
 import standda_jax as sd
 from standda_jax.basics.compiling import Program
-from standda_jax.inference.rounds import answer_queue
-from standda_jax.inference.search import walk
+from standda_jax.inference.schedule import answer_queue
+from standda_jax.inference.search import line_search
 
 MODEL = random_model(0)
 Status = sd.Status
@@ -112,12 +112,19 @@ def test_log_p_is_exact_where_p_underflows(distance):
     assert result.log_p_value[0] == pytest.approx(expected, rel=1e-9)
 
 
-def test_a_search_that_gives_up_says_so(monkeypatch):
-    monkeypatch.setattr(walk, "BASE_STEP_LIMIT", 0)
-    monkeypatch.setattr(walk, "STEP_LIMIT_PER_ROW", 0)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov": COV},
+        {"test": "student", "null": sd.StudentNull([0] * 3, COV, 4), "method": "inward"},
+    ],
+)
+def test_a_search_that_gives_up_says_so(monkeypatch, options):
+    monkeypatch.setattr(line_search, "BASE_STEP_LIMIT", 0)
+    monkeypatch.setattr(line_search, "STEP_LIMIT_PER_ROW", 0)
     # So that no other test gets this code.
-    monkeypatch.setattr("standda_jax.inference.schedule._answer_round", Program(answer_queue))
-    result = sd.infer(random_model(0), *draw(0), COV, contamination=0.2)
+    monkeypatch.setattr("standda_jax.inference.schedule._answer_queue", Program(answer_queue))
+    result = sd.infer(random_model(0), *draw(0), contamination=0.2, **options)
     assert result.flagged.any()
     assert (result.status[result.flagged] == Status.SEARCH_LIMIT).all()
     assert np.isnan(result.p_value).all()

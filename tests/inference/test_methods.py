@@ -1,7 +1,5 @@
 """The paper's baselines, and regions as intervals, against plain forward passes."""
 
-from functools import partial
-
 import jax
 import numpy as np
 import oracle
@@ -11,7 +9,6 @@ from support import COV, assert_same_log_p, draw, random_model, squared, zigzag_
 
 import standda_jax as sd
 from standda_jax.inference import region as region_module
-from standda_jax.inference.problem import Options
 
 ROW_COV = 0.6 ** np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
 
@@ -82,7 +79,7 @@ def test_naive_and_bonferroni_follow_their_formulas(method, factors_of_two):
 
 @pytest.mark.parametrize("room", [256, 2])
 def test_regions_with_gaps_come_as_the_grids_intervals(monkeypatch, room):
-    monkeypatch.setattr(region_module, "Options", partial(Options, room=room))
+    monkeypatch.setattr(region_module, "USUAL_ENDPOINTS", room)
     counts = []
     for seed in range(4):
         inputs = zigzag_model(seed), *draw(seed, 44, 6), COV

@@ -1,6 +1,5 @@
 """The report as a web page, and in a notebook."""
 
-import re
 import shutil
 from html.parser import HTMLParser
 
@@ -49,8 +48,8 @@ def test_the_page_stands_alone_and_keeps_users_text_as_text(tmp_path):
     for page in map(Page, [report.to_html(), report._repr_html_()]):
         (image,) = [attributes for _, attributes in page.tags if {"src", "href"} & set(attributes)]
         assert image["src"].startswith("data:image/png")
-        assert [tag for tag, _ in page.tags].count("tr") == 1 + flagged
-        assert page.texts.count(SPELLED_OUT) > 1 + flagged
+        assert [tag for tag, _ in page.tags].count("tr") == 2 + flagged
+        assert page.texts.count(SPELLED_OUT) > flagged
         assert (
             "".join(page.texts)
             .replace("\n", "")
@@ -78,15 +77,31 @@ def test_a_name_in_a_plot_is_not_read_as_mathematics():
     assert "bad" in ax.get_legend().get_texts()[0].get_text()
 
 
-def test_the_page_opens_with_the_answer_and_pictures_each_significant_row():
+def test_the_findings_come_first_and_mark_the_unusual_value_only():
     report = report_for(contamination=0.2)
-    frame, page = report.to_frame(), Page(report.to_html())
-    flagged, significant = frame["flagged"].sum(), frame["significant"].sum()
-    opening = f"{flagged} of 20 target rows flagged. {significant} of them"
-    assert re.search(
-        f"{opening} .* chance alone would give about {flagged / 20:g}\\.", "".join(page.texts)
-    )
-    assert [tag for tag, _ in page.tags].count("svg") == 3 * significant > 0
+    flagged, page = report.to_frame()["flagged"].sum(), report.to_html()
+    finding = f"1 row stands out, even after allowing for all {flagged} flags."
+    assert report.to_text().startswith(finding)
+    assert page.index(finding) < page.index("<details>") < page.index(report.verdict[-30:])
+    assert page.count("<svg") == 1
+
+
+def test_a_row_that_is_significant_only_alone_is_told_apart():
+    report = report_for(contamination=0.2)
+    report.level = report.to_frame()["p_value"].nsmallest(2).iloc[1] * 1.01
+    text = report.to_text()
+    assert text.index("1 row stands out") < text.index("1 more row is significant only when taken")
+    assert report.to_frame()["significant"].sum() == 2
+
+
+def test_equal_rows_are_shown_once():
+    model, (source, target) = random_model(0), draw(0)
+    target[3:6] = [40.0, 0.0, 0.0]
+    detector = sd.StandDA(extractor=model.extractor, autoencoder=model.autoencoder, cov=COV)
+    report = detector.set_params(contamination=0.08).fit_test(source, target)
+    for view in (report.to_text(), report.to_html()):
+        assert view.count("Row 3 and 2 equal rows") == 1
+        assert "Row 4" not in view
 
 
 @pytest.fixture(scope="module")
@@ -115,4 +130,8 @@ def test_nothing_is_cut_off_in_a_browser(browser, width, media):
     page.emulate_media(media=media)
     page.set_content(detector.fit_test(source, target).to_html())
     assert page.locator("td").count() > 20
+    # The flags that may be chance fold away on a screen, and print in full.
+    folded = page.locator("details td").first.evaluate("cell => !cell.checkVisibility()")
+    assert folded == (media == "screen")
+    page.locator("details").evaluate_all("all => all.forEach(each => each.open = true)")
     assert page.evaluate(CUT_OFF) == []

@@ -30,7 +30,7 @@ def fit_and_find_rows_aside(monkeypatch):
     """Fits, and gives the target rows that reached neither the scaling nor the networks."""
     seen = []
     monkeypatch.setattr(
-        "standda_jax.training.train.train", lambda *given: seen.append(given[1]) or train(*given)
+        "standda_jax.training.train.train", lambda *x, **y: seen.append(x[1]) or train(*x, **y)
     )
 
     def fit(detector, source, target):

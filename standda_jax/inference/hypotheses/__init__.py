@@ -1,6 +1,6 @@
 """The statistical tests, one to a file, and the table that names them.
 
-Read `base`, which lists all that is ever asked of a test, then `l1`. `gaussian` holds what `l1` and
+Read `base`, which lists what is asked of a test, then `l1`. `gaussian` holds what `l1` and
 `chi` share. A test is imported on first use, so that the command's help needs no JAX.
 """
 
@@ -21,10 +21,10 @@ TESTS: dict[TestName, str] = {
 
 
 def look_up(name: str) -> "HypothesisTest":
-    """The test of a name that is in the table."""
+    """Return the test of a name that is in the table."""
     return import_module(f"{__name__}.{name}").TEST
 
 
 def line_test(name: str) -> "LineTest":
-    """The same, for a test that is known to have a line."""
+    """Look up a test that is known to have a line."""
     return cast("LineTest", look_up(name))

@@ -1,24 +1,20 @@
 """The chi test: the Mahalanobis distance of a flagged row from the unflagged rows' mean."""
 
-import math
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, Scalar
 
 from standda_jax.basics.checks import is_number_that
-from standda_jax.inference.hypotheses.base import Names
-from standda_jax.inference.hypotheses.gaussian import GaussianTest, contrast_of
+from standda_jax.inference.hypotheses.gaussian import GaussianTest, Table, contrast_of
 from standda_jax.inference.hypotheses.tails import beta_tails, chi_tails
-from standda_jax.inference.problem import Problem
+from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Status
 from standda_jax.inference.search.bounds import even_cells
 from standda_jax.inference.search.line import Line
-from standda_jax.inference.selection import Selection
 
 
 def _is_dof(value: Any, columns: int) -> Any:
@@ -31,7 +27,6 @@ class Chi(GaussianTest):
 
     name = "chi"
     arguments = ("cov", "row_cov", "cov_dof")
-    learns = ("cov", "cov_dof")
     reaches = (12.0, 96.0)  # The search starts far back, at a distance of zero.
 
     def check(self, problem: Problem) -> None:
@@ -49,33 +44,14 @@ class Chi(GaussianTest):
         in_range = _is_dof(jnp.asarray(problem.cov_dof), problem.target.shape[1])
         return [(~in_range, Status.INVALID_OPTION), *super().faults(problem)]
 
-    def sets_rows_aside(self, cov_is_given: bool) -> bool:
-        return not cov_is_given
-
-    def check_rows_aside(self, aside: np.ndarray, rows: int, share: float) -> None:
-        count, columns = aside.shape
-        if count > columns:
-            return
-        needed = f"at least {math.ceil((columns + 1) / share)}" if share else "a holdout, and more"
-        raise ValueError(
-            f"The chi test sets target rows aside for the covariance, and {columns} columns need "
-            f"{columns + 1} of them. A holdout of {share:g} leaves {count} of {rows}: training "
-            f"needs {needed} distinct target rows. Use more rows or fewer columns, or give the "
-            "covariance."
-        )
-
-    def learn(self, rows: np.ndarray, names: Names) -> dict[str, Any]:
-        return super().learn(rows, names) | {"cov_dof": len(rows) - 1}
-
-    def line(self, problem: Problem, selection: Selection, row: Int[Array, ""]) -> Line:
-        """The line that keeps the direction of the difference.
+    def line(self, shared: Table, own: Int[Array, ""], rtol: Scalar, options: Options) -> Line:
+        """Draw the line that keeps the direction of the difference.
 
         z^2 = delta'V^-1 delta / (c'Uc), and X moves along (Uc) delta' / (c'Uc z). If V is a
         sample covariance, z^2 / (z_obs^2 + cov_dof) is a beta variable.
         """
-        contrast, cov, cov_dof = contrast_of(problem, selection, row), problem.cov, problem.cov_dof
-        whitened = solve_triangular(jnp.linalg.cholesky(cov), contrast.delta, lower=True)
-        distance = jnp.linalg.norm(whitened)
+        contrast, cov, cov_dof = contrast_of(shared, own, options), shared.cov, shared.cov_dof
+        distance = jnp.linalg.norm(shared.whitening @ contrast.delta)
         z, zero = distance / contrast.sd, jnp.zeros(())
         if cov_dof is None:
             tails, upper = Partial(partial(chi_tails, len(cov)), z), jnp.array(jnp.inf)
@@ -85,14 +61,12 @@ class Chi(GaussianTest):
             upper = cov_dof / (jnp.sqrt(z**2 + cov_dof) + z)
             log_naive_p = tails(zero).above
         return Line(
-            row=row,
-            movers=row[None],
-            pace=contrast.pace,
+            **contrast.rows,
             direction=contrast.delta / distance,
-            lower=-z,
-            upper=upper,
-            observed=zero,
-            edges=even_cells(tails, -z, upper, problem.rtol),
+            z_min=-z,
+            z_max=upper,
+            z_obs=zero,
+            edges=even_cells(tails, -z, upper, rtol),
             tails=tails,
             statistic=z,
             sd=jnp.ones(()),

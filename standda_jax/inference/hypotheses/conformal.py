@@ -2,11 +2,10 @@
 
 import math
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
-from standda_jax.inference.hypotheses.base import DirectTest, Names
+from standda_jax.inference.hypotheses.base import DirectTest
 from standda_jax.inference.problem import Method, Options, Problem
 from standda_jax.inference.result import Answer, Result, Status, first_that_applies
 from standda_jax.inference.selection import TIE_RTOL, Selection
@@ -17,26 +16,12 @@ class Conformal(DirectTest):
     """Valid if normal target rows and calibration rows are exchangeable."""
 
     name = "conformal"
-    arguments = learns = ("calibration",)
-    # Its proof needs rows that are dealt out one by one. A record that is common among the tested
-    # rows must be as common among the calibration rows.
-    keeps_copies_together = False
+    arguments = ("calibration",)
 
     def check_options(self, options: Options) -> None:
+        super().check_options(options)
         if options.method == "oc" or options.alternative == "two-sided":
             raise ValueError("test='conformal' has no method='oc' and no two-sided form.")
-
-    def sets_rows_aside(self, cov_is_given: bool) -> bool:
-        return True
-
-    def learn(self, rows: np.ndarray, names: Names) -> dict[str, Any]:
-        return {"calibration": rows}
-
-    def promise(self, doubts: list[str]) -> str:
-        return (
-            "These p-values assume no distribution, only that normal target rows are like the "
-            "calibration rows."
-        )
 
     def answer(
         self, problem: Problem, selection: Selection, method: Method, xp: ModuleType
@@ -59,8 +44,8 @@ class Conformal(DirectTest):
         status = first_that_applies((~xp.isfinite(scores).all(), Status.NOT_FINITE), xp=xp)
         return Answer(selection.score, xp.minimum(log_p, 0.0), log_naive_p, status)
 
-    def complaints(self, problem: Problem, result: Result, level: float) -> list[str]:
-        """A warning if too few calibration rows are above the cut for a p-value of `level`."""
+    def warnings(self, problem: Problem, result: Result, level: float) -> list[str]:
+        """Warn if too few calibration rows are above the cut for a p-value of `level`."""
         count = len(problem.calibration)
         tested = np.flatnonzero(np.asarray(result.status) == Status.OK)
         if not len(tested):

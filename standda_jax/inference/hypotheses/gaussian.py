@@ -1,5 +1,6 @@
 """What both Gaussian tests share: the covariance, and a row's contrast with the unflagged rows."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,22 +8,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
 from standda_jax.basics.checks import check_covariance, is_covariance
-from standda_jax.basics.precision import is_constant
-from standda_jax.inference.hypotheses.base import LineTest, Names
-from standda_jax.inference.problem import Problem
+from standda_jax.distributions.conditional import whitening
+from standda_jax.inference.hypotheses.base import LineTest
+from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Status
+from standda_jax.inference.search.shortlist import padded_rows
 from standda_jax.inference.selection import Selection
 
 # A difference this small, relative to the numbers that it comes from, is rounding.
 ZERO_RTOL = 1e-14
-DEPENDENT_BELOW = 1e-12  # an eigenvalue of the correlation matrix
-INVOLVED_ABOVE = 1e-3  # a column's weight in such an eigenvector
+MIN_ROWS = 64  # that a target is padded to
 
 
 class GaussianTest(LineTest):
     """A test of Gaussian target rows with covariance `row_cov` (x) `cov`."""
-
-    assumes_gaussian = True
 
     def check(self, problem: Problem) -> None:
         rows, columns = problem.target.shape
@@ -34,71 +33,54 @@ class GaussianTest(LineTest):
         given = [matrix for matrix in (problem.cov, problem.row_cov) if matrix is not None]
         return [(~is_covariance(matrix), Status.INVALID_COVARIANCE) for matrix in given]
 
-    def learn(self, rows: np.ndarray, names: Names) -> dict[str, Any]:
-        return {"cov": sample_covariance(rows, names)}
-
-    def promise(self, doubts: list[str]) -> str:
-        if not doubts:
-            return (
-                "These p-values assume Gaussian target rows. A check found no sign against that. "
-                "They are exact for such rows, given their covariance."
-            )
-        return (
-            "Do not read these p-values as error rates: they assume Gaussian target rows with a "
-            f"known covariance, and may be far too small here. {' '.join(doubts)} The 'student' "
-            "test kept its level on real tables where this one did not."
-        )
+    def batch(
+        self, problem: Problem, selection: Selection, rows: Any, xp: ModuleType
+    ) -> tuple["Table", Any]:
+        target = problem.target
+        if xp is np and problem.row_cov is None:  # Tables of similar size share a compilation.
+            padded = padded_rows(np.arange(len(target)), MIN_ROWS)
+            target, selection = np.asarray(target)[padded], selection.take(padded)
+        whiten = whitening(xp.asarray(problem.cov), xp) if self.name == "chi" else None
+        return Table(target, selection, problem.cov, problem.row_cov, problem.cov_dof, whiten), rows
 
 
-def sample_covariance(rows: np.ndarray, names: Names) -> np.ndarray:
-    """The sample covariance of `rows`, or an error that names why it is singular."""
-    count, width = rows.shape
-    if count <= width:
-        raise ValueError(
-            f"The covariance of {width} columns needs at least {width + 1} target rows for "
-            f"training, but there are {count}. Use more rows or fewer columns, or give the "
-            "covariance."
-        )
-    if (constant := is_constant(rows)).any():
-        raise ValueError(
-            "These columns are constant in the target's training rows: "
-            f"{names(constant)}. They have no variance to test against: leave them out."
-        )
-    if (involved := dependent_columns(rows, ~constant)).any():
-        raise ValueError(
-            "These columns follow from one another in the target's training rows: "
-            f"{names(involved)}. Leave out those that are copies or sums of others."
-        )
-    return np.atleast_2d(np.cov(rows, rowvar=False))
+class Table(NamedTuple):
+    """What the lines of all flagged rows share."""
 
-
-def dependent_columns(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
-    """Which of the `varying` columns are linear functions of one another."""
-    involved, part = np.zeros_like(varying), rows[:, varying]
-    if varying.any():
-        correlation = np.corrcoef(part / np.abs(part).max(axis=0), rowvar=False)
-        sizes, directions = np.linalg.eigh(np.atleast_2d(correlation))
-        flat = directions[:, sizes < DEPENDENT_BELOW]
-        involved[varying] = (np.abs(flat) > INVOLVED_ABOVE).any(axis=1)
-    return involved
+    target: Float[Array, "n_t d"]
+    selection: Selection
+    cov: Float[Array, "d d"]
+    row_cov: Any
+    cov_dof: Any
+    whitening: Any  # of `cov`. It comes from the host, since LAPACK keeps a program from the cache.
 
 
 class Contrast(NamedTuple):
-    """With weights c on the target's rows X, whose covariance is U."""
+    """Row j against the mean of the unflagged rows: weights c on rows X whose covariance is U."""
 
     delta: Float[Array, " d"]  # c'X; exactly zero where it is rounding
     sd: Scalar  # sqrt(c'Uc)
-    pace: Float[Array, " n_t"]  # Uc / sd
+    rows: dict[str, Any]  # the fields of a `Line` that say which rows move, and how fast
 
 
-def contrast_of(problem: Problem, selection: Selection, row: Int[Array, ""]) -> Contrast:
-    """`row` against the mean of the unflagged rows."""
-    target, row_cov, unflagged = problem.target, problem.row_cov, selection.unflagged
-    shares = unflagged / jnp.maximum(unflagged.sum(), 1.0)
-    weights = (-shares).at[row].set(1.0)
+def contrast_of(table: Table, j: Int[Array, ""], options: Options) -> Contrast:
+    """Compare row j with the unflagged rows."""
+    target, selection, row_cov = table.target, table.selection, table.row_cov
+    shares = selection.unflagged / jnp.maximum(selection.unflagged.sum(), 1.0)
+    weights = (-shares).at[j].set(1.0)
     # Subtracting first makes a constant column's difference exactly zero.
-    delta = shares @ (target[row] - target)
+    delta = shares @ (target[j] - target)
     differs = jnp.abs(delta) > ZERO_RTOL * (jnp.abs(weights) @ jnp.abs(target))
-    pull = weights if row_cov is None else row_cov @ weights
+    pull, movers = weights, j[None]
+    if row_cov is not None:
+        (flagged,) = jnp.nonzero(selection.flagged, size=options.max_movers, fill_value=-1)
+        pull, movers = row_cov @ weights, jnp.where(flagged < 0, j, flagged)
     sd = jnp.sqrt(weights @ pull)
-    return Contrast(jnp.where(differs, delta, 0.0), sd, pull / sd)
+    rows = {
+        "a": target,
+        "coefficients": pull / sd,
+        "selection": selection,
+        "j": j,
+        "movers": movers,
+    }
+    return Contrast(jnp.where(differs, delta, 0.0), sd, rows)

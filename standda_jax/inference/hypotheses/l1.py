@@ -8,12 +8,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Int, Scalar
 
-from standda_jax.inference.hypotheses.gaussian import GaussianTest, contrast_of
+from standda_jax.inference.hypotheses.gaussian import GaussianTest, Table, contrast_of
 from standda_jax.inference.hypotheses.tails import log_normal_tail, log_normal_tail_from
-from standda_jax.inference.problem import Problem
+from standda_jax.inference.problem import Options
 from standda_jax.inference.search.bounds import even_cells
 from standda_jax.inference.search.line import Line, Tails
-from standda_jax.inference.selection import Selection
 
 
 def _normal_tails(origin: Scalar, t: Array) -> Tails:
@@ -26,17 +25,15 @@ class L1(GaussianTest):
 
     name = "l1"
     arguments = ("cov", "row_cov")
-    learns = ("cov",)
-    has_confidence_intervals = True
     reaches = (6.0, 48.0)  # Nearly all searches stay within the first.
 
-    def line(self, problem: Problem, selection: Selection, row: Int[Array, ""]) -> Line:
-        """The line that keeps the signs s of the differences.
+    def line(self, shared: Table, own: Int[Array, ""], rtol: Scalar, options: Options) -> Line:
+        """Draw the line that keeps the signs s of the differences.
 
-        z = s'delta, sd^2 = (c'Uc)(s'Vs), and X moves along (Uc)(Vs)' / sd^2: the test of
-        arXiv 2508.07049.
+        z = s'delta, sd^2 = (c'Uc)(s'Vs), and X moves along (Uc)(Vs)' / sd^2: Lemma 2 of
+        arXiv 2508.07049. The signs hold from z_min to z_max, which is its Lemma 5.
         """
-        contrast, cov = contrast_of(problem, selection, row), problem.cov
+        contrast, cov = contrast_of(shared, own, options), shared.cov
         # A column without a difference has no sign. Giving it one would put the observation on
         # the edge of the region, and the p-value at 0 or 1, so it is left out of the test.
         signs, distance = jnp.sign(contrast.delta), jnp.abs(contrast.delta)
@@ -51,14 +48,12 @@ class L1(GaussianTest):
         upper = sign_flips.min(where=growth < 0, initial=jnp.inf)
         tails = Partial(_normal_tails, statistic / sd)
         return Line(
-            row=row,
-            movers=row[None],
-            pace=contrast.pace,
+            **contrast.rows,
             direction=direction,
-            lower=lower,
-            upper=upper,
-            observed=jnp.zeros(()),
-            edges=even_cells(tails, lower, upper, problem.rtol),
+            z_min=lower,
+            z_max=upper,
+            z_obs=jnp.zeros(()),
+            edges=even_cells(tails, lower, upper, rtol),
             tails=tails,
             statistic=statistic,
             sd=sd,

@@ -1,36 +1,35 @@
-"""The Student test: how far a flagged row is from the centre, for rows with heavy tails."""
+"""The Student test: how far a flagged row is from the center, for rows with heavy tails."""
 
-from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
-from jaxtyping import Array, Int, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
 from standda_jax.basics.checks import check_covariance, check_finite, is_covariance, is_number_that
-from standda_jax.inference.hypotheses.base import LineTest, Names
+from standda_jax.distributions.conditional import lengths, whitening
+from standda_jax.inference.hypotheses.base import LineTest
 from standda_jax.inference.hypotheses.tails import student_tails
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Status
 from standda_jax.inference.search.bounds import CELLS
 from standda_jax.inference.search.line import Line
-from standda_jax.inference.selection import Selection, narrowed
-from standda_jax.network.errors import ERRORS
+from standda_jax.inference.selection import Selection
 
 # Past the observed radius, in units of it.
 HORIZONS = np.geomspace(1e-3, 1e16, 128)
 REGION_RTOL = 1e-10  # of the p-value, for what lies past a region's end
-# The cells' edges, in units of the radius at which the score is likely to cross the cut. Cells
-# should hold equally many knots, which spread over decades; and be narrow there, for the walk.
-EDGES = np.r_[
-    0.0,
-    np.geomspace(0.004, 0.8, CELLS // 2 - 2, endpoint=False),
-    np.geomspace(0.8, 1.25, CELLS // 4, endpoint=False),
-    np.geomspace(1.25, 30.0, CELLS // 4 + 1),
-    np.inf,
-]
+FIRST_CELL = 0.03
+
+
+class Ray(NamedTuple):
+    """A flagged row, seen from the null's center."""
+
+    direction: Float[Array, " d"]
+    radius: Scalar
+    cells: Int[Array, ""]  # A row's observed cells are a t of that dimension.
 
 
 def _is_dof(value: Any) -> Any:
@@ -42,12 +41,9 @@ class Student(LineTest):
 
     name = "student"
     arguments = ("null", "threshold")
-    learns = ("null",)
-    scales_robustly = True
-    moves_other_rows = False
 
     def check_options(self, options: Options) -> None:
-        if options.method != "stand-da" or options.alternative != "greater":
+        if options.method not in ("stand-da", "inward") or options.alternative != "greater":
             raise ValueError(
                 "test='student' has no baseline method and no two-sided form. Use test='l1'."
             )
@@ -75,59 +71,53 @@ class Student(LineTest):
             (~is_covariance(scatter), Status.INVALID_COVARIANCE),
         ]
 
-    def learn(self, rows: np.ndarray, names: Names) -> dict[str, Any]:
-        return {}
+    def batch(
+        self, problem: Problem, selection: Selection, rows: Any, xp: ModuleType
+    ) -> tuple[Any, Ray]:
+        """No other row moves, so of all the others only the cut matters, whatever their number."""
+        center, scatter, dof = map(xp.asarray, problem.null)
+        offsets = xp.asarray(problem.target)[rows] - center
+        z = lengths(offsets, whitening(scatter, xp), xp)
+        cells = xp.full(len(rows), len(center))
+        if problem.cells is not None:
+            cells = problem.cells[len(problem.source) + rows]
+        direction = offsets / xp.where(z > 0, z, 1.0)[:, None]
+        return (center, dof, selection.cut), Ray(direction, z, cells)
 
-    def promise(self, doubts: list[str]) -> str:
-        return (
-            "These p-values allow for heavy tails. They are exact for the distribution that was "
-            "fitted to the training rows. Real rows only resemble it, so the error rate is "
-            "measured, not proved: at the 0.05 level, on twelve real tables, 4% of flagged "
-            "normal rows came out significant, and 14% on the worst."
-        )
-
-    def anchor(self, problem: Problem, selection: Selection) -> tuple[Problem, Selection]:
-        # From the centre, not from the row: near the cut, a wild value would leave no digits.
-        problem = problem._replace(target=problem.null.center[None])
-        return narrowed(problem, selection.against_cut(), jnp.array([-1]))
-
-    def line(self, problem: Problem, selection: Selection, row: Int[Array, ""]) -> Line:
-        """The row's ray from the centre, on which t is z: z^2 = (x - center)'W^-1 (x - center)."""
-        center, scatter, dof = problem.null
-        offset, zero = problem.target[row] - center, jnp.zeros(())
-        whitened = solve_triangular(jnp.linalg.cholesky(scatter), offset, lower=True)
-        size = jnp.abs(whitened).max()
-        z = jnp.where(size > 0, size * jnp.linalg.norm(whitened / size), 0.0)
-        tails = Partial(partial(student_tails, len(center)), dof)
-        # A little past where the search stops if the region has no upper end.
-        radii = z + np.append(0.0, HORIZONS) * jnp.maximum(z, 1.0)
-        log_tail = tails(radii).above
-        negligible = log_tail < jnp.log(jnp.maximum(problem.rtol, REGION_RTOL)) + log_tail[0] - 1
+    def line(self, shared: Any, own: Ray, rtol: Scalar, options: Options) -> Line:
+        """Draw the row's ray from the center, on which z^2 = (x - center)'W^-1 (x - center)."""
+        (center, dof, cut), z = shared, own.radius
+        tails = Partial(student_tails, own.cells, dof)
+        # The cells end a little past where the search stops if the region has no upper end.
+        radii, log_naive_p = z + HORIZONS * jnp.maximum(z, 1.0), tails(z).above
+        negligible = tails(radii).above < jnp.log(jnp.maximum(rtol, REGION_RTOL)) + log_naive_p - 1
         horizon = radii.min(where=negligible, initial=radii[-1])
-        # Far from the centre, a residual grows about as the distance does.
-        share = jnp.nan_to_num(selection.cut / selection.score[row]).clip(0.0, 1.0)
-        crossing = z * share ** (1 / ERRORS[problem.model.error].degree)
+        # A ray's knots spread over decades, and so do the cells.
+        edges = FIRST_CELL * (horizon / FIRST_CELL) ** np.linspace(0, 1, CELLS)
+        first, no, inf = jnp.zeros(1, int), jnp.zeros(1, bool), jnp.array(jnp.inf)
         return Line(
-            row=jnp.array(0),
-            movers=jnp.array([0]),
-            pace=jnp.ones(1),
-            direction=offset / z,
-            lower=zero,
-            upper=jnp.array(jnp.inf),
-            observed=z,
-            edges=jnp.minimum(EDGES * jnp.maximum(crossing, 1.0), horizon),
+            a=center[None],
+            coefficients=jnp.ones(1),
+            direction=own.direction,
+            selection=Selection(jnp.zeros(1), ~no, no, first, inf, cut, first[0], first[0]),
+            j=first[0],
+            movers=first,
+            z_min=jnp.zeros(()),
+            z_max=inf,
+            z_obs=z,
+            edges=jnp.append(0.0, edges),
             tails=tails,
             statistic=z,
             sd=jnp.ones(()),
-            log_naive_p=log_tail[0],
+            log_naive_p=log_naive_p,
             defined=z > 0,
         )
 
     def region_end(self, line: Line, reach: Scalar) -> Scalar:
-        return jnp.maximum(line.observed + reach, line.edges[-1])
+        return jnp.maximum(line.z_obs + reach, line.edges[-1])
 
     def log_density(self, region: Any, z: np.ndarray) -> np.ndarray:
-        columns, dof = region.slope.shape[1], region.dof
+        columns, dof = region.cells or region.slope.shape[1], region.dof
         return (columns - 1) * np.log(z) - (columns + dof) * np.log(np.hypot(1, z / np.sqrt(dof)))
 
 

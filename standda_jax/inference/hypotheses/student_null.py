@@ -5,21 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_triangular
-from scipy.special import betaln, fdtrc, fdtri, ndtri
+from scipy.special import betaln, fdtrc, fdtri
 
 from standda_jax.basics.checks import check_column_order
-from standda_jax.basics.precision import as_float64, in_trace, is_constant
+from standda_jax.basics.precision import as_float64, in_trace
+from standda_jax.distributions.conditional import lengths, whitening
+from standda_jax.distributions.scatter import fit_scatter
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model, check_rows
 
 MIN_NULL_ROWS = 5
 MAX_NULL_ROWS = 5000  # of each domain; more would change little
 FOLDS = 5
-# The centre and the shape are those of a t with so many degrees of freedom: outliers weigh little.
-SHAPE_DOF = 4
-MAX_SHAPE_STEPS, SHAPE_RTOL = 30, 1e-3
-RIDGE = 1e-4
 MATCHED_QUANTILE = 0.8
 DOFS = np.geomspace(1, 200, 25)
 # The heaviest tail within this much of the best log likelihood is taken: a few dozen rows leave
@@ -53,7 +50,7 @@ class StudentNull(NamedTuple):
     def fit(cls, model: Model, target: ArrayLike, source: ArrayLike | None = None) -> "StudentNull":
         """From training rows as `model` takes them. They must not be tested afterwards.
 
-        The centre and the scatter are the target's. `dof` fits the distances of the
+        The center and the scatter are the target's. `dof` fits the distances of the
         highest-scoring rows of both tables, since a small target shows little of its own tail.
         Anomalies among the rows make the tail heavier, which costs power only. Eager only.
         """
@@ -71,54 +68,13 @@ class StudentNull(NamedTuple):
         scales, likelihoods = zip(*(_fit_radii(model, rows) for rows in domains), strict=True)
         total = np.sum(likelihoods, axis=0)
         best = np.argmax(total >= total.max() - LIKELIHOOD_SLACK)
-        center, shape = _center_and_shape(domains[0])
-        return cls(center, shape * scales[0][best], np.float64(DOFS[best]))
+        fit = fit_scatter(domains[0])
+        return cls(fit.center, fit.shape * scales[0][best], np.float64(DOFS[best]))
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
     """In an order that mixes a sorted table, and the same in every call."""
     return rows[np.random.default_rng(0).permutation(len(rows))[:MAX_NULL_ROWS]]
-
-
-def _center_and_shape(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By expectation-maximisation, from the columns' medians and their deviations from them."""
-    count, width = rows.shape
-    median = np.median(rows, axis=0)
-    unit = np.median(np.abs(rows - median), axis=0) / ndtri(0.75)
-    unit = np.where(unit > 0, unit, np.abs(rows - median).mean(axis=0))
-    unit = np.where(is_constant(rows), 1.0, unit)
-    rows = ((rows - median) / unit).clip(-1e100, 1e100)
-    center, shape, weights = np.zeros(width), np.eye(width), np.zeros(count)
-    for _ in range(MAX_SHAPE_STEPS):
-        earlier, weights = weights, 1 / (SHAPE_DOF + _radii(rows - center, shape) ** 2)
-        weights /= weights.sum()
-        if np.allclose(weights, earlier, rtol=SHAPE_RTOL, atol=0):
-            break
-        center = weights @ rows
-        weighted = (rows - center) * np.sqrt(weights)[:, None]
-        shape = _shrunk(weighted) + RIDGE * np.eye(width)
-    return median + unit * center, shape * unit * unit[:, None]
-
-
-def _shrunk(weighted: np.ndarray) -> np.ndarray:
-    """The sum of the rows' outer products, drawn to its diagonal as far as the rest is noise.
-
-    The share is Schafer and Strimmer's (2005). It is what lets a table be wider than long.
-    """
-    shape = weighted.T @ weighted
-    variance = np.diagonal(shape)
-    # A column that is nearly always the same has a variance far below its few other values.
-    spread = np.sqrt(variance + RIDGE)
-    squares = (weighted / spread) ** 2
-    signal = (((shape - np.diag(variance)) / spread / spread[:, None]) ** 2).sum()
-    noise = (squares.sum(axis=1) ** 2).sum() - (squares**2).sum() - signal / len(weighted)
-    share = np.clip(noise / signal, 0.0, 1.0) if signal > 0 else 0.0
-    return (1 - share) * shape + share * np.diag(variance)
-
-
-def _radii(offsets: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    whitened = solve_triangular(np.linalg.cholesky(shape), offsets.T, lower=True)
-    return np.hypot.reduce(whitened, axis=0, initial=0.0)
 
 
 def _fit_radii(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,9 +83,9 @@ def _fit_radii(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Within the sample, radii are too small.
     radii, centers, folds = np.empty(count), np.empty_like(rows), np.arange(count) % FOLDS
     for fold in range(FOLDS):
-        center, shape = _center_and_shape(rows[folds != fold])
-        radii[folds == fold] = _radii(rows[folds == fold] - center, shape)
-        centers[folds == fold] = center
+        fit = fit_scatter(rows[folds != fold])
+        radii[folds == fold] = lengths(rows[folds == fold] - fit.center, whitening(fit.shape))
+        centers[folds == fold] = fit.center
     usual = np.quantile(radii, MATCHED_QUANTILE) or 1.0
     scales = usual**2 / (width * fdtri(width, DOFS, MATCHED_QUANTILE))
 

@@ -1,6 +1,7 @@
 """Normal, gamma and beta tails in log space. JAX's own underflow."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 def log_mills_ratio(x: Array) -> Array:
-    """log(P(Z > x) / density(x)) for a standard normal Z and x >= 0.
+    """Return log(P(Z > x) / density(x)) for a standard normal Z and x >= 0.
 
     JAX's erfcx would do, but returns 0 around 26.6, where its erfc underflows.
     """
@@ -35,7 +36,7 @@ def log_mills_ratio(x: Array) -> Array:
 
 
 def log_normal_tail_from(origin: Array, t: Array) -> Array:
-    """log(P(Z > origin + t) / density(origin)) for a standard normal Z and origin + t >= 0.
+    """Return log(P(Z > origin + t) / density(origin)) for a standard normal Z and origin + t >= 0.
 
     Dividing by the density keeps differences in t exact however far out `origin` lies.
     """
@@ -43,18 +44,18 @@ def log_normal_tail_from(origin: Array, t: Array) -> Array:
 
 
 def log_normal_tail(x: Array) -> Array:
-    """log P(Z > x) for a standard normal Z and x >= 0."""
+    """Return log P(Z > x) for a standard normal Z and x >= 0."""
     return log_normal_tail_from(jnp.zeros_like(x), x) - LOG_SQRT_2PI
 
 
 def _log_powers(z: Array, powers: np.ndarray) -> Array:
-    """log(x^k / k!) for x = z^2 / 2 and each power k, along a new last axis."""
+    """Return log(x^k / k!) for x = z^2 / 2 and each power k, along a new last axis."""
     constants = np.array([k * math.log(2) + math.lgamma(k + 1) for k in powers])
     return xlogy(2 * powers, z[..., None]) - constants
 
 
 def chi_tails(columns: int, origin: Scalar, t: Array) -> Tails:
-    """The tails of a chi variable at `origin + t`, times exp(origin^2 / 2).
+    """Return the tails of a chi variable at `origin + t`, times exp(origin^2 / 2).
 
     For whole degrees of freedom, both are sums of Poisson terms, and the upper one is finite.
     """
@@ -73,7 +74,7 @@ def chi_tails(columns: int, origin: Scalar, t: Array) -> Tails:
 
 
 def beta_tails(columns: int, origin: Scalar, dof: Scalar, t: Array) -> Tails:
-    """The tails at z = origin + t, for z^2 / (origin^2 + dof) ~ Beta(d / 2, (dof - d + 1) / 2)."""
+    """Return the tails at z = origin + t, where z^2 / (origin^2 + dof) is a beta variable."""
     a, b, total = columns / 2, (dof - columns + 1) / 2, origin**2 + dof
     share = jnp.minimum((origin + t).clip(min=0.0) ** 2 / total, 1.0)
     rest = ((dof - t * (2 * origin + t)) / total).clip(0.0, 1.0)  # 1 - share, with all its digits
@@ -81,15 +82,15 @@ def beta_tails(columns: int, origin: Scalar, dof: Scalar, t: Array) -> Tails:
     return _beta_tails(a, b, jnp.log(share), log_rest)
 
 
-def student_tails(columns: int, dof: Scalar, z: Array) -> Tails:
-    """The tails of z, for z^2 / d ~ F(d, dof). No square is taken, since z may be huge."""
+def student_tails(columns: Any, dof: Scalar, z: Array) -> Tails:
+    """Return the tails of z, for z^2 / d ~ F(d, dof). No square is taken, since z may be huge."""
     log_odds = 2 * jnp.log(z) - jnp.log(dof)
     log_share, log_rest = -jnp.logaddexp(0.0, -log_odds), -jnp.logaddexp(0.0, log_odds)
     return _beta_tails(columns / 2, dof / 2, log_share, log_rest)
 
 
-def _beta_tails(a: float, b: Scalar, log_share: Array, log_rest: Array) -> Tails:
-    """Of Beta(a, b), from the logs of a point and of one minus it."""
+def _beta_tails(a: Any, b: Scalar, log_share: Array, log_rest: Array) -> Tails:
+    """Return the tails of Beta(a, b), given the logs of a point and of one minus it."""
     share, rest = jnp.exp(log_share), jnp.exp(log_rest)
     front = a * log_share + b * log_rest + gammaln(a + b) - gammaln(a) - gammaln(b)
     is_low = share < (a + 1) / (a + b + 2)
@@ -102,7 +103,7 @@ def _beta_tails(a: float, b: Scalar, log_share: Array, log_rest: Array) -> Tails
 
 
 def _beta_fraction(p: Array, q: Array, x: Array) -> Array:
-    """1 + d1 / (1 + d2 / (1 + ...)) of the incomplete beta function, by Lentz's method.
+    """Evaluate the continued fraction of the incomplete beta function, by Lentz's method.
 
     It converges quickly for x < (p + 1) / (p + q + 2).
     """

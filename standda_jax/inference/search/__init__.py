@@ -1,5 +1,5 @@
-"""The walk along a test's line, and the bounds that spare it steps.
+"""The walks along a test's line, and the bounds that spare them steps.
 
-Read `line`, then `walk` and `order`. `bounds` and its `queue` settle most of the line ahead of the
-walk, and `shortlist` most rows of a large table. `piece` is the over-conditioned baseline.
+Read `line`, then `line_search`, which is the paper's Algorithm 2, and `inward`, its short form for
+a ray. `bounds` settles most of a line ahead of the search, and `shortlist` most rows of a table.
 """

@@ -6,9 +6,12 @@ on a score over an interval need no order, so here many pieces share each pass.
 On the bounded stretch, the highest unflagged score stays between a floor and a ceiling. A row
 below the floor, or above the ceiling, is settled: it gives the same verdict wherever exactly it
 is. The walk takes a constant for it, and no pass through the network.
+
+The bounds follow each row's pieces. Plain interval arithmetic is a thousand times too loose.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,77 +19,93 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, Scalar
 
-from standda_jax.inference.problem import Problem
+from standda_jax.basics.threads import platform
 from standda_jax.inference.search.line import Line
 from standda_jax.inference.search.order import Scores
-from standda_jax.inference.search.queue import Bounds, Tasks, work_off
+from standda_jax.inference.search.tasks import Bounds, Tasks, bound_intervals
 from standda_jax.inference.selection import Selection
 from standda_jax.kernels.si_relu import Backend
+from standda_jax.network.model import Model
 
 CELLS = 48  # the tested row moves fastest, so its interval is bounded in this many parts
 # For a far outlier the search skips most of the line, and longer bounds would be wasted.
 MAX_SPAN = 20.0
 HORIZONS = np.geomspace(1e-6, MAX_SPAN, 512)
-# Far above ties and rounding. A row that is closer to a bound than this is traced exactly.
+# Far above ties and rounding. A row that is closer to a bound than this is tracked exactly.
 MARGIN = 1e-6
+# The tasks in each pass. On a CPU, XLA multiplies six rows at a time, and more than 18 are no
+# faster. On a GPU, 1,024 give a layer of 100 units about one tile for each multiprocessor.
+SLOTS = {"cpu": 18, "gpu": 1024}
 
 
 class LineBounds(NamedTuple):
     """What is known of one line between `edges[0]`, its lower end, and `edges[-1]`."""
 
-    edges: Float[Array, " cells+1"]
+    edges: Float[Array, " edges"]
     cells: Bounds  # of the tested row, between neighbouring edges
     rows: Bounds  # of each other target row, on the whole stretch
 
 
 def bound_lines(
-    problem: Problem,
-    selection: Selection,
+    model: Model,
     lines: Line,
     count: Int[Array, ""],
-    slots: int,
+    part: Int[Array, ""],
+    parts: Int[Array, ""],
     backend: Backend,
 ) -> LineBounds:
-    """Bound the first `count` of a stack of lines. The others' bounds mean nothing."""
-    edges, (lanes, room) = lines.edges, lines.pace.shape
-    size = jnp.where(selection.unflagged, jnp.arange(room) + 1, 0).max()  # later rows get no bounds
+    """Bound the first `count` of a stack of lines. The others' bounds mean nothing.
+
+    Only every `parts`-th task is done, from `part` on, so that cores can share one line.
+    """
+    edges, (lanes, rows) = lines.edges, lines.coefficients.shape
+    size = jnp.where(lines.selection.unflagged[0], jnp.arange(rows) + 1, 0).max()
     # Each line has a task per row, then one per cell: short ones last, so that all end together.
     per_line = size + CELLS
 
     def tasks_of(number: Int[Array, " tasks"]) -> Tasks:
-        line, place = jnp.divmod(number, per_line)
+        line, place = jnp.divmod(number * parts + part, per_line)
         cell = place - size
-        row = jnp.where(cell < 0, place, lines.row[line])
-        last = jnp.where(cell < 0, jnp.where(row == lines.row[line], 0, CELLS), cell + 1)
-        slope = lines.pace[line, row][:, None] * lines.direction[line]
-        rows = jnp.stack([problem.target[row], slope], axis=1)
-        return Tasks(rows, edges[line, cell.clip(min=0)], edges[line, last])
+        row = jnp.where(cell < 0, place, lines.j[line])
+        last = jnp.where(cell < 0, jnp.where(row == lines.j[line], 0, CELLS), cell + 1)
+        b = lines.coefficients[line, row][:, None] * lines.direction[line]
+        moving = jnp.stack([lines.a[line, row], b], axis=1)
+        return Tasks(moving, edges[line, cell.clip(min=0)], edges[line, last])
 
-    bounds = work_off(
-        problem.model, tasks_of, count * per_line, lanes * (room + CELLS), slots, backend
-    )
-    first = per_line * jnp.arange(lanes)[:, None]
-    rows, cells = first + jnp.arange(room), first + size + jnp.arange(CELLS)
-    unknown = (jnp.arange(room) == lines.row[:, None]) | (jnp.arange(room) >= size)
-    return LineBounds(
-        edges,
-        cells=Bounds(bounds.lowest[cells], bounds.highest[cells]),
-        rows=Bounds(
-            jnp.where(unknown, -jnp.inf, bounds.lowest[rows]),
-            jnp.where(unknown, jnp.inf, bounds.highest[rows]),
-        ),
-    )
+    tasks, slots = -((part - count * per_line) // parts), SLOTS.get(platform(), SLOTS["gpu"])
+    found = bound_intervals(model, tasks_of, tasks, lanes * (rows + CELLS), slots, backend)
+
+    def of_tasks(place: Array, unknown: Array | bool) -> Bounds:
+        number, owner = jnp.divmod(per_line * jnp.arange(lanes)[:, None] + place, parts)
+        lowest = jnp.where(owner == part, found.lowest[number], jnp.inf)
+        highest = jnp.where(owner == part, found.highest[number], -jnp.inf)
+        return Bounds(jnp.where(unknown, -jnp.inf, lowest), jnp.where(unknown, jnp.inf, highest))
+
+    row = jnp.arange(rows)
+    unknown = (row == lines.j[:, None]) | (row >= size)
+    return LineBounds(edges, of_tasks(size + jnp.arange(CELLS), False), of_tasks(row, unknown))
+
+
+def joined(parts: Sequence[LineBounds]) -> LineBounds:
+    """Put the parts of `bound_lines` together, on the host."""
+
+    def join(bounds: list[Bounds]) -> Any:
+        lowest, highest = zip(*bounds, strict=True)
+        return Bounds._make([np.minimum.reduce(lowest), np.maximum.reduce(highest)])
+
+    cells, rows = join([part.cells for part in parts]), join([part.rows for part in parts])
+    return LineBounds(parts[0].edges, cells, rows)
 
 
 def even_cells(
-    tails: Partial, lower: Scalar, upper: Scalar, rtol: Scalar
-) -> Float[Array, " cells+1"]:
-    """Equal cells up to a little past where the search stops if the region has no upper end."""
+    tails: Partial, z_min: Scalar, z_max: Scalar, rtol: Scalar
+) -> Float[Array, " edges"]:
+    """Return equal cells, to a little past where the search of an endless region would stop."""
     log_tail = tails(jnp.append(0.0, HORIZONS)).above
     negligible = log_tail[1:] < jnp.log(rtol) + log_tail[0] - 1
-    horizon = jnp.minimum(jnp.where(negligible, HORIZONS, MAX_SPAN).min(), upper)
-    span = jnp.minimum(horizon - lower, MAX_SPAN)
-    edges = lower + span * np.linspace(0, 1, CELLS + 1)
+    horizon = jnp.minimum(jnp.where(negligible, HORIZONS, MAX_SPAN).min(), z_max)
+    span = jnp.minimum(horizon - z_min, MAX_SPAN)
+    edges = z_min + span * np.linspace(0, 1, CELLS + 1)
     # Rounding must not leave a sliver before the line's end, for which every row needs a pass.
     return edges.at[-1].set(jnp.where(span < MAX_SPAN, horizon, edges[-1]))
 
@@ -98,13 +117,13 @@ class Settled(NamedTuple):
     cells: Scores  # for the tested row, from anywhere in each cell on
     cell_ends: Float[Array, " cells"]
 
-    def for_tested_row(self, t: Scalar) -> Scores:
-        """The constant that starts at t. Past the bounds it is the last one, which has ended."""
-        return self.cells.take((self.cell_ends[:-1] <= t).sum())
+    def for_tested_row(self, z: Scalar) -> Scores:
+        """Return the constant that starts at z. Past the bounds, it is one that has ended."""
+        return self.cells.take((self.cell_ends[:-1] <= z).sum())
 
 
 def settle(known: LineBounds, selection: Selection, degree: int) -> Settled:
-    """The constants that the bounds justify, as polynomials of this degree."""
+    """Return the constants that the bounds justify, as polynomials of this degree."""
     floor, ceiling = (
         bound.max(where=selection.unflagged, initial=0.0).clip(min=selection.source_below)
         for bound in known.rows

@@ -1,13 +1,17 @@
 """What a test hands to the search: a line through the data, and the null's tails along it."""
 
 import math
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from standda_jax.inference.result import Status
 from standda_jax.inference.selection import Selection
+from standda_jax.kernels.xla import Lines
 
 
 class Tails(NamedTuple):
@@ -18,46 +22,78 @@ class Tails(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The target along one test's line: row i is `target[i] + t * pace[i] * direction`.
+    """The target along one test's line, X(z) = a + b z, with b = outer(coefficients, direction).
 
-    t is the statistic, less a constant, in units of `sd`. So the search sees no data's units.
+    z is the paper's statistic in units of `sd`, less a constant that keeps its digits near the cut.
     """
 
-    row: Int[Array, ""]  # the tested one
-    movers: Int[Array, " movers"]  # the flagged rows whose pace may be non-zero; repeats allowed
-    pace: Float[Array, " n_t"]
+    a: Float[Array, "rows d"]
+    coefficients: Float[Array, " rows"]
     direction: Float[Array, " d"]
-    lower: Scalar  # the test's own conditions hold for lower < t < upper
-    upper: Scalar
-    observed: Scalar  # the t of the data
-    edges: Float[Array, " cells+1"]  # of the parts in which the tested row is bounded beforehand
-    tails: Partial  # t -> the null's `Tails`
+    selection: Selection  # of the rows of `a`
+    j: Int[Array, ""]  # the tested row
+    movers: Int[Array, " movers"]  # the flagged rows that may move; repeats are allowed
+    z_min: Scalar  # The test's own conditions, the paper's Z_2, hold from here to `z_max`.
+    z_max: Scalar
+    z_obs: Scalar
+    edges: Float[Array, " edges"]  # of the cells in which the tested row is bounded beforehand
+    tails: Partial  # from z to the null's `Tails`
     statistic: Scalar  # as observed, in the data's units
-    sd: Scalar  # of the statistic: the unit of t
+    sd: Scalar
     log_naive_p: Scalar  # of the same statistic, ignoring the selection
-    defined: Bool[Array, ""]  # False where the row is on the centre, and so has no direction
+    defined: Bool[Array, ""]  # False where the row is on the center, and so has no direction
 
-    def lowest_fixed(self, selection: Selection) -> Scalar:
-        """The lowest score among the flagged rows of both domains that stay put."""
-        fixed = selection.flagged.at[self.movers].set(False)
-        return selection.score.min(where=fixed, initial=math.inf).clip(max=selection.source_above)
+    def row(self, i: Int[Array, ""]) -> Lines:
+        """Return row i of a and of b."""
+        return jnp.stack([self.a[i], self.coefficients[i] * self.direction])
+
+    def lowest_fixed(self) -> Scalar:
+        """Return the lowest score among the flagged rows of both domains that do not move."""
+        score, fixed = self.selection.score, self.selection.flagged.at[self.movers].set(False)
+        return score.min(where=fixed, initial=math.inf).clip(max=self.selection.source_above)
+
+    def keeping(self, rows: Int[Array, " kept"]) -> "Line":
+        """Drop all other rows. The tested row is among these, and no other flagged row moves."""
+        j = jnp.argmax(rows == self.j)
+        kept = self._replace(a=self.a[rows], coefficients=self.coefficients[rows])
+        return kept._replace(selection=self.selection.take(rows), j=j, movers=j[None])
+
+
+class Truncation(NamedTuple):
+    """What a search finds of the region Z."""
+
+    log_below: Scalar  # the null's mass of Z below z_obs
+    log_above: Scalar  # and above it
+    endpoints: Float[Array, " endpoints"]  # of its intervals, as far as they fit
+    crossings: Int[Array, ""]  # how many endpoints there are
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+    @classmethod
+    def interval(cls, line: Line, start: Scalar, end: Scalar) -> "Truncation":
+        """Weigh a region that is one interval around z_obs."""
+        tails = line.tails(jnp.stack([start, line.z_obs, end]))
+        starts, ends = (jax.tree.map(itemgetter(x), tails) for x in (slice(2), slice(1, 3)))
+        below, above = log_between(starts, ends)
+        one, ok = jnp.array(1), jnp.array(Status.OK)
+        return cls(below, above, jnp.stack([start, end]), 2 * one, one, ok)
 
 
 def log_difference(larger: Array, smaller: Array) -> Array:
-    """log(exp(larger) - exp(smaller)); -inf where rounding has closed or reversed the gap."""
+    """Return log(exp(larger) - exp(smaller)), or -inf where rounding has closed the gap."""
     # XLA may fuse a product into the subtraction, which can then disagree with the comparison.
     gap = jnp.minimum(smaller - larger, 0.0)
     return jnp.where(smaller < larger, larger + jnp.log(-jnp.expm1(gap)), -jnp.inf)
 
 
 def log_between(start: Tails, end: Tails) -> Array:
-    """The log of the mass between two points."""
+    """Return the log of the mass between two points."""
     by_upper_tails = log_difference(start.above, end.above)
     if start.below is None or end.below is None:
         return by_upper_tails
     return jnp.where(end.below < jnp.inf, log_difference(end.below, start.below), by_upper_tails)
 
 
-def log_share(part: Scalar, rest: Scalar) -> Scalar:
-    """log(exp(part) / (exp(part) + exp(rest))), exact also where the share is nearly 1."""
+def log_share(part: Array, rest: Array) -> Array:
+    """Return log(exp(part) / (exp(part) + exp(rest))), exact also where it is nearly 0."""
     return -jnp.logaddexp(0.0, rest - part)

@@ -12,12 +12,12 @@ from standda_jax.inference.selection import TIE_RTOL
 # A flagged row must lead by more than a tie. Half the selection's tolerance keeps the
 # observed data inside the region when the two passes round differently.
 LEAD = 1 - TIE_RTOL / 2
-# The coefficients of 1, t and perhaps t^2, for many polynomials at once.
+# The coefficients of 1, z and perhaps z^2, for many polynomials at once.
 Terms = Sequence[Float[Array, "..."]]
 
 
 def sign_changes(terms: Terms) -> tuple[list[Array], Bool[Array, "..."]]:
-    """The t at which the sign changes, NaN where there are fewer; and if it ends up positive."""
+    """The z at which the sign changes, NaN where there are fewer; and if it ends up positive."""
     if len(terms) == 2:
         value, slope = terms
         crossing = -value / jnp.where(slope == 0, jnp.nan, slope)
@@ -34,21 +34,21 @@ def sign_changes(terms: Terms) -> tuple[list[Array], Bool[Array, "..."]]:
     return roots, jnp.where(a != 0, a, jnp.where(b != 0, b, c)) > 0
 
 
-def sign_after(terms: Terms, t: Scalar) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
-    """Whether each polynomial is positive just past t, and where that next changes."""
+def sign_after(terms: Terms, z: Scalar) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
+    """Whether each polynomial is positive just past z, and where that next changes."""
     # As in siReLU, the sign is read off the roots, so the next change is strictly ahead.
     roots, positive = sign_changes(terms)
     until = jnp.array(jnp.inf)
     for root in roots:
-        positive ^= root > t
-        until = jnp.minimum(until, jnp.where(root > t, root, jnp.inf))
+        positive ^= root > z
+        until = jnp.minimum(until, jnp.where(root > z, root, jnp.inf))
     return positive, until
 
 
 class Scores(NamedTuple):
-    """Scores as polynomials in t, each known to hold up to its `end`."""
+    """Scores as polynomials in z, each known to hold up to its `end`."""
 
-    terms: tuple[Float[Array, " rows"], ...]  # the coefficients of 1, t and perhaps t^2
+    terms: tuple[Float[Array, " rows"], ...]  # the coefficients of 1, z and perhaps z^2
     end: Float[Array, " rows"]
 
     @classmethod
@@ -56,11 +56,11 @@ class Scores(NamedTuple):
         """Scores that do not move."""
         return cls((value, *[jnp.zeros_like(value)] * degree), end)
 
-    def at(self, t: Scalar) -> Float[Array, " rows"]:
-        """The values at t."""
+    def at(self, z: Scalar) -> Float[Array, " rows"]:
+        """The values at z."""
         value = self.terms[-1]
         for term in self.terms[-2::-1]:
-            value = term + t * value
+            value = term + z * value
         return value
 
     def take(self, rows: Int[Array, "..."]) -> "Scores":
@@ -78,18 +78,18 @@ class Scores(NamedTuple):
         return jax.tree.map(jnp.append, self, Scores.constant(score, end, len(self.terms) - 1))
 
 
-def compare(high: Scores, low: Scores, t: Scalar) -> tuple[Bool[Array, ""], Scalar]:
-    """Whether all `high` scores exceed all `low` ones just past t, and until when that stands.
+def compare(high: Scores, low: Scores, z: Scalar) -> tuple[Bool[Array, ""], Scalar]:
+    """Whether all `high` scores exceed all `low` ones just past z, and until when that stands.
 
-    Only pieces that still hold at t are compared. One pair in the wrong order settles the
+    Only pieces that still hold at z are compared. One pair in the wrong order settles the
     matter for as long as it stays so, whatever the other rows do.
     """
     gap = [
         LEAD * above[:, None] - below for above, below in zip(high.terms, low.terms, strict=True)
     ]
     end = jnp.minimum(high.end[:, None], low.end)
-    known = end > t
-    leads, crossing = sign_after(gap, t)
+    known = end > z
+    leads, crossing = sign_after(gap, z)
     until = jnp.minimum(crossing, end)
     wrong_until = until.max(where=known & ~leads, initial=-jnp.inf)
     ordered = wrong_until == -jnp.inf

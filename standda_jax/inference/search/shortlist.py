@@ -1,11 +1,10 @@
 """Dropping, for all flagged rows at once, the unflagged rows that cannot come near the cut.
 
-Among independent rows, each of the N unflagged ones moves by at most |t| / N standard
+Among independent rows, each of the N unflagged ones moves by at most |z| / N standard
 deviations, whichever row is tested. One bound over that ellipsoid so serves every line.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from standda_jax.basics.compiling import Program
-from standda_jax.inference.problem import Problem
 from standda_jax.inference.search.bounds import MARGIN
-from standda_jax.inference.search.line import Line
 from standda_jax.inference.selection import Selection
-from standda_jax.network.enclosure import SPIKES
+from standda_jax.network.enclosure import NOISE_SYMBOLS
 from standda_jax.network.forward import score_bounds
 from standda_jax.network.model import Model
 
-# A row carries one vector per column and spike. This many at a time stay in a CPU's cache.
+# A row carries one vector per column and noise symbol. This many at a time stay in a CPU's cache.
 VECTORS_PER_BATCH = 512
 # With fewer pairs of a flagged and a target row, a shortlist saves less than it takes to compile.
 MIN_PAIRS = 40_000
@@ -29,40 +26,34 @@ MIN_LENGTH = 1024
 
 
 class Shortlist(NamedTuple):
-    """The target rows that can matter for |t| <= `reach`."""
+    """The target rows that can matter for |z| <= `reach`."""
 
     rows: Int[Array, " kept"]  # the contenders, then the flagged rows, then -1
     reach: Scalar
 
-    def narrowed_line(self, line: Line) -> Line:
-        """A line of the whole target, for these rows alone."""
-        place = jnp.argmax(self.rows == line.row)
-        return line._replace(row=place, movers=place[None], pace=line.pace[self.rows])
-
 
 def padded_length(length: int, least: int) -> int:
-    """A power of two, so that inputs of similar size share a compilation."""
+    """Round up to a power of two, so that inputs of similar size share a compilation."""
     return max(least, 1 << (length - 1).bit_length())
 
 
 def padded_rows(rows: np.ndarray, least: int) -> np.ndarray:
-    """Positions of rows, filled up with -1 to such a length."""
+    """Fill positions of rows up to such a length, with -1."""
     return np.pad(rows, (0, padded_length(len(rows), least) - len(rows)), constant_values=-1)
 
 
-def make_shortlist(
-    problem: Problem, selection: Selection, pending: int, reach: float
-) -> Shortlist | None:
-    """The rows to keep for this many tests, or None for all of them. For the host."""
+def make_shortlist(model: Model, table: Any, pending: int, reach: float) -> Shortlist | None:
+    """Return the rows of a Gaussian test's `table` to keep, or None if keeping all is quicker."""
+    selection = table.selection
     size = (selection.flagged | selection.unflagged).sum()
     # Bounding a row costs one pass for every two of its vectors; keeping it, one for each test.
-    pays = pending * size >= MIN_PAIRS and 2 * pending >= problem.target.shape[1] + SPIKES
-    if not pays or math.isinf(reach) or problem.row_cov is not None:
+    pays = pending * size >= MIN_PAIRS and 2 * pending >= len(table.cov) + NOISE_SYMBOLS
+    if not pays or table.row_cov is not None:
         return None
-    arguments = problem.model, problem.target, size, problem.cov, selection, np.float64(reach)
+    axes = np.linalg.cholesky(table.cov).T * reach / selection.unflagged.sum()
     with jax.enable_x64(True):
-        masks = np.asarray(find_contenders(*arguments)), selection.flagged
-    kept = np.concatenate([np.flatnonzero(mask) for mask in masks])
+        contenders = np.asarray(find_contenders(model, table.target, size, axes, selection))
+    kept = np.concatenate([np.flatnonzero(mask) for mask in (contenders, selection.flagged)])
     return jax.tree.map(np.asarray, Shortlist._make([padded_rows(kept, MIN_LENGTH), reach]))
 
 
@@ -70,17 +61,17 @@ def make_shortlist(
 def find_contenders(
     model: Model,
     target: Float[Array, "n_t d"],
-    size: Scalar,
-    cov: Float[Array, "d d"],
+    size: Int[Array, ""],
+    axes: Float[Array, "d d"],
     selection: Selection,
-    reach: Scalar,
 ) -> Bool[Array, " n_t"]:
-    """The rows that may be the highest unflagged one somewhere on a line, for |t| <= `reach`.
+    """Find the rows that may be the highest unflagged one while each moves within `axes`.
 
     The length of `target` is a power of two, and rows past `size` are padding.
     """
-    axes = jnp.linalg.cholesky(cov).T * reach / selection.unflagged.sum()
-    batch = min(len(target), 1 << max(VECTORS_PER_BATCH // (len(cov) + SPIKES), 1).bit_length() - 1)
+    batch = min(
+        len(target), 1 << max(VECTORS_PER_BATCH // (len(axes) + NOISE_SYMBOLS), 1).bit_length() - 1
+    )
 
     def bound_batch(index: Scalar, bounds: Float[Array, "2 n_t"]) -> Float[Array, "2 n_t"]:
         rows = jax.lax.dynamic_slice_in_dim(target, index * batch, batch)

@@ -72,10 +72,9 @@ def infer(monkeypatch):
     def run(model, source, target, screened, test="l1"):
         shortlists = []
 
-        def spy(problem, selection, pending, reach):
-            shortlist = make_shortlist(problem, selection, pending, reach)
-            shortlists.extend([shortlist] if pending else [])
-            return shortlist
+        def spy(*arguments):
+            shortlists.append(make_shortlist(*arguments))
+            return shortlists[-1]
 
         monkeypatch.setattr(schedule, "make_shortlist", spy)
         monkeypatch.setattr(
@@ -106,7 +105,7 @@ def test_a_search_that_outruns_the_screening_is_done_again(infer):
     target[:8] += 15 * np.random.default_rng(0).choice([-1, 1], size=(8, 3))
     target[8] += 200
     screened, shortlists = infer(model, source, target, screened=True)
-    assert [item and float(item.reach) for item in shortlists] == [6.0, 48.0, None]
+    assert [float(item.reach) for item in shortlists] == [6.0, 48.0]
     assert (screened.status[screened.flagged] == sd.Status.OK).all()
     unscreened, _ = infer(model, source, target, screened=False)
     assert_same_log_p(screened.log_p_value, unscreened.log_p_value, 1e-9)

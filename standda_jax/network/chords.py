@@ -13,48 +13,48 @@ from jaxtyping import Array, Scalar
 
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
-from standda_jax.network.errors import ERRORS
-from standda_jax.network.forward import carry_model, just_past
+from standda_jax.network.forward import just_past, model_along_line
 from standda_jax.network.layers import Layer
 from standda_jax.network.model import Model
+from standda_jax.network.scores import ERRORS
 
-MAX_TAIL_BENDS = 2
+MAX_CHORD_LAYERS = 2
 
 
-class Tail(NamedTuple):
+class LastLayers(NamedTuple):
     """The autoencoder's last layers."""
 
     layers: tuple[Layer, ...]
     sensitivities: list[Array]  # of the residual's norm to each layer's outputs
 
 
-def split_tail(model: Model, features: int) -> tuple[Model, Tail]:
-    """The model without its tail, which has at most half of its activations; and the tail."""
+def split_last_layers(model: Model, features: int) -> tuple[Model, LastLayers]:
+    """Split off the last layers, which hold at most half of the model's activations."""
     layers, power = model.autoencoder, ERRORS[model.error].degree
-    bends = min(MAX_TAIL_BENDS, sum(x._bends for x in (*model.extractor, *layers)) // 2)
+    bends = min(MAX_CHORD_LAYERS, sum(x._bends for x in (*model.extractor, *layers)) // 2)
     start, found = len(layers), [jnp.ones(features)]
-    while bends and start and layers[start - 1]._has_slack:
+    while bends and start and layers[start - 1]._has_chord_bound:
         start -= 1
         bends -= layers[start]._bends
         # The first step gives each unit's own norm; the triangle inequality the others.
         found.insert(0, layers[start].sensitivity(found[0], power) ** (1 / power))
         power = 1
     body = Model(model.extractor, layers[:start], error=model.error)
-    return body, Tail(layers[start:], found[1:])
+    return body, LastLayers(layers[start:], found[1:])
 
 
 def bound_stretch(
-    body: Model, tail: Tail, row: Lines, start: Scalar, limit: Scalar, backend: Backend
+    body: Model, last: LastLayers, row: Lines, start: Scalar, limit: Scalar, backend: Backend
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The body's next knot past `start`, or `limit`; and bounds on the score up to there."""
-    features, inner = carry_model(body, row, just_past(start), backend)
+    features, inner = model_along_line(body, row, just_past(start), backend)
     end = jnp.minimum(inner.upper, limit)
     at = jnp.stack([start, end])[:, None]
     given, rebuilt = (piece.lines[0] + at * piece.lines[1] for piece in (features, inner))
     slack = jnp.zeros(())
-    for layer, sensitivity in zip(*tail, strict=True):
-        if (bow := layer.bow(rebuilt)) is not None:
-            slack += (bow * sensitivity).sum()
+    for layer, sensitivity in zip(*last, strict=True):
+        if (chord_gap := layer.chord_gap(rebuilt)) is not None:
+            slack += (chord_gap * sensitivity).sum()
         rebuilt = layer(rebuilt)
     error = ERRORS[body.error]
     norms = jnp.stack(error.between(*(given - rebuilt))).clip(min=0) ** (1 / error.degree)

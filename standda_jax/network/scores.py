@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Scalar
 
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.enclosure import Enclosure
-from standda_jax.network.layers import Piece, carry_kink
+from standda_jax.network.layers import Piece, kink_along_line
 
 Error = Literal["absolute", "squared"]
 Units = Float[Array, " width"]
@@ -30,9 +30,9 @@ class Absolute:
         """The score, and how far `noise` in the residual can move it."""
         return jnp.abs(residual).sum(), noise.sum()
 
-    def carry(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
-        """The score's piece. Its `lines` are the coefficients of 1, t, and so on."""
-        error = carry_kink(residual, at, backend, leak=-1.0)
+    def along_line(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
+        """The score's piece. Its `lines` are the coefficients of 1, z, and so on."""
+        error = kink_along_line(residual, at, backend, leak=-1.0)
         return error._replace(lines=error.lines.sum(axis=1))
 
     def between(self, here: Units, there: Units) -> tuple[Scalar, Scalar]:
@@ -43,7 +43,7 @@ class Absolute:
 
     def within(self, residual: Enclosure) -> tuple[Scalar, Scalar]:
         """Bounds on the score of any residual in the enclosure."""
-        return residual.kinked(leak=-1.0).weighted_sum(jnp.ones_like(residual.centre))
+        return residual.kinked(leak=-1.0).weighted_sum(jnp.ones_like(residual.center))
 
 
 class Squared:
@@ -54,7 +54,7 @@ class Squared:
     def score(self, residual: Units, noise: Units) -> tuple[Scalar, Scalar]:
         return (residual**2).sum(), (noise * (2 * jnp.abs(residual) + noise)).sum()
 
-    def carry(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
+    def along_line(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
         value, slope = residual.lines
         return residual._replace(lines=jnp.stack([value**2, 2 * value * slope, slope**2]).sum(1))
 
@@ -63,11 +63,11 @@ class Squared:
         return _range_of_sums(here**2, there**2, here * (2 * there - here))
 
     def within(self, residual: Enclosure) -> tuple[Scalar, Scalar]:
-        # With centre c, r^2 = 2cr - c^2 + (r - c)^2.
-        centre = residual.centre
-        lowest, highest = residual.weighted_sum(2 * centre)
-        spread = residual.bounds()[1] - centre
-        return lowest - centre @ centre, highest - centre @ centre + spread @ spread
+        # With center c, r^2 = 2cr - c^2 + (r - c)^2.
+        center = residual.center
+        lowest, highest = residual.weighted_sum(2 * center)
+        spread = residual.bounds()[1] - center
+        return lowest - center @ center, highest - center @ center + spread @ spread
 
 
 ERRORS: dict[Error, Absolute | Squared] = {"absolute": Absolute(), "squared": Squared()}

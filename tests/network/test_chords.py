@@ -8,7 +8,7 @@ import oracle
 import pytest
 
 import standda_jax as sd
-from standda_jax.network.tail import bound_stretch, split_tail
+from standda_jax.network.chords import bound_stretch, split_last_layers
 
 
 @pytest.mark.parametrize("error", ["absolute", "squared"])
@@ -31,7 +31,7 @@ def test_the_bounds_hold_all_along_a_stretch(error, last):
     ]
     model, rows = sd.Model([], layers, error=error), rng.normal(size=(300, 2, 3))
     with jax.enable_x64(True):
-        body, tail = split_tail(model, 3)
+        body, tail = split_last_layers(model, 3)
         stretch = partial(bound_stretch, body, tail, start=0.0, limit=1.0, backend="xla")
         end, lowest, highest = np.array(jax.jit(jax.vmap(stretch))(rows))
     assert len(body.autoencoder) == 4

@@ -1,0 +1,147 @@
+"""This code beside another checkout, in turns, so that a slow spell of the machine hits both.
+
+python benchmarks/compare.py CHECKOUT DATA [STUDY ...]
+
+DATA holds the folders wine-quality and cdc-diabetes. Each line gives the other's time over ours.
+"""
+
+import argparse
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+TREE = Path(__file__).parents[1]
+_calls: dict[str, Callable[[], int]] = {}
+
+
+def _use(tree: Path) -> None:
+    """Start a worker, which imports the package from `tree`."""
+    sys.path.insert(0, str(tree))
+    warnings.simplefilter("ignore")
+
+
+def _prepare(name: str, job: bytes) -> None:
+    """Fit each side's own default detector, and make a call that counts its p-values."""
+    import standda_jax as sd
+
+    kind, *given = pickle.loads(job)
+    if kind == "infer":
+        _calls[name] = lambda: sum(sd.infer(*case).flagged.sum() for case in given)
+    else:
+        params, source, target, rows = given
+        detector = sd.StandDA(test="student", random_state=0, progress=False, **params)
+        detector.fit(source, target)
+        _calls[name] = lambda: detector.test_rows(rows).to_frame()["flagged"].sum()
+    _calls[name]()
+
+
+def _per_p_value(name: str) -> tuple[float, int]:
+    began = time.perf_counter()
+    count = _calls[name]()
+    return (time.perf_counter() - began) / count, count
+
+
+def in_turns(trees: list[Path], name: str, job: tuple, turns: int) -> None:
+    """Time one job in a lasting process for each tree."""
+    with ExitStack() as stack:
+        start = partial(ProcessPoolExecutor, 1, get_context("spawn"), _use)
+        pools = [stack.enter_context(start((tree,))) for tree in trees]
+        for ready in [pool.submit(_prepare, name, pickle.dumps(job)) for pool in pools]:
+            ready.result()
+        found = np.array(
+            [[x.submit(_per_p_value, name).result() for x in pools] for _ in range(turns)]
+        )
+    theirs, ours = 1e3 * np.median(found[..., 0], axis=0)
+    ratio = np.median(found[:, 0, 0] / found[:, 1, 0])
+    print(
+        f"{name}: {theirs:.3g} ms and {ours:.3g} ms for each of {found[0, :, 1]}; {ratio:.2f}",
+        flush=True,
+    )
+
+
+def whole_process(tree: Path, *arguments: Any, cache: str = "off") -> tuple[float, float]:
+    """Return the seconds and the gigabytes that a new interpreter takes."""
+    environment = os.environ | {"PYTHONPATH": str(tree), "STANDDA_CACHE": cache}
+    command, began = [sys.executable, "-P", *map(str, arguments)], time.perf_counter()
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    _, status, usage = os.wait4(subprocess.Popen(command, env=environment, **quiet).pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed.")
+    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e9
+
+
+def wine(trees: list[Path], data: Path) -> None:
+    from measure import PYOD
+
+    files = [data / "wine-quality" / f"winequality-{x}.csv" for x in ("white", "red")]
+    run = "-m", "standda_jax", "run", *files, "--ignore", "quality"
+    with tempfile.TemporaryDirectory() as cache:
+        calls = [partial(whole_process, tree, *run) for tree in trees]
+        calls += [partial(calls[1], cache=cache), partial(whole_process, TREE, "-c", PYOD, *files)]
+        calls[2]()
+        theirs, ours, again, pyod = np.median([[call()[0] for call in calls] for _ in range(3)], 0)
+    print(f"wine, no cache: {theirs:.1f} s and {ours:.1f} s; {theirs / ours:.2f}")
+    print(
+        f"wine, cached: {again:.1f} s; {theirs / again:.2f}; PyOD {pyod:.1f} s, {pyod / again:.2f}"
+    )
+
+
+def cdc(trees: list[Path], data: Path) -> None:
+    (file,) = (data / "cdc-diabetes").glob("*.csv*")
+    split = "--split-by", "Sex", "--target-value", "1", "--ignore", "Diabetes_binary"
+    theirs, ours = (whole_process(x, "-m", "standda_jax", "run", file, *split) for x in trees)
+    print(
+        f"cdc, s and GB: {np.round(theirs, 2)} and {np.round(ours, 2)}; {theirs[0] / ours[0]:.2f}"
+    )
+
+
+def rows(trees: list[Path], data: Path) -> None:
+    from wines import read_wines
+
+    red, white = (x.to_numpy() for x in read_wines(sorted((data / "wine-quality").glob("*.csv"))))
+    white = np.random.default_rng(0).permutation(white)
+    in_turns(trees, "test_rows", ("rows", {}, red, white[:900], white[900:]), 7)
+
+
+def convolutions(trees: list[Path], _: Path) -> None:
+    from convolutions import smooth_rows, trained_onnx
+
+    for shape in ((1, 28, 28), (1, 288)):
+        with tempfile.TemporaryDirectory() as folder:
+            trained_onnx(shape, path := Path(folder) / "network.onnx")
+            table = smooth_rows(1300, shape, np.random.default_rng(1))
+            job = "rows", {"autoencoder": path}, table[:0], table[:1000], table[1000:]
+            in_turns(trees, f"test_rows {shape}", job, 1)
+
+
+def paper(trees: list[Path], _: Path) -> None:
+    from speed import DELTA, detector, draw
+
+    cases = [detector().infer_inputs(*draw(seed, 150, 50, DELTA)) for seed in range(1, 13)]
+    in_turns(trees, "l1, 150 + 50 rows", ("infer", *cases), 41)
+
+
+# CDC comes first, since a child's peak memory counts in that of this process.
+STUDIES = {study.__name__: study for study in (cdc, wine, rows, convolutions, paper)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkout", type=Path)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
+    options = parser.parse_args()
+    for name in options.studies or STUDIES:
+        STUDIES[name]([options.checkout.resolve(), TREE], options.data)

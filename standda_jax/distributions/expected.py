@@ -1,0 +1,54 @@
+"""Which cells of a row are unusual, given its others, and what those others imply for them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from standda_jax.distributions.conditional import gaps_by_count, standardised
+
+UNUSUAL_ABOVE = 3.5  # conditional standard deviations
+MAX_UNUSUAL = 3
+
+
+class Departures(NamedTuple):
+    """One entry for each cell of some rows."""
+
+    expected: np.ndarray
+    deviation: np.ndarray  # from that, in conditional standard deviations; NaN for a missing cell
+    order: np.ndarray  # of each row's columns, the most unusual first
+
+
+def departures(rows: np.ndarray, center: np.ndarray, scatter: np.ndarray) -> Departures:
+    """Judge each cell by the others of its row.
+
+    One wrong cell makes its neighbours look wrong too. So the most unusual cell is set aside, as
+    if it were missing, before the next is looked for.
+    """
+    unit, precision = standardised(scatter)
+    offsets = (rows - center) / unit
+    means, deviation = np.empty_like(offsets), np.empty_like(offsets)
+    hidden, turn = np.isnan(offsets), np.full(offsets.shape, MAX_UNUSUAL)
+    active = np.arange(len(rows))
+    for step in range(MAX_UNUSUAL + 1):
+        means[active], sd = _given_others(np.where(hidden, np.nan, offsets)[active], precision)
+        deviation[active] = (offsets - means)[active] / sd
+        size = np.where(hidden, -1.0, np.abs(deviation))[active]
+        goes_on = (size.max(axis=1) > (UNUSUAL_ABOVE if step else 0)) & (step < MAX_UNUSUAL)
+        active, worst = active[goes_on], size.argmax(axis=1)[goes_on]
+        hidden[active, worst], turn[active, worst] = True, step
+    order = np.lexsort([-np.nan_to_num(np.abs(deviation), nan=-1.0), turn])
+    return Departures(center + means * unit, deviation, order)
+
+
+def _given_others(offsets: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's mean and standard deviation, given the other cells that its row has."""
+    missing, filled = np.isnan(offsets), offsets.copy()
+    # For an observed cell, this becomes the diagonal of the observed cells' own precision.
+    weight, variance = np.tile(np.diagonal(precision), (len(offsets), 1)), np.ones_like(offsets)
+    for part, gaps in gaps_by_count(missing, precision):
+        filled[part], lines = gaps.filled(offsets[part], precision), precision[gaps.columns]
+        weight[part] -= (lines * (gaps.covariance @ lines)).sum(axis=1)
+        variance[part[:, None], gaps.columns] = np.diagonal(gaps.covariance, axis1=1, axis2=2)
+    weight = np.where(missing, 1 / variance, weight).clip(min=1e-12)
+    pull = np.where(missing, 0.0, (filled[:, None] @ precision)[:, 0])
+    return filled - pull / weight, weight**-0.5
