@@ -82,7 +82,7 @@ def _tables(parser: Any) -> None:
         ("--id", "COLUMN", "carry a column through to the results"),
         ("--ignore", "COLUMN", "leave a column out"),
         ("--columns", "A,B,...", "test only these columns"),
-        ("--missing-value", "CODE", "one more way to say that a value is missing, such as -999"),
+        ("--missing-value", "CODE", "one more spelling of a missing value, such as -999 or age=99"),
         ("--target-value", "VALUE", "with --split-by, what marks the target's rows"),
     ):
         summary += "; repeat for more"

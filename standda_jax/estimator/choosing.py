@@ -6,7 +6,7 @@ import numpy as np
 
 from standda_jax.estimator.covariance import covariance_if_any
 from standda_jax.estimator.normality import columns_with_lone_faults, violations_in
-from standda_jax.estimator.parameters import Parameters, requested_test
+from standda_jax.estimator.parameters import Parameters, context_of, requested_test
 from standda_jax.estimator.policies import GAUSSIAN, ROBUST
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
 from standda_jax.tables.columns import Columns
@@ -47,7 +47,7 @@ def choice_by_options(params: Parameters, has_gaps: bool, row_cov: Any = None) -
         return Choice.since(GAUSSIAN, f"{ROBUST!r} lacks the option {option}.")
     needs = {
         "missing cells": has_gaps,
-        "a context": params.context is not None and len(np.atleast_1d(params.context)) > 0,
+        "a context": bool(context_of(params)),
         "the method 'inward'": params.method == "inward",
     }
     need = next((name for name in needs if needs[name]), None)

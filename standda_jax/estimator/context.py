@@ -49,7 +49,7 @@ class Context(NamedTuple):
     def places(self, categories: np.ndarray) -> list[np.ndarray]:
         """For each context column, find each row's key. It is -1 where training saw none such."""
         pairs = zip(self.factors, map(category_keys, categories.T), strict=True)
-        return [pd.Index(x.keys, object).get_indexer(keys)[codes] for x, (codes, keys) in pairs]
+        return [pd.Index(x.keys).get_indexer(pd.Index(keys))[codes] for x, (codes, keys) in pairs]
 
 
 def fit_context(values: np.ndarray, categories: np.ndarray, kept: np.ndarray) -> Context:

@@ -80,7 +80,7 @@ def evaluate(
         result, warnings = infer_on_host(problem, options, params.level, advance)
     else:
         no_rows: Any = np.empty(0)
-        result, warnings = Result(no_rows > 0, *[no_rows] * 5, no_rows.astype(np.int32)), []
+        result, warnings = Result._make([no_rows > 0, *[no_rows] * 5, no_rows.astype(np.int32)]), []
     fields, flagged = result._asdict(), np.asarray(result.flagged)
     if params.confidence is not None and fitted.test == GAUSSIAN:
         ends = all_intervals(problem, options, params.confidence)
@@ -101,7 +101,7 @@ def evaluate(
         found = departures(problem.target[flagged], problem.null.center, problem.null.scatter)
         expected = fitted.scalers["target"].inverse(found.expected, target.categories[flagged])
         findings = findings._replace(
-            expected=_within_limits(expected, fitted.quantiles["target"]),
+            expected=_plausible(expected, fitted.quantiles["target"]),
             deviations=found.deviation,
             order=found.order,
         )
@@ -122,10 +122,17 @@ def _usual(fitted: Fitted, unflagged: np.ndarray) -> np.ndarray:
     return usual
 
 
-def _within_limits(expected: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """Expect nothing past an end at which the training values pile up, as counts do at 0."""
-    low = np.where(quantiles[0] == quantiles[1], quantiles[0], -np.inf)
-    return expected.clip(low, np.where(quantiles[-1] == quantiles[-2], quantiles[-1], np.inf))
+def _plausible(expected: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """Move expected values to ones that their columns can hold, as far as training shows that."""
+    pile = max(1, round(USUAL_TAIL * len(quantiles)))
+    low = np.where(quantiles[0] == quantiles[pile], quantiles[0], -np.inf)
+    high = np.where(quantiles[-1] == quantiles[-1 - pile], quantiles[-1], np.inf)
+    expected = expected.clip(low, high)  # Counts pile up at 0, and ratings at 5 too.
+    middle = quantiles[len(quantiles) // 2]
+    step = np.abs(quantiles - middle).min(axis=0, where=quantiles != middle, initial=np.inf)
+    is_common = ((quantiles == middle).mean(axis=0) > 0.5) & (np.abs(expected - middle) < step / 2)
+    is_whole = (quantiles == quantiles.round()).all(axis=0)
+    return np.where(is_common, middle, np.where(is_whole, expected.round() + 0.0, expected))
 
 
 def calibration_rows(

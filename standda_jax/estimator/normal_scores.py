@@ -26,7 +26,8 @@ CENTRAL_SCORE, CENTRAL_SPAN = 1.645, 0.8
 LIMIT_SLOPE = 10.0
 # In a column that is mostly 0, any other value is ordinary. So no step of its scores is larger.
 MAX_JUMP = 1.5
-MIN_LIMIT_COPIES, MAX_PAST_LIMIT = 10, 0.005
+MIN_LIMIT_COPIES = 10
+MAX_PAST_LIMIT, FAR_PAST_LIMIT = 0.003, 2.0  # a share of the rows, and standard deviations
 # Of Shapiro and Wilk's test: its p-value, and the sizes for which SciPy computes one.
 NORMAL_ABOVE, MIN_CHECKED, MAX_CHECKED = 0.02, 3, 5000
 
@@ -160,9 +161,10 @@ def _are_limits(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """
     ends = np.array([one.min(), one.max()])
     copies = (np.append(one, other)[:, None] == ends).sum(axis=0)
-    # A few of the other domain's values may be faults past the limit.
-    past = np.array([(other < ends[0]).sum(), (other > ends[1]).sum()])
-    shared = np.isin(ends, other) & (past <= MAX_PAST_LIMIT * len(other))
+    # A few of the other domain's values may be faults far past the limit, but none lies just past.
+    past, far = np.column_stack([ends[0] - other, other - ends[1]]), FAR_PAST_LIMIT * _spread(one)
+    are_faults = ((past > 0).mean(axis=0) <= MAX_PAST_LIMIT) if len(other) else False
+    shared = np.isin(ends, other) & are_faults & ~((past > 0) & (past < far)).any(axis=0)
     return shared & (copies >= MIN_LIMIT_COPIES)
 
 

@@ -1,8 +1,10 @@
 """The fixed map that brings a domain's rows to the networks' scale."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from standda_jax.basics.precision import is_constant
 from standda_jax.estimator.context import Context, fit_context
@@ -15,6 +17,8 @@ Domain = Literal["source", "target"]
 
 FARTHEST = 1e280  # A scaled value stops here, so that no score overflows.
 CONTEXT_LIMIT = 8.0  # No scaled value weighs more than this in its category's effect.
+# Between these quantiles, a normal column's outer parts are about as long as its middle one.
+TAILS, MAX_TAIL = (0.02, 0.25, 0.75, 0.98), 1.6
 
 
 class Scaler(NamedTuple):
@@ -62,7 +66,43 @@ def robust_scaler(rows: Rows, kept: np.ndarray, other: Rows, central: bool = Fal
     """Fit the Student test's normal scores, and any context, to the `kept` rows of one domain."""
     width = rows.values.shape[1]
     maps = NormalScores.robust(rows.values, kept, other.values, central)
-    return Scaler(np.zeros(width), np.ones(width), maps).with_context(rows, kept)
+    scaler = Scaler(np.zeros(width), np.ones(width), maps).with_context(rows, kept)
+    return scaler if scaler.context is None else _straightened(scaler, rows, kept)
+
+
+def _straightened(scaler: Scaler, rows: Rows, kept: np.ndarray) -> Scaler:
+    """Give a straight map to each column that is about normal within its categories.
+
+    Normal scores close the gaps between categories, in which a row with a wrong one would show.
+    """
+    assert scaler.normal_scores is not None
+    known = [column[~np.isnan(column)] for column in rows.values[kept].T]
+    low, middle, high = _quantiles_of(known, [0.1, 0.5, 0.9])
+    unit = np.where(high > low, high - low, 1.0) / (2 * ndtri(0.9))
+    straight = Scaler(middle, unit).with_context(rows, kept)
+
+    def residuals(scale: Scaler) -> tuple[np.ndarray, np.ndarray]:
+        """Return the share of each column's spread that is left, and the weight of its tails."""
+        assert scale.context is not None
+        values = scale._replace(context=None)(rows[kept])
+        left = values - scale.context.predict(rows.categories[kept])[0]
+        whole, rest = (
+            np.diff(_quantiles_of([x[~np.isnan(x)] for x in table.T], TAILS), axis=0)
+            for table in (values, left)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return rest.sum(axis=0) / whole.sum(axis=0), rest[[0, -1]].max(axis=0) / rest[1]
+
+    (left, tails), (left_by_scores, _) = residuals(straight), residuals(scaler)
+    lines = zip(middle[:, None], np.zeros((len(unit), 1)), np.ones(2) / unit[:, None], strict=True)
+    chosen = (high > low) & (left < left_by_scores) & (tails < MAX_TAIL)
+    maps = zip(lines, zip(*scaler.normal_scores, strict=True), chosen, strict=True)
+    mixed = NormalScores(*zip(*(line if x else curve for line, curve, x in maps), strict=True))
+    return scaler._replace(normal_scores=mixed).with_context(rows, kept)
+
+
+def _quantiles_of(columns: list[np.ndarray], shares: Sequence[float]) -> np.ndarray:
+    return np.transpose([np.quantile(x if len(x) else [0.0], shares) for x in columns])
 
 
 def fit_scalers(source: np.ndarray, target: np.ndarray, scaling: Scaling) -> dict[Domain, Scaler]:

@@ -171,7 +171,7 @@ class StandDA(Parameters):
         _warn(text for text in report.warnings if text not in self.warnings_)
         return report
 
-    def test_rows(self, rows: ArrayLike) -> Report:
+    def test_rows(self, rows: Any) -> Report:
         """Flag the new target rows that score above `threshold_`, and give them the Student test.
 
         It needs no source, and one row will do. A row's p-value is the same alone as in any batch.

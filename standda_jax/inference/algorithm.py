@@ -52,7 +52,7 @@ def run_traced(problem: Problem, options: Options) -> Result:
             return _result(selection, test.answer(problem, selection, options.method, jnp), jnp)
         wanted = selection.status == Status.OK
         order = jnp.argsort(jnp.where(wanted, -selection.score, jnp.inf))
-        rows = jnp.resize(order, queue_length(len(order), options))
+        rows = jnp.resize(order, (queue_length(len(order), options),))
         shared, own = line_test(options.test).batch(problem, selection, rows, jnp)
         batch = Batch(problem.model, shared, problem.rtol, jnp.array(jnp.inf))
         queue = Lanes(own, jnp.arange(len(rows)) < wanted.sum())

@@ -11,7 +11,7 @@ Masked = tuple[Float[Array, "2 outputs"], Scalar, Scalar]
 
 
 def resolve_units(value: Units, slope: Units, at: Array, leak: float) -> tuple[Units, Units, Units]:
-    """Return each unit's gain (1 or `leak`) just past `at`, and the knots on either side of `at`."""
+    """Return each unit's gain (1 or `leak`) just past `at`, and the nearest knots."""
     moves = slope != 0
     knot = -value / jnp.where(moves, slope, 1.0)
     # The side is read off the knot, not off the rounded value + slope * at. A unit on its

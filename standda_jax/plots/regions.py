@@ -37,11 +37,9 @@ def scores_along_line(
     ax = axes_for(ax)
     z = np.linspace(region.searched[0], _shown_end(region), POINTS)
     if region.null is not None:
-        center, scatter, _ = map(np.asarray, region.null)
-        source, target = (
-            rows if rows is None else fill_missing(np.asarray(rows, float), center, scatter)
-            for rows in (source, target)
-        )
+        fill = partial(fill_missing, center=region.null.center, scatter=region.null.scatter)
+        target = fill(np.asarray(target, float))
+        source = None if source is None else fill(np.asarray(source, float))
     moved = (np.asarray(target) + step * region.slope for step in z - region.statistic)
     scores = np.array([plain_scores(model, rows) for rows in moved])
     others = np.delete(scores, region.row, axis=1)

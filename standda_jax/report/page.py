@@ -38,7 +38,7 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
             contents.leading[contents.leading.index == position],
         )
         return {
-            "title": wording.row_title(labels.loc[position], row["copies"]),
+            "title": wording.row_title(contents, labels, position),
             "reason": wording.row_reason(contents, position),
             "p_value": table["selective p"][position],
             "lacks": inert(row.get("missing_columns", "")),

@@ -20,7 +20,7 @@ def describe(contents: Contents, max_rows: int | None = None) -> str:
     for sentence, positions in wording.findings(contents):
         lines = [paragraph(sentence)]
         for position in positions[:MAX_SENTENCES]:
-            title = wording.row_title(labels.loc[position], contents.flagged["copies"][position])
+            title = wording.row_title(contents, labels, position)
             text = f"- {title}: {wording.row_reason(contents, position)}"
             lines += textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
         if (more := len(positions) - MAX_SENTENCES) > 0:

@@ -64,9 +64,13 @@ def _chance(contents: Contents, flags: int) -> str:
     return f"Among {flags} flags on normal rows, chance would give about {about}."
 
 
-def row_title(labels: pd.Series, copies: int) -> str:
-    """Name a row by its labels, such as "Row 7 (line 8, sample A3)"."""
-    first, *others = (f"{title} {label}" for title, label in labels.items())
+def row_title(contents: Contents, labels: pd.DataFrame, position: int) -> str:
+    """Name a row by its labels, such as "Row 7 (line 8, sample: A3)"."""
+    copies, own = contents.flagged["copies"][position], labels.loc[[position]].iloc[0]
+    first, *others = (
+        f"{title}{':' * (place > 0 and not label.isdecimal())} {label}"
+        for place, (title, label) in enumerate(own.items())
+    )
     title = first.replace("row", "Row", 1) if first.startswith("row ") else first
     title += f" ({', '.join(others)})" if others else ""
     return title + (f" and {copies - 1} equal row{'s' * int(copies > 2)}" if copies > 1 else "")

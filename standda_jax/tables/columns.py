@@ -57,7 +57,7 @@ class Columns(NamedTuple):
         """Take the target's columns; or the source's, if only it has names."""
         frames = [x for x in map(_as_pandas, (target, source)) if isinstance(x, pd.DataFrame)]
         if frames:
-            labels = frames[0].columns.tolist()
+            labels: list[Any] = frames[0].columns.tolist()
         else:
             table = _with_positions(target, "target") if context else _as_matrix(target, "target")
             labels = list(range(table.shape[1]))

@@ -1,7 +1,7 @@
 """Cells as numbers, with either decimal mark."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -183,20 +183,17 @@ def read_columns(
     typed: pd.DataFrame | None,
     decimal: str | None,
     point_is_usual: bool,
-    codes: Sequence[str],
+    codes: Mapping[str, Sequence[str]],
 ) -> dict[str, Reading]:
-    """Each column's numbers. `typed` cells have no spelling. `codes` stand for missing values."""
+    """Read each column's numbers. `typed` cells have no spelling, and `codes` mean "missing"."""
     known = {} if typed is None else {x: typed[x].to_numpy() & (cells[x] != "") for x in cells}
     spellings = {
-        str(name): _Spelling(column.mask(known[name], "") if known else column, codes)
+        str(name): _Spelling(column.mask(known[name], "") if known else column, codes[str(name)])
         for name, column in cells.items()
     }
     numeric = [x for x in spellings.values() if x.is_number.sum() >= (~x.missing).sum() / 2]
     proven = {mark for mark in ".," for spelling in numeric if spelling.proof_of(mark).any()}
     usual = proven or ({"."} if point_is_usual else set())
-    as_numbers = [
-        float(x.replace(",", ".")) for x in codes if re.fullmatch(_plain(".,"), x) and x.isascii()
-    ]
 
     readings = {}
     for name, spelling in spellings.items():
@@ -204,7 +201,8 @@ def read_columns(
         if known and (stored := np.asarray(known[name], dtype=bool)).any():
             reading.values[stored] = _as_floats(cells[name][stored])
             reading.is_number[stored] = ~np.isnan(reading.values[stored])
-        absent = np.isin(reading.values, as_numbers)
+        plain = (x for x in codes[name] if re.fullmatch(_plain(".,"), x) and x.isascii())
+        absent = np.isin(reading.values, [float(x.replace(",", ".")) for x in plain])
         reading.values[absent], reading.is_number[absent] = np.nan, False
         if (huge := np.abs(reading.values) > LARGEST_VALUE).any():
             reading.doubts[TOO_LARGE] = huge

@@ -1,6 +1,7 @@
 """Numbers that are read without fault, but are most likely no measurements."""
 
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -27,6 +28,7 @@ MAX_TIME_SPAN = 0.1  # of the values' size: five years in seconds, and twelve in
 MAX_LABEL = 60  # letters
 # A code is this many times the others' range away from them; one of nines, a tenth of that.
 CODE_GAP = 10
+SURVEY_CODES, MAX_SURVEY_SHARE = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 999), 0.05
 
 
 def holds_times(name: str, values: np.ndarray) -> bool:
@@ -117,7 +119,15 @@ def column_warnings(table: Table, name: str) -> Iterator[str]:
 def code_warnings(table: Table, names: Sequence[str]) -> Iterator[str]:
     """Warn of a value that seems to stand for missing ones."""
     columns: dict[float, list[str]] = {}
-    for name in names:
+    refusals = {name: _survey_codes(table.readings[name].values) for name in names}
+    if flags := [f"{name}={code:g}" for name, codes in refusals.items() for code in codes]:
+        yield (
+            f"{table.path}: {listed(filter(refusals.get, names))} hold numbers such as 7, 9 or 99 "
+            "apart from their other answers. Surveys use those for 'refused' and 'do not know', "
+            "but here they are tested as readings. If that is what they mean, add: "
+            + " ".join(f"--missing-value {shlex.quote(flag)}" for flag in flags)
+        )
+    for name in (name for name in names if not refusals[name]):
         values = table.readings[name].values
         for code in _codes_in(values[np.abs(values) <= LARGEST_VALUE]):
             columns.setdefault(code, []).append(name)
@@ -129,6 +139,16 @@ def code_warnings(table: Table, names: Sequence[str]) -> Iterator[str]:
                 f"{listed(found)}, far from all other values, and is tested as a reading. If it "
                 f"means that there is none, add --missing-value={code:.15g}."
             )
+
+
+def _survey_codes(values: np.ndarray) -> list[float]:
+    """Find rare codes for "no answer" above a scale of answers that counts up from 0 or 1."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    gaps = np.flatnonzero(np.diff(distinct.clip(-1e9, 1e9)) != 1) + 1
+    if not len(gaps) or gaps[0] < 2 or distinct[0] not in (0, 1):
+        return []
+    codes, is_rare = distinct[gaps[0] :], counts[gaps[0] :].sum() < MAX_SURVEY_SHARE * counts.sum()
+    return codes.tolist() if is_rare and np.isin(codes, SURVEY_CODES).all() else []
 
 
 def _is_nines(value: float) -> bool:

@@ -80,10 +80,14 @@ class Table:
         return self.grid.typed.loc[self.cells.index, self.positions].set_axis(self.names, axis=1)
 
     def read_numbers(self, codes: Sequence[str] = ()) -> None:
-        """Fill `readings`. `codes` stand for missing values."""
+        """Fill `readings`. `codes` stand for missing values, and COLUMN=CODE in one column only."""
+        own: dict[str, list[str]] = {name: list(codes) for name in self.names}
+        for column, _, code in (text.rpartition("=") for text in codes):
+            if column and (name := self.find(column)) is not None:
+                own[name].append(code)
         point_is_usual = self.grid.delimiter != ";"
         self.readings = read_columns(
-            self.cells, self.typed(), self.form.decimal, point_is_usual, codes
+            self.cells, self.typed(), self.form.decimal, point_is_usual, own
         )
 
     def leave_out(self, lines: Sequence[int], what: str) -> None:

@@ -230,3 +230,17 @@ def test_a_log_gets_a_warning_and_a_sorted_table_none():
 def test_the_sensor_log_gets_that_warning(run):
     logs = sorted((SHARED / "datasets" / "mixed").glob("occupancy-*.txt"))
     assert "assume independent rows" in run(*logs)[1]
+
+
+def test_a_surveys_codes_are_named_and_the_advice_reads_them_as_missing(run):
+    rng = np.random.default_rng(0)
+    for name, rows in zip("st", frames(), strict=True):
+        rows = rows.assign(smokes=rng.integers(1, 3, 150), children=rng.integers(0, 10, 150))
+        rows.loc[5, "smokes"] = 9
+        rows.to_csv(name, index=False)
+    results, notes = run("s", "t")
+    assert results.loc[6, ["significant", "leading_column"]].tolist() == [True, "smokes"]
+    assert results.loc[6, "expected"] in (1, 2)
+    results, notes = run("s", "t", *re.search("add: (.*)", notes)[1].split())
+    assert not results["significant"][6]
+    assert "missing: 1 of the target's 750" in notes

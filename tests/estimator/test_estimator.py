@@ -1,5 +1,6 @@
 """`StandDA` as its users call it."""
 
+from copy import deepcopy
 import pickle
 
 import joblib
@@ -169,7 +170,7 @@ def test_columns_are_matched_by_name_and_inputs_stay_unchanged(detector):
 def test_a_table_that_does_not_fit_is_refused_by_name(detector, spoil, message):
     source, target = tables(1)
     with pytest.raises(ValueError, match=message):
-        detector.test(source, spoil(target))
+        deepcopy(detector).set_params(missing="error").test(source, spoil(target))
 
 
 @pytest.mark.parametrize("method", ["fit", "fit_test"])

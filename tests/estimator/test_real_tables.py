@@ -101,7 +101,8 @@ def test_the_level_holds_on_skewed_rows_with_heavy_tails():
         source, target = (
             x / np.sqrt(rng.chisquare(4, (len(x), 1))) for x in skewed(seed, 1000, 3200)
         )
-        report = new_detector().fit(source, target[:200]).test_rows(target[200:])
+        detector = new_detector(training_anomalies=0).fit(source, target[:200])
+        report = detector.test_rows(target[200:])
         p_values += report.to_frame()["p_value"].dropna().tolist()
     assert 0.03 < len(p_values) / 18_000 < 0.08
     assert np.mean(np.array(p_values) <= 0.05) < 0.08

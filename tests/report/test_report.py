@@ -119,7 +119,7 @@ def test_corrections_count_a_flagged_row_without_a_p_value(correction, expected)
 @pytest.fixture(scope="module")
 def planted():
     source, target = tables(0, 150, 90)
-    target.loc[17] += [-12, 0, 0.25]
+    target.loc[17] += [-12, 500, 0.25]  # The l1 test has little power if one difference is near 0.
     target.index = [f"well {row % 60}" for row in range(90)]
     detector = new_detector(correction="holm", confidence=0.95)
     return target, detector.fit_test(source, target)

@@ -4,6 +4,7 @@ That finds the lower end z_c of the interval that holds z_obs, and then p = sf(z
 The p-value is exact where that interval has no upper end, and conservative where it has one.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ def inward_walk(
     model: Model, rays: Line, wanted: Bool[Array, " lanes"], backend: Backend
 ) -> Truncation:
     """Walk a stack of rays side by side. All lanes wait for the slowest."""
-    return jax.vmap(lambda *lane: inner_edge(model, *lane, backend))(rays, wanted)
+    return jax.vmap(partial(inner_edge, model, backend=backend))(rays, wanted)
 
 
 def inner_edge(model: Model, ray: Line, wanted: Bool[Array, ""], backend: Backend) -> Truncation:

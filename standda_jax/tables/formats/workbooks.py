@@ -44,8 +44,10 @@ def read_xlsx(path: Path, data: bytes, sheet: str | None) -> Grid:
         if not any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in parts):
             return _grid_of(path, rows_of(book, title))
         with opened(False) as formulas:
-            pairs = (rows_of(each, title, values_only=False) for each in (book, formulas))
-            rows, all_zero = _with_unsaved_marked(*pairs, workbook_quirks.stores_zeros(archive))
+            results, typed = (rows_of(each, title, values_only=False) for each in (book, formulas))
+            rows, all_zero = _with_unsaved_marked(
+                results, typed, workbook_quirks.stores_zeros(archive)
+            )
     warning = (
         f"{path}: the stored result of every formula is 0. If a program wrote them without "
         "computing them, open the workbook in a spreadsheet and save it."
