@@ -1,11 +1,13 @@
 """The default test on real tables, beside `l1` and a Pareto tail, for docs/choosing.md.
 
 python benchmarks/suite.py FOLDER [--tests NAME ...] [--target-rows N] [--spoilt SHARE]
+    [--vouch]
 
 FOLDER holds a NAME.npz for each table, with normal rows as `source` and `target`, and `anomalies`.
 """
 
 import argparse
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -97,6 +99,8 @@ def one_split(options: argparse.Namespace, job: tuple[str, int, str]) -> pd.Data
         for row in rows[: round(options.spoilt * size)]:
             plant_fault(row, rows.std(axis=0), rng)
     detector = sd.StandDA(test=test, random_state=seed, progress=False)
+    if options.vouch:
+        detector.set_params(training_anomalies=0)
     try:
         detector.fit(source[: sizes[0]], target[: sizes[1]])
     except ValueError as error:
@@ -129,6 +133,7 @@ def main() -> None:
     parser.add_argument("--target-rows", type=int, default=200, metavar="N")
     parser.add_argument("--batches", type=int, default=100, metavar="N")
     parser.add_argument("--spoilt", type=float, default=0, help="share of faults in training")
+    parser.add_argument("--vouch", action="store_true", help="set training_anomalies to 0")
     parser.add_argument("--first-seed", type=int, default=0, metavar="N")
     options = parser.parse_args()
     names = options.tables or [*sorted(x.stem for x in options.folder.glob("*.npz")), GAUSSIAN]
@@ -138,6 +143,7 @@ def main() -> None:
         for test in options.tests
         for seed in range(SEEDS)
     ]
+    os.environ["STANDDA_THREADS"] = "1"
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         frame = pd.concat(pool.map(partial(one_split, options), jobs, chunksize=SEEDS))
 

@@ -1,7 +1,7 @@
 """Programs that the host calls: compiled once for all threads, and with a cache, once for good.
 
 JAX's own cache would be the supported way to keep them. But it is a global setting, and it is
-looked up only after tracing and lowering, which take a third of a cached `standda run`.
+looked up only after tracing and lowering, which our own cache spares too.
 """
 
 import logging

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
+from itertools import chain
 from typing import Any, TypeVar
 
 import jax
@@ -67,7 +68,12 @@ def in_parallel(
         with jax.enable_x64(True), jax.default_device(device):
             return work(job)
 
-    return map(run, jobs) if min(threads, len(jobs)) < 2 else _pool(threads).map(run, jobs)
+    if min(threads, len(jobs)) < 2:
+        return map(run, jobs)
+    if len(jobs) > threads:
+        return _pool(threads).map(run, jobs)
+    others = _pool(threads).map(run, jobs[1:])  # Waking a thread costs more than a short job.
+    return chain([run(jobs[0])], others)
 
 
 def side_by_side(

@@ -1,1 +1,1 @@
-"""The multivariate t as a model of rows: fitting it, and what some cells say about the others."""
+"""The tails of the null distributions, and the multivariate t as a model of incomplete rows."""

@@ -23,7 +23,8 @@ MIN_STUCK_ROWS = 5
 FAR_ABOVE = 1.5  # times the next lower score
 # In a log, a row is closer to the next one than to the one so many further on. The ratio of the
 # two distances is 1 for independent rows, and 0.55 for a serial correlation of 0.7.
-FAR_LAG, DEPENDENT_BELOW, MIN_LOG_ROWS = 10, 0.6, 60
+FAR_LAG, DEPENDENT_BELOW = 10, 0.6
+MIN_LOG_ROWS, MAX_LOG_ROWS = 60, 1500
 
 
 def overlap_warnings(target: np.ndarray, trained_on: np.ndarray, repeated: float) -> list[str]:
@@ -99,7 +100,7 @@ def dependence_warnings(rows: np.ndarray, columns: Columns) -> list[str]:
     """Warn if the target's rows follow their neighbours, as in a sensor's log."""
     if len(rows) < MIN_LOG_ROWS:
         return []
-    follows = np.array([_follows_neighbours(column) for column in rows[:SHIFT_ROWS].T])
+    follows = np.array([_follows_neighbours(column) for column in rows[:MAX_LOG_ROWS].T])
     if follows.sum() < min(2, math.ceil(len(follows) / 2)):
         return []
     return [
@@ -110,10 +111,13 @@ def dependence_warnings(rows: np.ndarray, columns: Columns) -> list[str]:
 
 
 def _follows_neighbours(column: np.ndarray) -> bool:
-    ranks = pd.Series(column).dropna().rank().to_numpy()
+    _, places, copies = np.unique(
+        column[~np.isnan(column)], return_inverse=True, return_counts=True
+    )
+    ranks = (copies.cumsum() - copies / 2)[places]
     runs = (np.diff(ranks) != 0).sum() + 1
     # Sorting leaves each value in one run, and gives other columns a mere trend.
-    if len(ranks) < MIN_LOG_ROWS or (runs == len(np.unique(ranks)) and runs < len(ranks) / 2):
+    if len(ranks) < MIN_LOG_ROWS or (runs == len(copies) and runs < len(ranks) / 2):
         return False
     near, far = (ranks[lag:] - ranks[:-lag] for lag in (1, FAR_LAG))
     if (near >= 0).all() or (near <= 0).all():

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
+from standda_jax.distributions.tails import log_share
 from standda_jax.inference.hypotheses import line_test
 from standda_jax.inference.problem import Alternative, Options
 from standda_jax.inference.result import Answer, Status, first_that_applies
 from standda_jax.inference.search.bounds import LineBounds, bound_lines
 from standda_jax.inference.search.inward import inward_walk
-from standda_jax.inference.search.line import Line, Truncation, log_share
+from standda_jax.inference.search.line import Line, Truncation
 from standda_jax.inference.search.line_search import line_search
 from standda_jax.inference.search.piece import observed_piece
 from standda_jax.inference.search.shortlist import Shortlist

@@ -25,7 +25,7 @@ from standda_jax.inference.search.shortlist import make_shortlist, padded_length
 from standda_jax.inference.selection import Selection
 
 WIDE = 128  # From so many columns on, one row fills a CPU's products.
-INWARD_ROUNDS = 4  # in one call from the host, since a round is over in a few milliseconds
+INWARD_ROUNDS = 6  # in one call from the host, since a round is over in a few milliseconds
 
 
 def lanes_for(method: str, columns: int) -> int:
@@ -139,11 +139,13 @@ def search_rows(
 def _answers(batch: Batch, own: Any, options: Options) -> Iterator[Answer]:
     """Yield each row's answer. All calls have one shape, so a row's batch changes no digit."""
     count, threads = len(jax.tree.leaves(own)[0]), 1 if options.mesh else thread_count()
-    length = queue_length(1, options)
-    length *= INWARD_ROUNDS if options.method == "inward" and platform() == "cpu" else 1
-    calls = min(count, threads * math.ceil(count / (threads * length)))
+    lanes, is_quick = queue_length(1, options), options.method == "inward" and platform() == "cpu"
+    length = lanes * (INWARD_ROUNDS if is_quick else 1)
+    rounds = np.split(np.arange(count), range(lanes, count, lanes))
+    calls = min(len(rounds), threads * math.ceil(count / (threads * length)))
     queues = []
-    for places in np.array_split(np.arange(count), calls):
+    for numbers in np.array_split(np.arange(len(rounds)), calls):
+        places = np.concatenate([rounds[number] for number in numbers])
         wanted: Any = np.arange(length) < len(places)
         queues.append(Lanes(jax.tree.map(itemgetter(np.resize(places, length)), own), wanted))
     # Arrays on the host can go to any mesh, also one that spans processes.
@@ -153,7 +155,8 @@ def _answers(batch: Batch, own: Any, options: Options) -> Iterator[Answer]:
 
     def bound(job: tuple[int, int], parts: int = threads) -> LineBounds:
         shares = np.int64(job[1]), np.int64(parts)
-        return jax.tree.map(np.asarray, _bounds_of(batch, queues[job[0]], *shares, options=options))
+        found = _bounds_of(batch, queues[job[0]], *shares, options=options)
+        return found if parts == 1 else jax.tree.map(np.asarray, found)
 
     def answer(call: int) -> list[Answer]:
         if options.mesh:

@@ -3,7 +3,7 @@
 A unit that bends within a stretch is taken along its chord. That moves the reconstruction by no
 more than the unit's distance from its chord, times the most that later layers can enlarge it.
 That factor grows about sevenfold with each layer, so this pays for the last two only. In the
-paper's architecture they hold a third of all knots.
+paper's architecture they hold a third of all knots, and in a convolutional decoder about half.
 """
 
 from typing import NamedTuple

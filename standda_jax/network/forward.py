@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Scalar
 from numpy.typing import ArrayLike
 
 from standda_jax.basics.compiling import Program
-from standda_jax.basics.threads import check_not_forked, default_device, in_parallel
+from standda_jax.basics.threads import check_not_forked, default_device, in_parallel, thread_count
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
 from standda_jax.network.blocks import enclose_layers, fold_runs, layers_along_line
@@ -23,7 +23,7 @@ from standda_jax.network.scores import ERRORS
 
 # Bounds the memory that activations take, whatever the size of the table.
 ROWS_PER_BATCH, CELLS_PER_BATCH = 4096, 2**16
-HOST_BATCH = 128
+HOST_BATCH, BATCHES_PER_JOB = 128, 8
 # A score is a difference of features, so its rounding error scales with them, not with it.
 ROUNDING = 16 * 2.0**-52
 LOOK_AHEAD = 1e-13
@@ -81,12 +81,15 @@ def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, A
     # With one shape for all calls, a row's score does not depend on its batch in any digit.
     model, size = on_device(model), rows_per_batch(table.shape[1], HOST_BATCH)
 
-    def score_batch(start: int) -> np.ndarray:
-        batch, part = np.zeros((size, table.shape[1])), table[start : start + size]
-        batch[: len(part)] = part
-        return np.array(_compiled_scores(model, batch))
+    def score_batches(start: int) -> np.ndarray:
+        part = table[start : start + step]
+        batches = np.zeros((-(-len(part) // size), size, table.shape[1]))
+        batches.reshape(-1, table.shape[1])[: len(part)] = part
+        # All are under way before the first is awaited, so the core never waits for Python.
+        return np.hstack(list(map(np.array, [_compiled_scores(model, x) for x in batches])))
 
-    parts = in_parallel(score_batch, range(0, len(table), size))
+    step = size * min(-(-len(table) // (size * thread_count())) or 1, BATCHES_PER_JOB)
+    parts = in_parallel(score_batches, range(0, len(table), step))
     score, rounding = np.hstack([np.empty((2, 0)), *parts])
     return score[: len(table)], rounding[: len(table)]
 

@@ -1,5 +1,8 @@
 """The networks, as Flax nnx modules."""
 
+from functools import cache
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,11 +54,17 @@ class Autoencoder(Perceptron):
 
 
 def _linear(weight: np.ndarray, bias: np.ndarray) -> nnx.Linear:
-    linear = nnx.Linear(*weight.shape, kernel_init=_blank, bias_init=_blank, rngs=nnx.Rngs(0))
+    linear = jax.tree.map(lambda leaf: leaf, _blank_linear(*weight.shape))
     linear.kernel = nnx.Param(jax.device_put(weight.astype(np.float32)))
     linear.bias = nnx.Param(jax.device_put(bias.astype(np.float32)))
     return linear
 
 
-def _blank(key: Array, shape: tuple[int, ...], dtype: type = np.float32) -> Array:
-    return jax.device_put(np.zeros(shape, dtype))
+@cache
+def _blank_linear(inputs: int, outputs: int) -> nnx.Linear:
+    """Build a layer without arrays, since even drawing a random key would compile a program."""
+    blank: dict[str, Any] = {
+        "kernel_init": nnx.initializers.zeros,
+        "bias_init": nnx.initializers.zeros,
+    }
+    return nnx.eval_shape(lambda: nnx.Linear(inputs, outputs, **blank, rngs=nnx.Rngs(0)))

@@ -1,7 +1,7 @@
 """`StandDA` as its users call it."""
 
-from copy import deepcopy
 import pickle
+from copy import deepcopy
 
 import joblib
 import numpy as np

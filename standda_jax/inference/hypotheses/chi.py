@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Int, Scalar
 
 from standda_jax.basics.checks import is_number_that
+from standda_jax.distributions.tails import beta_tails, chi_tails
 from standda_jax.inference.hypotheses.gaussian import GaussianTest, Table, contrast_of
-from standda_jax.inference.hypotheses.tails import beta_tails, chi_tails
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Status
 from standda_jax.inference.search.bounds import even_cells

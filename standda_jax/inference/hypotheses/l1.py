@@ -8,11 +8,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Int, Scalar
 
+from standda_jax.distributions.tails import Tails, log_normal_tail, log_normal_tail_from
 from standda_jax.inference.hypotheses.gaussian import GaussianTest, Table, contrast_of
-from standda_jax.inference.hypotheses.tails import log_normal_tail, log_normal_tail_from
 from standda_jax.inference.problem import Options
 from standda_jax.inference.search.bounds import even_cells
-from standda_jax.inference.search.line import Line, Tails
+from standda_jax.inference.search.line import Line
 
 
 def _normal_tails(origin: Scalar, t: Array) -> Tails:

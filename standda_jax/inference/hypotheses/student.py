@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from standda_jax.basics.checks import check_covariance, check_finite, is_covariance, is_number_that
 from standda_jax.distributions.conditional import lengths, whitening
+from standda_jax.distributions.tails import student_tails
 from standda_jax.inference.hypotheses.base import LineTest
-from standda_jax.inference.hypotheses.tails import student_tails
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.result import Status
 from standda_jax.inference.search.bounds import CELLS

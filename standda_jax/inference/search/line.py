@@ -9,16 +9,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from standda_jax.distributions.tails import log_between
 from standda_jax.inference.result import Status
 from standda_jax.inference.selection import Selection
 from standda_jax.kernels.xla import Lines
-
-
-class Tails(NamedTuple):
-    """The log of the null's mass on either side of a point, up to one constant."""
-
-    above: Array
-    below: Array | None  # inf from about the median on, where `above` keeps more digits
 
 
 class Line(NamedTuple):
@@ -77,23 +71,3 @@ class Truncation(NamedTuple):
         below, above = log_between(starts, ends)
         one, ok = jnp.array(1), jnp.array(Status.OK)
         return cls(below, above, jnp.stack([start, end]), 2 * one, one, ok)
-
-
-def log_difference(larger: Array, smaller: Array) -> Array:
-    """Return log(exp(larger) - exp(smaller)), or -inf where rounding has closed the gap."""
-    # XLA may fuse a product into the subtraction, which can then disagree with the comparison.
-    gap = jnp.minimum(smaller - larger, 0.0)
-    return jnp.where(smaller < larger, larger + jnp.log(-jnp.expm1(gap)), -jnp.inf)
-
-
-def log_between(start: Tails, end: Tails) -> Array:
-    """Return the log of the mass between two points."""
-    by_upper_tails = log_difference(start.above, end.above)
-    if start.below is None or end.below is None:
-        return by_upper_tails
-    return jnp.where(end.below < jnp.inf, log_difference(end.below, start.below), by_upper_tails)
-
-
-def log_share(part: Array, rest: Array) -> Array:
-    """Return log(exp(part) / (exp(part) + exp(rest))), exact also where it is nearly 0."""
-    return -jnp.logaddexp(0.0, rest - part)

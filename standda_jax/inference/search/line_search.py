@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
+from standda_jax.distributions.tails import Tails, log_between
 from standda_jax.inference.problem import Options
 from standda_jax.inference.result import Status, first_that_applies
 from standda_jax.inference.search.bounds import LineBounds, settle
-from standda_jax.inference.search.line import Line, Tails, Truncation, log_between
+from standda_jax.inference.search.line import Line, Truncation
 from standda_jax.inference.search.order import Scores, compare
 from standda_jax.network.forward import just_past, score_piece
 from standda_jax.network.model import Model

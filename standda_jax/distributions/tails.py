@@ -1,15 +1,13 @@
 """Normal, gamma and beta tails in log space. JAX's own underflow."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, gammaln, logsumexp, xlogy
 from jaxtyping import Array, Scalar
-
-from standda_jax.inference.search.line import Tails
 
 MAX_FRACTION_STEPS = 2000
 FRACTION_RTOL = 1e-15
@@ -18,6 +16,33 @@ TINY = 1e-300
 SERIES_FROM = 20.0
 SERIES_TERMS = 12
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+class Tails(NamedTuple):
+    """The log of the null's mass on either side of a point, up to one constant."""
+
+    above: Array
+    below: Array | None  # inf from about the median on, where `above` keeps more digits
+
+
+def log_difference(larger: Array, smaller: Array) -> Array:
+    """Return log(exp(larger) - exp(smaller)), or -inf where rounding has closed the gap."""
+    # XLA may fuse a product into the subtraction, which can then disagree with the comparison.
+    gap = jnp.minimum(smaller - larger, 0.0)
+    return jnp.where(smaller < larger, larger + jnp.log(-jnp.expm1(gap)), -jnp.inf)
+
+
+def log_between(start: Tails, end: Tails) -> Array:
+    """Return the log of the mass between two points."""
+    by_upper_tails = log_difference(start.above, end.above)
+    if start.below is None or end.below is None:
+        return by_upper_tails
+    return jnp.where(end.below < jnp.inf, log_difference(end.below, start.below), by_upper_tails)
+
+
+def log_share(part: Array, rest: Array) -> Array:
+    """Return log(exp(part) / (exp(part) + exp(rest))), exact also where it is nearly 0."""
+    return -jnp.logaddexp(0.0, rest - part)
 
 
 def log_mills_ratio(x: Array) -> Array:

@@ -7,9 +7,8 @@ import oracle
 import pytest
 from scipy.stats import chi
 
-from standda_jax.inference.hypotheses import tails
-from standda_jax.inference.hypotheses.tails import beta_tails, chi_tails
-from standda_jax.inference.search.line import log_difference, log_share
+from standda_jax.distributions import tails
+from standda_jax.distributions.tails import beta_tails, chi_tails, log_difference, log_share
 
 
 @pytest.fixture(autouse=True)
