@@ -32,7 +32,7 @@ OLD_NAMES = {
 
 
 def blank(kind: str | type) -> Any:
-    """An empty object of a public class of that name, or of a user's subclass."""
+    """Return an empty object of a public class of that name, or of a user's subclass."""
     return object.__new__(
         getattr(import_module("standda_jax"), kind) if isinstance(kind, str) else kind
     )
@@ -50,7 +50,7 @@ class OldModules(MetaPathFinder, Loader):
 
 
 def upgraded_detector(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a first release's detector, as the state of format version 1."""
+    """Return the attributes of a first release's detector, as the state of format version 1."""
     attributes = {name: value for name, value in state.items() if name != "_sklearn_version"}
     fitted = attributes.pop("_fitted", None)
     content = fitted and _content_of(*fitted)
@@ -80,7 +80,7 @@ def _content_of(prepared: Any, model: Any, health: Any, approximation: Any) -> d
 
 
 def upgraded_report(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a first release's report, as plain data of version 1."""
+    """Return the attributes of a first release's report, as plain data of version 1."""
     folds = [
         {
             "positions": fold.frame.index.to_numpy(),

@@ -2,8 +2,10 @@
 
 import doctest
 import re
+from functools import partial
 
 import api_reference
+import jax
 import pytest
 from support import ROOT
 
@@ -18,8 +20,12 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_the_pages_examples_run_and_print_what_they_show(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.filterwarnings("ignore:Cells are missing")
+def test_the_pages_examples_run_and_print_what_they_show(
+    page, tmp_path, monkeypatch, capsys, request
+):
     monkeypatch.chdir(tmp_path)
+    request.addfinalizer(partial(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64))
     names = {}
     for code, shown in examples(page):
         exec(code, names)

@@ -4,7 +4,7 @@ import notebook_runner
 import pytest
 from support import SMALL
 
-OVERRIDES = f"RUNS, STEPS, SETTINGS = 40, 30, {SMALL}"
+OVERRIDES = f"RUNS, MANY_RUNS, STEPS, SETTINGS = 40, 40, 30, {SMALL}"
 
 
 def outputs(notebook):

@@ -11,7 +11,7 @@ MAX_LINKS = 40
 
 
 def descriptor_of(path: Path) -> int | None:
-    """The open descriptor that a name such as /dev/stdout or /dev/fd/3 stands for."""
+    """Return the open descriptor that a name such as /dev/stdout or /dev/fd/3 stands for."""
     folders = {os.path.realpath(folder) for folder in ("/dev/fd", "/proc/self/fd")}
     for _ in range(MAX_LINKS):
         if path.name.isdecimal() and os.path.realpath(path.parent) in folders:

@@ -25,12 +25,12 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
 
 
 def is_share(value: Any) -> Any:
-    """Whether `value` lies in [0, 1]."""
+    """Say whether `value` lies in [0, 1]."""
     return (value >= 0) & (value <= 1)
 
 
 def is_number_that(holds: Callable[[Any], Any], value: Any) -> bool:
-    """Whether `value` is a single number for which `holds`, as far as that is known."""
+    """Say whether `value` is a single number for which `holds`, as far as that is known."""
     if np.ndim(value) != 0:
         return False
     return is_traced(value) or (np.asarray(value).dtype.kind in "fiu" and holds(np.asarray(value)))
@@ -43,7 +43,7 @@ def check_share(name: str, value: Any) -> None:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int, or an error."""
+    """Return `value` as an int, or an error."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
@@ -63,7 +63,7 @@ def check_finite(name: str, values: Any, gaps_allowed: bool = False) -> None:
 
 
 def _covariance_tests(matrix: Any, xp: Any) -> tuple[Any, Any]:
-    """Whether `matrix` is symmetric, and positive definite, whatever its columns' units."""
+    """Say whether `matrix` is symmetric, and positive definite, whatever its columns' units."""
     variance = xp.diagonal(matrix)
     scale = xp.sqrt(xp.where(variance > 0, variance, 1.0))
     correlation = matrix / scale / scale[:, None]
@@ -76,7 +76,7 @@ def _covariance_tests(matrix: Any, xp: Any) -> tuple[Any, Any]:
 
 
 def is_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """The compiled form of `check_covariance`."""
+    """Do `check_covariance` in compiled code."""
     symmetric, definite = _covariance_tests(matrix, jnp)
     return symmetric & definite
 

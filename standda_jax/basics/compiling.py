@@ -104,7 +104,7 @@ class Program:
 
 
 def _load(name: str) -> Any:
-    """The stored executable, or None. Whatever is wrong with the cache may cost time only."""
+    """Load the stored executable, if any. A fault of the cache may cost time only."""
     try:
         if default_device() is not None or not (stored := disk_cache.read(name)):
             return None

@@ -41,7 +41,7 @@ def use_cache(folder: str | os.PathLike[str] | bool = True) -> None:
 
 
 def is_on() -> bool:
-    """Whether there is a folder that nobody else can write to. It is made if need be."""
+    """Say whether there is a folder that nobody else can write to. It is made if need be."""
     if _folder is None:
         return False
     _folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -54,7 +54,7 @@ def _is_private(path: Path) -> bool:
 
 
 def read(name: str) -> bytes | None:
-    """The entry of this name, if there is a sound one."""
+    """Return the entry of this name, if there is a sound one."""
     if not is_on() or not (path := _path_of(name)).is_file() or not _is_private(path):
         return None
     stored = path.read_bytes()

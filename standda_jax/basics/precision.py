@@ -14,24 +14,24 @@ LARGEST_VALUE = 1e300
 
 
 def is_traced(value: Any) -> bool:
-    """Whether any leaf of `value` is a placeholder of `jit`, `vmap` or the like."""
+    """Say whether any leaf of `value` is a placeholder of `jit`, `vmap` or the like."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def x64_is_on() -> bool:
-    """Whether JAX keeps 64-bit types at this point of the program."""
+    """Say whether JAX keeps 64-bit types at this point of the program."""
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def _holds_tracers(values: Any) -> bool:
-    """A list that `jit` was given has them throughout, so a long one needs no scan."""
+    """Look at the first entry only: a list that `jit` was given has tracers throughout."""
     while isinstance(values, list | tuple) and values:
         values = values[0]
     return isinstance(values, jax.core.Tracer)
 
 
 def as_float64(values: Any, name: str) -> Any:
-    """`values` as a float64 array: NumPy's, unless JAX holds it in full precision already."""
+    """Convert to a float64 array of NumPy's, unless JAX holds it in full precision already."""
     if _holds_tracers(values):
         # With x64 off there is no float64 to cast to; `require_float64` refuses that case.
         return jax.numpy.asarray(values).astype(float)
@@ -56,7 +56,7 @@ def as_float64(values: Any, name: str) -> Any:
 
 
 def in_trace(arguments: Any) -> bool:
-    """Whether a call with these arguments is inside a caller's `jit`, `vmap` or the like."""
+    """Say whether a call with these arguments is inside a caller's `jit`, `vmap` or the like."""
     # Under jit even a constant is traced, which reveals a call that closes over all its data.
     return is_traced(arguments) or is_traced(jax.lax.iota(np.int32, 1))
 

@@ -8,7 +8,7 @@ BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 
 
 def progress_bar(label: str, shown: bool, total: float = 1.0, delay: float = 0.0) -> tqdm:
-    """A bar on standard error, which appears after `delay` seconds and leaves no trace."""
+    """Return a bar on standard error, which appears after `delay` seconds and leaves no trace."""
     return tqdm(
         desc=label,
         # A sum of shares may round to a little over one, which tqdm warns of.

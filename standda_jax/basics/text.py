@@ -10,14 +10,14 @@ WIDTH = 80
 
 
 def listed(names: Iterable[Any]) -> str:
-    """Names for a message, cut short if there are many."""
+    """List names for a message, cut short if there are many."""
     shown = [repr(name) for name in names]
     rest = len(shown) - MAX_LISTED
     return ", ".join(shown[:MAX_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def inert(value: Any) -> str:
-    """A user's text with control characters spelled out, so that none moves or colours the rest."""
+    """Spell out control characters, so that a user's text cannot move or colour the rest."""
     return "".join(ascii(letter)[1:-1] if _is_control(letter) else letter for letter in str(value))
 
 
@@ -35,5 +35,5 @@ def _is_control(letter: str) -> bool:
 
 
 def paragraph(text: str) -> str:
-    """`text`, wrapped."""
+    """Return `text`, wrapped."""
     return textwrap.fill(inert(text), WIDTH, break_on_hyphens=False)

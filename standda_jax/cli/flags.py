@@ -27,7 +27,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """The options. An estimator's parameter is None unless its flag is given."""
+    """Return the options. An estimator's parameter is None unless its flag is given."""
     parser = _Parser(
         prog="standda",
         description="Find anomalous rows in a small table with the help of a larger, shifted "

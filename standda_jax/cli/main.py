@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _collect_garbage_rarely() -> None:
-    """For a process of our own. Scanning the imports' objects is a sixth of a short run."""
+    """Spare our own process the scanning of the imports' objects, a sixth of a short run."""
     gc.set_threshold(OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)
 

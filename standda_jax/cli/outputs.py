@@ -58,7 +58,7 @@ def _is_same_file(one: Path, other: Path) -> bool:
 
 
 def files_of(options: Namespace, tables: Loaded) -> dict[str, str]:
-    """What a report's page records of the command's input."""
+    """Say what a report's page records of the command's input."""
     names = {"source": "Source", "target": "Target", "calibration": "Calibration rows"}
     names |= {"model": "Saved detector", "extractor": "Extractor", "autoencoder": "Autoencoder"}
     paths = {name: getattr(options, name, None) for name in names}

@@ -30,12 +30,12 @@ def checksum(table: pd.DataFrame) -> str:
 
 
 def cache_folder() -> Path:
-    """Where downloads are kept."""
+    """Return where downloads are kept."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "standda-jax"
 
 
 def load_table(table: PublicTable, folder: Folder) -> pd.DataFrame:
-    """From `folder` if one is given. Otherwise from the cache, after a download if need be."""
+    """Load from `folder` if one is given, and else from the cache, downloading if need be."""
     if folder is not None:
         places = Path(folder), Path(folder) / table.name
         for path in (place / file for place in places for file in table.files):

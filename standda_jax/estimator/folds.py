@@ -50,7 +50,7 @@ def _deal(
     rng: np.random.Generator,
     together: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`parts_for` gets the number of copies of each of a table's distinct rows, shuffled."""
+    """Deal rows out by `parts_for`, which gets the copies of each distinct row, shuffled."""
     rows = np.vstack([source, target])
     # Kept together, the copies of a common record would leave the other parts nearly empty.
     alone = np.append(is_common(source), is_common(target)) | (not together)

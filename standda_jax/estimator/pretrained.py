@@ -23,7 +23,7 @@ class Pretrained(NamedTuple):
 
     @classmethod
     def read(cls, params: Parameters, width: int) -> "Pretrained | None":
-        """For rows of this width. None if the estimator is to train networks of its own."""
+        """Read the networks for rows of this width, unless the estimator is to train its own."""
         if params.autoencoder is None:
             for name in ("extractor", "approximate", "input_shape", "output"):
                 if getattr(params, name) is not None:
@@ -44,7 +44,7 @@ class Pretrained(NamedTuple):
         return cls(first, second, params.error, params.approximate)
 
     def adopt(self, fitted: Fitted, source: np.ndarray, target: np.ndarray) -> Fitted:
-        """`fitted` with these networks. The rows are its scaled training rows."""
+        """Return `fitted` with these networks. The rows are its scaled training rows."""
         model = Model(self.extractor.layers, self.autoencoder.layers, error=self.error)
         check_widths(model, target.shape[1])
         replaced = tuple(dict.fromkeys(self.extractor.replaced + self.autoencoder.replaced))

@@ -51,7 +51,7 @@ def save_detector(path: str | os.PathLike[str], params: dict[str, Any], fitted: 
 
 
 def load_detector(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Fitted]:
-    """The estimator's parameters, and what it had learnt."""
+    """Return the estimator's parameters, and what it had learnt."""
     content = read_container(path)
     try:
         fitted = _decode(content)
@@ -64,7 +64,7 @@ def load_detector(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Fitted]
 
 
 def pickled_state(detector: Parameters) -> dict[str, Any]:
-    """A file's content, but that the user's own objects stay as they are."""
+    """Return a file's content, but that the user's own objects stay as they are."""
     attributes = {name: value for name, value in vars(detector).items() if name not in DERIVED}
     given = {name: attributes.pop(name) for name in NETWORKS if _is_layers(attributes[name])}
     fitted = getattr(detector, "_fitted", None)
@@ -77,7 +77,7 @@ def pickled_state(detector: Parameters) -> dict[str, Any]:
 
 
 def unpickled_state(state: dict[str, Any]) -> tuple[dict[str, Any], Fitted | None]:
-    """The estimator's attributes, and what it had learnt."""
+    """Return the estimator's attributes, and what it had learnt."""
     if "format_version" not in state:
         state = upgraded_detector(state)
     check_version("The pickle", state["format_version"])

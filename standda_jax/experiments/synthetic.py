@@ -92,7 +92,7 @@ def _collect(
 def _runs(
     detector: StandDA, draw: Callable[[], Domains], rng: np.random.Generator
 ) -> Iterator[dict[str, float]]:
-    """Each method's p-value for one flagged row of one data set after another."""
+    """Return each method's p-value for one flagged row of one data set after another."""
     fruitless = 0
     while fruitless < MAX_FRUITLESS_DRAWS:
         data = draw()

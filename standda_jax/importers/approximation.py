@@ -51,20 +51,20 @@ def approximate_curve(curve: Curve, tolerance: float) -> PiecewiseLinear:
 
 
 def on_lines(layer: PiecewiseLinear, units: np.ndarray) -> np.ndarray:
-    """What the layer is meant to give, in NumPy."""
+    """Compute in NumPy what the layer is meant to give."""
     beyond = units - units.clip(layer.knots[0], layer.knots[-1])
     slopes = np.where(beyond < 0, layer.left, layer.right)
     return np.interp(units, layer.knots, layer.values) + beyond * slopes
 
 
 def _straight_until(offsets: np.ndarray, allowed: float) -> int:
-    """The last index up to which all `offsets` are within `allowed` of one another."""
+    """Return the last index up to which all `offsets` are within `allowed` of one another."""
     spread = np.maximum.accumulate(offsets) - np.minimum.accumulate(offsets)
     return int((spread <= allowed).sum()) - 1
 
 
 def _reach(points: np.ndarray, heights: np.ndarray, start: int, last: int, allowed: float) -> int:
-    """An index far past `start` whose chord stays within `allowed` of the curve."""
+    """Return an index far past `start` whose chord stays within `allowed` of the curve."""
 
     def strays(stop: int) -> bool:
         ends, inside = [start, stop], slice(start, stop)

@@ -47,7 +47,7 @@ class _Affine(NamedTuple):
         return picks
 
     def order(self) -> np.ndarray | None:
-        """The same, if it only reorders."""
+        """Return the order of the units, if this only reorders them."""
         picks = self.picks()
         is_whole = picks is not None and np.array_equal(
             np.sort(picks), np.arange(self.matrix.shape[0])
@@ -80,7 +80,7 @@ class Lowering:
         self.replaced: dict[Curve, PiecewiseLinear] = {}
 
     def layers(self, steps: Sequence[Step]) -> list[Layer]:
-        """Each scaling or move becomes part of a layer beside it, where that is cheap."""
+        """Make each scaling or move part of a layer beside it, where that is cheap."""
         return _finished(*self._lower(steps, None))
 
     def _lower(self, steps: Sequence[Step], held: _Affine | None) -> tuple[list[Layer], Any]:
@@ -158,7 +158,7 @@ def _scale_last(layers: list[Layer], scale: np.ndarray, shift: np.ndarray) -> bo
 
 
 def _joined(layers: list[Layer], held: _Affine | None, later: _Affine) -> _Affine:
-    """Both as one; or `later` alone, with `held` added to `layers`."""
+    """Return both as one; or `later` alone, with `held` added to `layers`."""
     if held is None:
         return later
     entries = np.diff(held.matrix.tocsc().indptr) @ np.diff(later.matrix.indptr).astype(float)

@@ -13,12 +13,12 @@ SELU_ALPHA, SELU_SCALE = 1.6732632423543772, 1.0507009873554805
 
 
 def relu(signal: Signal) -> Signal:
-    """`max(x, 0)`."""
+    """Return `max(x, 0)`."""
     return clip(signal, 0.0)
 
 
 def leaky_relu(signal: Signal, slope: Any) -> Signal:
-    """With one slope, or as PReLU with one per unit."""
+    """Apply a leaky ReLU with one slope, or a PReLU with one for each unit."""
     slopes = signal.per_unit(slope)
     return signal.curved(lambda x: np.where(x > 0, x, slopes * x), 0.0)
 
@@ -33,12 +33,12 @@ def clip(signal: Signal, low: Any = None, high: Any = None) -> Signal:
 
 
 def hard_sigmoid(signal: Signal, slope: float = 1 / 6, offset: float = 0.5) -> Signal:
-    """`slope * x + offset`, kept between 0 and 1."""
+    """Return `slope * x + offset`, kept between 0 and 1."""
     return clip(signal.scaled(slope, offset), 0.0, 1.0)
 
 
 def absolute(signal: Signal) -> Signal:
-    """`|x|`."""
+    """Return `|x|`."""
     return signal.curved(np.abs, 0.0)
 
 
@@ -63,12 +63,12 @@ def gelu(signal: Signal, by_tanh: bool) -> Signal:
 
 
 def softplus(signal: Signal, sharpness: float = 1.0) -> Signal:
-    """`log(1 + exp(sharpness * x)) / sharpness`."""
+    """Return `log(1 + exp(sharpness * x)) / sharpness`."""
     return signal.curved(lambda x: np.logaddexp(0, sharpness * x) / sharpness, smooth="softplus")
 
 
 def power(signal: Any, exponent: Any) -> Signal:
-    """`x ** exponent`, as GELU has it when it is written out."""
+    """Return `x ** exponent`, as GELU has it when it is written out."""
     if is_recorded(exponent) or not isinstance(signal, Signal):
         raise Unsupported("a power")
     number = signal.number(exponent)
@@ -90,7 +90,7 @@ expm1 = _smooth("expm1", np.expm1)
 def batch_norm(
     signal: Signal, mean: Any, variance: Any, gain: Any, offset: Any, epsilon: float, axis: int = 1
 ) -> Signal:
-    """With stored statistics, which run along `axis`. Axis 0 is that of the rows."""
+    """Normalise with stored statistics, which run along `axis`. Axis 0 is the rows'."""
     shape = [1] * (len(signal.shape) + 1)
     shape[axis] = -1
 

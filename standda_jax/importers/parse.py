@@ -129,7 +129,7 @@ def compare_scores(
 def original_scores(
     extract: Function, rebuild: Function, model: Model, rows: np.ndarray
 ) -> np.ndarray:
-    """The scores by the original networks, with the error that `model` uses."""
+    """Return the scores by the original networks, with the error that `model` uses."""
     scores = []
     for start in range(0, len(rows), batch := rows_per_batch(rows.shape[1])):
         features = extract(rows[start : start + batch])
@@ -139,7 +139,7 @@ def original_scores(
 
 
 def request_for(input_shape: Any, output: Any) -> Request:
-    """The two arguments of `parse_network`, checked."""
+    """Return the two arguments of `parse_network`, checked."""
     if isinstance(output, bool) or not isinstance(output, Integral | str | None):
         raise ValueError(f"output must be a position or a name, not {output!r}.")
     if input_shape is not None:
@@ -149,7 +149,7 @@ def request_for(input_shape: Any, output: Any) -> Request:
 
 
 def after(request: Request, extractor: Any, features: Shape | None) -> Request:
-    """The request for the autoencoder. `features` is the extractor's output shape, if known."""
+    """Make the autoencoder's request. `features` is the extractor's output shape, if known."""
     if features is not None:
         return Request(None, request.output, features)
     # A list of layers has no shapes, so the stated one is still the first.
@@ -192,7 +192,7 @@ def read_network(network: Any, tolerance: float | None, request: Request) -> Par
 
 
 def _trace(network: Any, request: Request) -> Traced | Sequence[Layer]:
-    """A framework that the user has not imported cannot have made `network`."""
+    """Pick the importer. A framework that is not imported cannot have made `network`."""
 
     def is_from(package: str, name: str) -> bool:
         return isinstance(network, getattr(sys.modules.get(package), name, ()))
@@ -228,7 +228,7 @@ def _trace(network: Any, request: Request) -> Traced | Sequence[Layer]:
 
 
 def _original_of(network: Traced | Sequence[Layer]) -> Function:
-    """A function from tables to flat tables, in float64."""
+    """Return a function from tables to flat tables, in float64."""
 
     def function(rows: np.ndarray) -> np.ndarray:
         if isinstance(network, Traced):
@@ -250,7 +250,7 @@ def _check_on_probe(
     original: Function,
     width: int,
 ) -> None:
-    """With approximations in two halves: the original to the steps, and those to the layers."""
+    """Compare with the original. Approximations are checked to the steps, and from them."""
     if replaced:
         _compare(partial(run, steps), original, width)
         lines = {curve: partial(on_lines, layer) for curve, layer in replaced.items()}

@@ -42,7 +42,7 @@ class Refused:
 
 
 def refusal(place: str, operation: Unsupported) -> Refused:
-    """What to tell the user, should it come to that."""
+    """Say what to tell the user, should it come to that."""
     if str(operation) == RANDOM:
         return Refused(
             f"{place} applies {RANDOM}: its sampling leads to the output, and a p-value needs a "
@@ -82,11 +82,11 @@ class Signal:
         return math.prod(self.shape)
 
     def then(self, step: Step) -> "Signal":
-        """One step more, which keeps the shape."""
+        """Add a step that keeps the shape."""
         return Signal(self.shape, (*self.steps, step))
 
     def per_unit(self, constant: Any) -> np.ndarray:
-        """A constant that is broadcast against this: one number, or one per unit."""
+        """Return a constant that is broadcast against this: one number, or one per unit."""
         values = np.asarray(constant, dtype=np.float64)
         if values.ndim == len(self.shape) + 1:
             if not np.array_equal(values, np.broadcast_to(values[0], values.shape), equal_nan=True):
@@ -99,17 +99,17 @@ class Signal:
         return values[0] if (values == values[0]).all() else values.copy()
 
     def number(self, constant: Any) -> float:
-        """A constant that all units share."""
+        """Return a constant that all units share."""
         if np.ndim(value := self.per_unit(constant)):
             raise Unsupported("a threshold that differs from unit to unit")
         return float(value)
 
     def scaled(self, scale: Any = 1.0, shift: Any = 0.0) -> "Signal":
-        """`self * scale + shift`."""
+        """Return `self * scale + shift`."""
         return self.then(Scale(self.per_unit(scale), self.per_unit(shift), self.width))
 
     def curved(self, function: Function, *kinks: float, smooth: str = "") -> "Signal":
-        """`function` of each unit; see `Curve`."""
+        """Return `function` of each unit; see `Curve`."""
         return self.then(Curve(function, kinks, smooth, _place.get()))
 
     @property
@@ -118,17 +118,17 @@ class Signal:
         return np.arange(self.width).reshape(self.shape)
 
     def mixed(self, matrix: Any, shape: Sequence[int]) -> "Signal":
-        """The flattened row times a sparse matrix."""
+        """Return the flattened row times a sparse matrix."""
         return Signal(tuple(shape), (*self.steps, Mix(sparse.csr_array(matrix))))
 
     def picked(self, units: np.ndarray) -> "Signal":
-        """These of `self.units`, in their shape. One that is below zero gives zero."""
+        """Return these of `self.units`, in their shape. One that is below zero gives zero."""
         if np.array_equal(units.ravel(), np.arange(self.width)):
             return self.reshaped(units.shape)
         return self.mixed(picker(units, self.width), units.shape)
 
     def reshaped(self, shape: Sequence[int]) -> "Signal":
-        """With another shape for each row."""
+        """Give each row another shape."""
         if math.prod(shape) != self.width:
             raise Unsupported("a reshape that mixes rows")
         return Signal(tuple(shape), self.steps)
@@ -144,19 +144,19 @@ class Comparison:
 
 
 def picker(units: np.ndarray, width: int) -> sparse.csr_array:
-    """The matrix of `Signal.picked`."""
+    """Return the matrix of `Signal.picked`."""
     (places,) = np.nonzero(units.ravel() >= 0)
     entries = np.ones(len(places)), (units.ravel()[places], places)
     return sparse.csr_array(entries, shape=(width, units.size))
 
 
 def is_recorded(value: Any) -> bool:
-    """Whether `value` depends on the rows."""
+    """Say whether `value` depends on the rows."""
     return isinstance(value, Signal | Comparison | Refused)
 
 
 def matmul(signal: Any, weight: Any) -> Signal:
-    """`signal @ weight`."""
+    """Return `signal @ weight`."""
     if is_recorded(weight) or not isinstance(signal, Signal):
         raise Unsupported("a matrix product with the rows on its right, as in attention")
     weight = np.array(weight, dtype=np.float64)
@@ -169,7 +169,7 @@ def matmul(signal: Any, weight: Any) -> Signal:
 
 
 def add(first: Any, second: Any) -> Signal:
-    """`first + second`. Here and below, one of them may be a constant."""
+    """Return `first + second`. Here and below, one of them may be a constant."""
     signal, other = _signal_first(first, second)
     if not isinstance(other, Signal):
         return signal.scaled(shift=other)
@@ -180,19 +180,19 @@ def add(first: Any, second: Any) -> Signal:
 
 
 def subtract(first: Any, second: Any) -> Signal:
-    """`first - second`."""
+    """Return `first - second`."""
     return add(first, times(second, -1.0))
 
 
 def times(value: Any, factor: float) -> Any:
-    """A signal or a constant, times a number."""
+    """Return a signal or a constant, times a number."""
     if not is_recorded(value):
         return factor * np.asarray(value, dtype=np.float64)
     return value if factor == 1 else multiply(value, factor)
 
 
 def multiply(first: Any, second: Any) -> Signal:
-    """`first * second`."""
+    """Return `first * second`."""
     signal, other = _signal_first(first, second)
     if not isinstance(other, Signal):
         return signal.scaled(scale=other)
@@ -203,14 +203,14 @@ def multiply(first: Any, second: Any) -> Signal:
 
 
 def divide(first: Any, second: Any) -> Signal:
-    """`first / second`."""
+    """Return `first / second`."""
     if is_recorded(second):
         raise Unsupported("a division by values that depend on the rows")
     return multiply(first, 1 / np.asarray(second, dtype=np.float64))
 
 
 def maximum(first: Any, second: Any) -> Signal:
-    """The greater of the two."""
+    """Return the greater of the two."""
     signal, other = _signal_first(first, second)
     if isinstance(other, Signal) or np.ndim(signal.per_unit(other)):
         return add(maximum(subtract(signal, other), 0.0), other)
@@ -219,7 +219,7 @@ def maximum(first: Any, second: Any) -> Signal:
 
 
 def minimum(first: Any, second: Any) -> Signal:
-    """The lesser of the two."""
+    """Return the lesser of the two."""
     signal, other = _signal_first(first, second)
     if isinstance(other, Signal) or np.ndim(signal.per_unit(other)):
         return subtract(other, maximum(subtract(other, signal), 0.0))
@@ -228,7 +228,7 @@ def minimum(first: Any, second: Any) -> Signal:
 
 
 def greater(first: Any, second: Any) -> Comparison:
-    """`first > second`. Equality has no say, as `where` must be continuous."""
+    """Return `first > second`. Equality has no say, as `where` must be continuous."""
     signal, other = _signal_first(first, second)
     if isinstance(other, Signal):
         raise Unsupported("a comparison of two branches")
@@ -236,12 +236,12 @@ def greater(first: Any, second: Any) -> Comparison:
 
 
 def less(first: Any, second: Any) -> Comparison:
-    """`first < second`."""
+    """Return `first < second`."""
     return greater(second, first)
 
 
 def where(condition: Any, chosen: Any, otherwise: Any) -> Signal:
-    """`chosen` or `otherwise`: two functions of the compared units that meet at the threshold."""
+    """Choose between two functions of the compared units that meet at the threshold."""
     if not isinstance(condition, Comparison):
         raise Unsupported("a mask")
     signal, threshold = condition.signal, condition.threshold
@@ -278,7 +278,7 @@ def _signal_first(first: Any, second: Any) -> tuple[Signal, Any]:
 
 
 def _fork(first: Signal, second: Signal) -> tuple[Signal, tuple[Path, Path]]:
-    """The steps that both share, and each one's own."""
+    """Return the steps that both share, and each one's own."""
     if first.shape != second.shape:
         raise Unsupported(f"an operation on branches of shapes {first.shape} and {second.shape}")
     pairs = list(zip(first.steps, second.steps, strict=False))
@@ -287,7 +287,7 @@ def _fork(first: Signal, second: Signal) -> tuple[Signal, tuple[Path, Path]]:
 
 
 def _path_from(signal: Signal, value: Any) -> Path:
-    """The steps from `signal` to `value`, each unit by itself."""
+    """Return the steps from `signal` to `value`, each unit by itself."""
     if not is_recorded(value):
         return (Scale(np.zeros(()), signal.per_unit(value), signal.width),)
     rest, path = _fork(signal, _signal_first(value, None)[0])[1]
@@ -303,13 +303,13 @@ def _kinks_of(path: Path) -> tuple[float, ...]:
 
 
 def _smooth_part(paths: Sequence[Path]) -> str:
-    """The name of the last smooth curve on these paths, if there is one."""
+    """Return the name of the last smooth curve on these paths, if there is one."""
     names = [step.smooth for path in paths for step in path if isinstance(step, Curve)]
     return next(filter(None, reversed(names)), "")
 
 
 def _are_one_curve(paths: Sequence[Path]) -> bool:
-    """Whether each unit goes through the same function by itself."""
+    """Say whether each unit goes through the same function by itself."""
     steps = [step for path in paths for step in path]
     return all(isinstance(step, Scale | Curve) for step in steps) and all(
         run(path, np.ones(())).ndim == 0 for path in paths

@@ -24,7 +24,7 @@ MIXES_ROWS = "'{}' in a way that mixes rows"
 def moved(
     name: str, move: Callable[[list[np.ndarray]], Any], signals: Sequence[Signal], rows: int
 ) -> list[Signal]:
-    """The outputs of an operation that only moves, copies or pads values.
+    """Return the outputs of an operation that only moves, copies or pads values.
 
     `move` is the framework's own. Given numbered units, it shows where each one goes, so none of
     its options has to be known here.
@@ -62,7 +62,7 @@ def moved(
 
 
 def along(signal: Signal, axis: int, matrix: np.ndarray) -> Signal:
-    """Times `matrix`, inputs x outputs, along one axis."""
+    """Multiply by `matrix`, inputs x outputs, along one axis."""
     if np.array_equal(matrix, np.eye(len(matrix))):
         return signal
     before, after = signal.shape[: axis - 1], signal.shape[axis:]
@@ -94,7 +94,7 @@ def einsum(equation: str, signal: Any, kernel: Any) -> Signal:
 
 
 def separable(signal: Signal, function: Callable[[np.ndarray], Any], axes: Sequence[int]) -> Signal:
-    """Resizing, or average pooling: linear, and along each of `axes` by itself.
+    """Apply a resizing or an average pooling, which is linear along each of `axes`.
 
     `function` is the framework's own, for any number of rows and any size of the other axes. Its
     matrices are read off its outputs.
@@ -124,7 +124,7 @@ def _own_axes(signal: Signal, axes: Any, name: str) -> list[int]:
 
 
 def reduced(signal: Signal, name: str, axes: Any, keep: bool) -> Signal:
-    """The "sum", "mean" or "max" over `axes`, also under a name that ends so."""
+    """Return the "sum", "mean" or "max" over `axes`, also under a name that ends so."""
     axes = _own_axes(signal, axes, name)
     sizes = list(enumerate(signal.shape, start=1))
     shape = [1 if axis in axes else size for axis, size in sizes if keep or axis not in axes]
@@ -139,14 +139,14 @@ def reduced(signal: Signal, name: str, axes: Any, keep: bool) -> Signal:
 
 
 def _summed(signal: Signal, table: np.ndarray, divisors: Any) -> Signal:
-    """For each line of the table, the sum of its units over its divisor."""
+    """Sum the units of each line of the table, and divide by its divisor."""
     lines, taps = np.nonzero(table >= 0)
     entries = 1 / np.broadcast_to(divisors, len(table))[lines], (table[lines, taps], lines)
     return signal.mixed(sparse.coo_array(entries, shape=(signal.width, len(table))), [len(table)])
 
 
 def _greatest(signal: Signal, table: np.ndarray) -> Signal:
-    """For each line of the table, by a knock-out of pairs: max(a, b) = a + relu(b - a)."""
+    """Take each line's maximum, by a knock-out of pairs: max(a, b) = a + relu(b - a)."""
     if (table.max(axis=1) < 0).any():
         raise Unsupported("max pooling with a window that holds only padding")
     table = np.where(table < 0, table.max(axis=1, keepdims=True), table)
@@ -162,7 +162,7 @@ def _greatest(signal: Signal, table: np.ndarray) -> Signal:
 def window(
     size: int, taps: int, stride: int, dilation: int, padding: Sequence[int], spacing: int = 1
 ) -> np.ndarray:
-    """Along one axis, the position that each output reads with each tap, or `NOTHING`.
+    """List the position that each output reads with each tap, or `NOTHING`, along one axis.
 
     `spacing` spreads the input out before it is padded, as a transposed convolution does.
     """
@@ -174,13 +174,13 @@ def window(
 
 
 def same_padding(size: int, taps: int, stride: int, dilation: int = 1) -> tuple[int, int]:
-    """What gives ceil(size / stride) outputs. An odd one goes at the end."""
+    """Return the padding that gives ceil(size / stride) outputs. An odd one goes at the end."""
     total = max((-(-size // stride) - 1) * stride + (taps - 1) * dilation + 1 - size, 0)
     return total // 2, total - total // 2
 
 
 def _channels_last(signal: Signal, first: bool, windows: Sequence[np.ndarray]) -> tuple[Any, ...]:
-    """The signal so; and for each position of the output, the positions in its window."""
+    """Put the channels last, and list the positions in each output's window."""
     if first:
         signal = signal.picked(np.moveaxis(signal.units, 0, -1))
     reads = np.zeros((1, 1), dtype=int)
@@ -210,7 +210,7 @@ def convolved(
 
 
 def transposed_kernel(weight: Any, groups: int) -> np.ndarray:
-    """For `convolved`, from inputs x a group's outputs x taps, as PyTorch and ONNX store it."""
+    """Rearrange PyTorch's and ONNX's inputs x a group's outputs x taps for `convolved`."""
     inputs, wide, *taps = weight.shape
     grouped = np.reshape(weight, (groups, inputs // groups, wide, -1))[..., ::-1]
     return grouped.transpose(3, 1, 0, 2).reshape(*taps, inputs // groups, groups * wide)
@@ -219,7 +219,7 @@ def transposed_kernel(weight: Any, groups: int) -> np.ndarray:
 def pooled(
     signal: Signal, windows: Sequence[np.ndarray], channels_first: bool, divisors: Any = None
 ) -> Signal:
-    """Each window's greatest value; or if there are `divisors`, its sum over its own divisor."""
+    """Take each window's greatest value, or with `divisors` its sum over its divisor."""
     signal, reads = _channels_last(signal, channels_first, windows)
     channels = signal.shape[-1]
     units = reads[:, None] * channels + np.arange(channels)[:, None]
@@ -231,5 +231,5 @@ def pooled(
 
 
 def real_taps(windows: Sequence[np.ndarray]) -> np.ndarray:
-    """For each position of the output, how many of its taps are no padding."""
+    """Count the taps that are no padding, for each position of the output."""
     return reduce(np.multiply.outer, [(own >= 0).sum(axis=1) for own in windows])

@@ -85,7 +85,7 @@ Step = Product | Scale | Curve | Sum | Mix | Convolve
 def run(
     steps: Sequence[Step], rows: np.ndarray, instead: Mapping[Any, Function] | None = None
 ) -> np.ndarray:
-    """The steps' output. `instead` has functions that take the place of some of them."""
+    """Return the steps' output. `instead` has functions that take the place of some of them."""
     for step in steps:
         if isinstance(step, Sum):
             rows = run(step.first, rows, instead) + run(step.second, rows, instead)
@@ -95,7 +95,7 @@ def run(
 
 
 def treat_units_alike(steps: Sequence[Step]) -> bool:
-    """Whether each unit goes through the same function by itself."""
+    """Say whether each unit goes through the same function by itself."""
     return all(
         treat_units_alike(step.first + step.second)
         if isinstance(step, Sum)
@@ -105,7 +105,7 @@ def treat_units_alike(steps: Sequence[Step]) -> bool:
 
 
 def count_steps(steps: Sequence[Step], limit: int) -> int:
-    """How many steps there are, inside sums too. The count stops once it is past `limit`."""
+    """Return how many steps there are, inside sums too. The count stops once it is past `limit`."""
     count, pending = 0, list(steps)
     while pending and count <= limit:
         count, step = count + 1, pending.pop()

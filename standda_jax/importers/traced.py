@@ -50,7 +50,7 @@ class Traced(NamedTuple):
 
 
 def chosen_output(outputs: Any, choice: int | str | None) -> Any:
-    """One of the things that a network returns."""
+    """Pick one of the things that a network returns."""
     if hasattr(outputs, "_asdict"):
         outputs = outputs._asdict()
     if not isinstance(outputs, Mapping):
@@ -70,7 +70,7 @@ def chosen_output(outputs: Any, choice: int | str | None) -> Any:
 
 
 def signal_of(output: Any, advice: str = "") -> Signal:
-    """A network's chosen output, or the error that stands in its way."""
+    """Return a network's chosen output, or the error that stands in its way."""
     if isinstance(output, Refused):
         raise ValueError(f"{output.message} {advice}".rstrip())
     if not isinstance(output, Signal):
@@ -79,7 +79,7 @@ def signal_of(output: Any, advice: str = "") -> Signal:
 
 
 def recorded(place: str, operands: Any, record: Callable[[], Any]) -> Any:
-    """What `record` gives; or a `Refused`, if it or one of the `operands` has no layers here."""
+    """Call `record`, or return a `Refused` if it or an operand has no layers here."""
     refused = [x for x in _flattened(operands) if isinstance(x, Refused)]
     if refused:
         return max(refused, key=lambda each: each.is_random)
@@ -99,14 +99,14 @@ def _flattened(values: Any) -> Iterator[Any]:
 
 
 def any_recorded(values: Iterable[Any]) -> bool:
-    """Whether any of `values`, or of the lists among them, depends on the rows."""
+    """Say whether any of `values`, or of the lists among them, depends on the rows."""
     return any(map(is_recorded, _flattened(list(values))))
 
 
 def apply_move(
     name: str, move: Callable[..., Any], operands: Sequence[Any], rows: int
 ) -> list[Signal]:
-    """`moved`, for a `move` that takes all the operands, with arrays in place of the signals."""
+    """Call `moved` for a `move` that takes all operands, with arrays in place of signals."""
     signals = [x for x in _flattened(operands) if is_recorded(x)]
     if not all(isinstance(signal, Signal) for signal in signals):
         raise Unsupported(f"'{name}' to a comparison")
@@ -149,7 +149,7 @@ def full_precision() -> Iterator[None]:
 
 
 def apply_rule(rules: dict[str, Callable[..., Any]], name: str, *args: Any, **kwargs: Any) -> Any:
-    """The importer's rule for the operation called `name`."""
+    """Apply the importer's rule for the operation called `name`."""
     if name not in rules:
         raise Unsupported(f"'{name}'")
     try:
@@ -160,14 +160,14 @@ def apply_rule(rules: dict[str, Callable[..., Any]], name: str, *args: Any, **kw
 
 
 def unchanged(signal: Any, *_: Any, **__: Any) -> Any:
-    """The rule of an operation that leaves the values as they are."""
+    """Serve as the rule of an operation that leaves the values as they are."""
     return signal
 
 
 def find_shape(
     request: Request, widths: Iterable[int], attempt: Callable[[np.ndarray], object]
 ) -> tuple[Shape, bool]:
-    """The first shape of a row that `attempt` takes, and whether it is a mere guess.
+    """Return the first shape of a row that `attempt` takes, and whether it is a mere guess.
 
     A module states none, but its arrays have the `widths`.
     """
@@ -189,7 +189,7 @@ def find_shape(
 
 
 def import_extra(name: str) -> Any:
-    """An optional package, whose extra has the same name."""
+    """Return an optional package, whose extra has the same name."""
     try:
         return import_module(name)
     except ImportError as error:
@@ -200,7 +200,7 @@ def import_extra(name: str) -> Any:
 
 
 def settled_shape(stated: Shape, request: Request) -> Shape:
-    """The shape that a network states, which the user's must not contradict."""
+    """Return the shape that a network states, which the user's must not contradict."""
     if request.input_shape not in (None, stated, (math.prod(stated),)):
         raise ValueError(f"input_shape is {request.input_shape}, but the network takes {stated}.")
     return stated

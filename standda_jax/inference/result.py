@@ -46,7 +46,7 @@ class Status(IntEnum):
 
 
 def first_that_applies(*cases: tuple[Any, Any], xp: ModuleType = jnp) -> Int[Array, "..."]:
-    """The status of the first case whose condition holds, or else OK. `xp` may be NumPy."""
+    """Return the status of the first case whose condition holds, or else OK. `xp` may be NumPy."""
     status = xp.array(Status.OK)
     for applies, code in reversed(cases):
         status = xp.where(applies, code, status)

@@ -42,7 +42,7 @@ def dense_si_relu(
     backend: Backend,
     leak: float = 0.0,
 ) -> Masked:
-    """A dense layer, then `si_relu`: the paper's three kernels as one."""
+    """Apply a dense layer and then `si_relu`: the paper's three kernels as one."""
     if weight.shape[0] < MIN_FUSED_INPUTS or weight.shape[1] < MIN_FUSED_OUTPUTS:
         return si_relu(dense_xla(lines, weight, bias), at, backend=backend, leak=leak)
     operands = lines, weight, bias, at

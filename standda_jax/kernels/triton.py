@@ -86,7 +86,7 @@ def _fused_kernel(
     sizes: tuple[int, int, int],
     leak: float,
 ) -> None:
-    """One tile of lanes x outputs. `lines` and `masked` are 2 x lanes x width."""
+    """Compute one tile of lanes x outputs. `lines` and `masked` are 2 x lanes x width."""
     lanes, inputs, outputs = sizes
     tile_inputs, tile_outputs = _tile(inputs, TILE_INPUTS), _tile(outputs, TILE_OUTPUTS)
     is_lane = _inside(pl.program_id(0) * TILE_LANES, TILE_LANES, lanes)

@@ -32,7 +32,7 @@ def si_relu_xla(lines: Lines, at: Scalar, *, leak: float) -> Masked:
 def dense_xla(
     lines: Float[Array, "*rows 2 inputs"], weight: Array, bias: Array
 ) -> Float[Array, "*rows 2 outputs"]:
-    """A dense layer. Its bias moves the values and leaves the slopes."""
+    """Apply a dense layer. Its bias moves the values and leaves the slopes."""
     return lines @ weight + jnp.where(jnp.arange(2)[:, None] == 0, bias, 0.0)
 
 

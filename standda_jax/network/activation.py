@@ -95,7 +95,7 @@ class PiecewiseLinear(Layer):
         return (jnp.asarray(units)[..., None] > self.knots).sum(axis=-1)
 
     def _on_segment(self, units: Array, segment: Int[Array, "..."]) -> tuple[Array, Array]:
-        """The value and the slope of the line that holds after `segment` knots."""
+        """Return the value and the slope of the line that holds after `segment` knots."""
         knots, values = jnp.asarray(self.knots), jnp.asarray(self.values)
         # Traced knots cannot be checked, so those out of order spoil the score.
         spacing = jnp.where(jnp.diff(knots) > 0, jnp.diff(knots), jnp.nan)

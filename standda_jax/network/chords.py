@@ -46,7 +46,7 @@ def split_last_layers(model: Model, features: int) -> tuple[Model, LastLayers]:
 def bound_stretch(
     body: Model, last: LastLayers, row: Lines, start: Scalar, limit: Scalar, backend: Backend
 ) -> tuple[Scalar, Scalar, Scalar]:
-    """The body's next knot past `start`, or `limit`; and bounds on the score up to there."""
+    """Return the body's next knot past `start`, or `limit`; and bounds on the score up to there."""
     features, inner = model_along_line(body, row, just_past(start), backend)
     end = jnp.minimum(inner.upper, limit)
     at = jnp.stack([start, end])[:, None]

@@ -27,37 +27,37 @@ class Enclosure(NamedTuple):
 
     @classmethod
     def ellipsoid(cls, center: Float[Array, " d"], axes: Float[Array, "d d"]) -> "Enclosure":
-        """The rows `center + u @ axes`."""
+        """Return the rows `center + u @ axes`."""
         noise = jnp.zeros((NOISE_SYMBOLS, len(center)), center.dtype)
         return cls(center, axes, noise, jnp.zeros_like(center), jnp.array(0))
 
     def bounds(self) -> tuple[Float[Array, " width"], Float[Array, " width"]]:
-        """Each unit's least and greatest possible value."""
+        """Return each unit's least and greatest possible value."""
         spread = jnp.sqrt((self.axes**2).sum(axis=0)) + jnp.abs(self.noise).sum(axis=0)
         return self.center - spread - self.error, self.center + spread + self.error
 
     def affine(self, weight: Float[Array, "width outputs"], bias: Array | float) -> "Enclosure":
-        """After x -> x @ weight + bias."""
+        """Apply x -> x @ weight + bias."""
         center, axes, noise = (part @ weight for part in (self.center, self.axes, self.noise))
         return Enclosure(center + bias, axes, noise, self.error @ jnp.abs(weight), self.used)
 
     def weighted_sum(self, weights: Float[Array, " width"]) -> tuple[Scalar, Scalar]:
-        """The least and greatest possible value of `units @ weights`."""
+        """Return the least and greatest possible value of `units @ weights`."""
         lowest, highest = self.affine(weights[:, None], 0.0).bounds()
         return lowest[0], highest[0]
 
     def minus(self, later: "Enclosure") -> "Enclosure":
-        """These units less those of an enclosure that was derived from this one."""
+        """Return these units less those of an enclosure that was derived from this one."""
         center, axes, noise = map(jnp.subtract, self[:3], later[:3])
         return Enclosure(center, axes, noise, self.error + later.error, later.used)
 
     def plus(self, later: "Enclosure") -> "Enclosure":
-        """The sum with an enclosure whose own noise symbols come after this one's."""
+        """Return the sum with an enclosure whose own noise symbols come after this one's."""
         center, axes, noise, error = map(jnp.add, self[:4], later[:4])
         return Enclosure(center, axes, noise, error, later.used)
 
     def kinked(self, leak: float) -> "Enclosure":
-        """After x -> x if x > 0 else leak * x, for a `leak` of at most 1.
+        """Apply x -> x if x > 0 else leak * x, for a `leak` of at most 1.
 
         A unit that may take either side lies between its chord and the parallel through 0.
         """
@@ -69,7 +69,7 @@ class Enclosure(NamedTuple):
         return self.banded(gain, half_gap, half_gap, unsure)
 
     def banded(self, gain: Units, offset: Units, half_gap: Units, unsure: Array) -> "Enclosure":
-        """After a map that stays within `half_gap` of `gain * x + offset`.
+        """Apply a map that stays within `half_gap` of `gain * x + offset`.
 
         It is that line itself but in the `unsure` units.
         """

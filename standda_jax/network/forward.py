@@ -30,14 +30,14 @@ LOOK_AHEAD = 1e-13
 
 
 def rows_per_batch(columns: int, most: int = ROWS_PER_BATCH) -> int:
-    """Fewer of wide rows, whose convolutions take many times their own size."""
+    """Choose a batch's size. Wide rows get a small one, since convolutions enlarge them."""
     return max(1, min(most, CELLS_PER_BATCH // columns))
 
 
 def score_rows(
     model: Model, rows: Float[Array, "n d"]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """Each row's reconstruction error, and about how much of it may be rounding."""
+    """Return each row's reconstruction error, and about how much of it may be rounding."""
 
     def score(row: Float[Array, " d"]) -> tuple[Scalar, Scalar]:
         features, residual = model._features_and_residual(row)
@@ -73,7 +73,7 @@ def on_device(model: Model) -> Model:
 
 
 def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, Any]:
-    """`score_rows` within a trace if `xp` is `jax.numpy`, and from the host if it is NumPy."""
+    """Run `score_rows` within a trace if `xp` is `jax.numpy`, and else from the host."""
     if xp is jnp:
         return score_rows(model, rows)
     check_not_forked()
@@ -95,17 +95,17 @@ def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, A
 
 
 def plain_scores(model: Model, rows: ArrayLike) -> np.ndarray:
-    """The scores alone, in float64, for code that runs on the host."""
+    """Return the scores alone, in float64, for code that runs on the host."""
     return scores_and_rounding(model, rows, np)[0]
 
 
 def just_past(knot: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Where to look up the piece after `knot`, so that knots equal but for rounding go as one."""
+    """Move a little past `knot`, so that knots which differ by rounding go as one."""
     return knot + LOOK_AHEAD * jnp.abs(knot)
 
 
 def model_along_line(model: Model, row: Lines, at: Scalar, backend: Backend) -> tuple[Piece, Piece]:
-    """The features and their reconstruction around z = `at`, for the row `row[0] + z * row[1]`."""
+    """Return the pieces of the features and their reconstruction, around z = `at`."""
     everywhere = jnp.array([-jnp.inf, jnp.inf])
     features = layers_along_line(model.extractor, Piece(row, *everywhere), at, backend)
     return features, layers_along_line(model.autoencoder, features, at, backend)
@@ -125,6 +125,6 @@ def score_piece(model: Model, row: Lines, at: Scalar, backend: Backend) -> Piece
 def score_bounds(
     model: Model, row: Float[Array, " d"], axes: Float[Array, "d d"]
 ) -> tuple[Scalar, Scalar]:
-    """A lower and an upper bound on the score of `row + u @ axes`, for u of length at most 1."""
+    """Bound the score of `row + u @ axes` from both sides, for u of length at most 1."""
     features = enclose_layers(model.extractor, Enclosure.ellipsoid(row, axes))
     return ERRORS[model.error].within(features.minus(enclose_layers(model.autoencoder, features)))

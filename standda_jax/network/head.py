@@ -25,7 +25,7 @@ class Heads(NamedTuple):
 
 
 def split_head(model: Model) -> tuple[tuple[Layer, ...], Model]:
-    """The head, which is empty if the model has none, and the rest."""
+    """Return the head, which is empty if the model has none, and the rest."""
     match model.extractor:
         case (Dense(), ReLU(), Dense(), *rest):
             return model.extractor[:3], Model(rest, model.autoencoder, error=model.error)
@@ -35,7 +35,7 @@ def split_head(model: Model) -> tuple[tuple[Layer, ...], Model]:
 def start_heads(
     head: tuple[Layer, ...], rows: Float[Array, "rows 2 d"], at: Float[Array, " rows"]
 ) -> Heads:
-    """The heads of the moving rows `rows[:, 0] + z * rows[:, 1]`, around z = `at`."""
+    """Return the heads of the moving rows `rows[:, 0] + z * rows[:, 1]`, around z = `at`."""
     match head:
         case (Dense() as first, _, Dense() as second):
             units = dense_xla(rows, first.weight, first.bias)
@@ -46,7 +46,7 @@ def start_heads(
 
 
 def next_knots(heads: Heads, chosen: Int[Array, " n"]) -> tuple[Int[Array, " n"], Array]:
-    """For the `chosen` rows, the unit that flips next, and where."""
+    """Find the unit that flips next in each of the `chosen` rows, and where it does."""
     # A minimum is vectorised and its place is not. So the units form a grid, of which only the
     # column with the least minimum is searched.
     width = heads.knots.shape[1]

@@ -23,7 +23,7 @@ class Piece(NamedTuple):
     upper: Scalar
 
     def narrowed(self, lines: Lines, lower: Scalar, upper: Scalar) -> "Piece":
-        """New lines, which hold where both this piece and the given interval do."""
+        """Return new lines, which hold where both this piece and the given interval do."""
         return Piece(lines, jnp.maximum(self.lower, lower), jnp.minimum(self.upper, upper))
 
 
@@ -61,29 +61,29 @@ class Layer(ABC):
 
     @abstractmethod
     def __call__(self, rows: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
-        """The plain forward pass."""
+        """Run the plain forward pass."""
 
     @abstractmethod
     def along_line(self, piece: Piece, at: Scalar, backend: Backend) -> Piece:
-        """The parametric forward pass: the output's piece around z = `at`."""
+        """Run the parametric forward pass, which gives the output's piece around z = `at`."""
 
     @abstractmethod
     def enclose(self, enclosure: Enclosure) -> Enclosure:
-        """An enclosure of the outputs for all inputs in `enclosure`."""
+        """Return an enclosure of the outputs for all inputs in `enclosure`."""
 
     def chord_gap(self, ends: Float[Array, "2 width"]) -> Float[Array, " width"] | None:
-        """How far each output may be off its chord, while the inputs go straight between `ends`.
+        """Bound each output's distance from its chord, while the inputs go between `ends`.
 
         None for an affine layer. Only a layer that `_has_chord_bound` needs this and `sensitivity`.
         """
         return None
 
     def sensitivity(self, later: Float[Array, " outputs"], power: int = 1) -> Array:
-        """For each input, a bound on the sum of `later` times |each output's slope in it|^power."""
+        """Bound, for each input, the sum of `later` times |each output's slope in it|^power."""
         raise NotImplementedError
 
     def output_width(self, width: int) -> int:
-        """How many units come out when `width` go in."""
+        """Return how many units come out when `width` go in."""
         return width
 
 

@@ -93,7 +93,7 @@ def _scores(model: Model, rows: Float[Array, "... d"]) -> Float[Array, "..."]:
 
 
 def as_layers(layers: Iterable[Layer], part: str) -> tuple[Layer, ...]:
-    """`layers` as a tuple, or an error that names the `part`."""
+    """Return `layers` as a tuple, or an error that names the `part`."""
     cure = "Pass a list of layers such as sd.Dense, or sd.parse_network(module)."
     if not isinstance(layers, Iterable):
         raise TypeError(f"{part} is a {type(layers).__name__}, not a list of layers. {cure}")
@@ -116,7 +116,7 @@ def check_widths(model: Model, columns: int) -> None:
 
 
 def width_after(layers: tuple[Layer, ...], width: int, part: str) -> int:
-    """How many units come out of `layers`, or an error that names the one that does not fit."""
+    """Count the units that come out of `layers`, or name the layer that does not fit."""
     for index, layer in enumerate(layers):
         try:
             width = layer.output_width(width)

@@ -15,7 +15,7 @@ Units = Float[Array, " width"]
 
 
 def _range_of_sums(*terms: Units) -> tuple[Scalar, Scalar]:
-    """The lowest and the highest of their sums. One reduction for all spares XLA a copy."""
+    """Return the lowest and the highest of their sums. One reduction for all spares XLA a copy."""
     zeros = (0.0,) * len(terms)
     sums = jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,)))
     return sums.min(), sums.max()
@@ -27,22 +27,22 @@ class Absolute:
     degree = 1
 
     def score(self, residual: Units, noise: Units) -> tuple[Scalar, Scalar]:
-        """The score, and how far `noise` in the residual can move it."""
+        """Return the score, and how far `noise` in the residual can move it."""
         return jnp.abs(residual).sum(), noise.sum()
 
     def along_line(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
-        """The score's piece. Its `lines` are the coefficients of 1, z, and so on."""
+        """Return the score's piece. Its `lines` are the coefficients of 1, z, and so on."""
         error = kink_along_line(residual, at, backend, leak=-1.0)
         return error._replace(lines=error.lines.sum(axis=1))
 
     def between(self, here: Units, there: Units) -> tuple[Scalar, Scalar]:
-        """Bounds on the score while the residual goes straight from `here` to `there`."""
+        """Return bounds on the score while the residual goes straight from `here` to `there`."""
         # The norm is convex: below its ends and above its tangent. So its own knots, about a
         # quarter of all, need no pass.
         return _range_of_sums(jnp.abs(here), jnp.abs(there), jnp.sign(here) * there)
 
     def within(self, residual: Enclosure) -> tuple[Scalar, Scalar]:
-        """Bounds on the score of any residual in the enclosure."""
+        """Return bounds on the score of any residual in the enclosure."""
         return residual.kinked(leak=-1.0).weighted_sum(jnp.ones_like(residual.center))
 
 

@@ -36,11 +36,11 @@ class Structured(Layer):
 
     @abstractmethod
     def apply(self, rows: Float[Array, "... inputs"], gains: Array) -> Float[Array, "... outputs"]:
-        """The linear part, with these gains."""
+        """Return the linear part, with these gains."""
 
     @abstractmethod
     def offsets(self) -> Float[Array, " outputs"]:
-        """The bias of each output."""
+        """Return the bias of each output."""
 
     @property
     @abstractmethod

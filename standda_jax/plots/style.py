@@ -18,15 +18,15 @@ METHODS = {
 
 
 def as_text(name: Any) -> str:
-    """A user's name for something, which matplotlib would read as mathematics between dollars."""
+    """Escape a user's name, which matplotlib would read as mathematics between dollars."""
     return str(name).replace("$", r"\$")
 
 
 def look_of(method: Any) -> tuple[str, str | None, str]:
-    """A method's label, colour and marker."""
+    """Return a method's label, colour and marker."""
     return METHODS.get(method, (as_text(method), None, "D"))
 
 
 def axes_for(ax: Axes | None) -> Axes:
-    """`ax`, or the axes of a new figure."""
+    """Return `ax`, or the axes of a new figure."""
     return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax

@@ -19,7 +19,7 @@ SIGNIFICANT: dict[str, Any] = {"color": RED}
 def score_figure(
     source: np.ndarray, target: np.ndarray, flagged: np.ndarray, significant: np.ndarray
 ) -> Figure:
-    """Both domains' scores, and marks for the flagged target rows. pyplot does not know of it."""
+    """Draw both domains' scores, and mark the flagged target rows. pyplot is not involved."""
     figure = Figure(figsize=(8, 3), layout="constrained")
     ax = figure.subplots()
     pooled = np.append(source, target)

@@ -46,7 +46,7 @@ def _refuse(value: Any) -> NoReturn:
 
 
 def read_container(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The content, with tuples as lists. Nothing in the file is executed."""
+    """Return the content, with tuples as lists. Nothing in the file is executed."""
     path = Path(path)
     path.open("rb").close()  # Python's error names the file, and that of safetensors does not.
     try:

@@ -14,7 +14,7 @@ def encode_label(label: Any) -> Any:
 
 
 def decode_label(label: Any) -> Any:
-    """The reverse."""
+    """Undo the encoding above."""
     if isinstance(label, dict):
         return pd.Timestamp(label["timestamp"])
     return tuple(map(decode_label, label)) if isinstance(label, list) else label

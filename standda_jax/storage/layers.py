@@ -21,7 +21,7 @@ KINDS: dict[str, tuple[type[Layer], tuple[str, ...]]] = {
 
 
 def encode_layers(layers: Iterable[Layer]) -> list[dict[str, Any]]:
-    """Each layer's kind, and the arguments that build it."""
+    """Return each layer's kind, and the arguments that build it."""
     encoded = []
     for layer in layers:
         kind = next((kind for kind, (cls, _) in KINDS.items() if type(layer) is cls), None)
@@ -34,7 +34,7 @@ def encode_layers(layers: Iterable[Layer]) -> list[dict[str, Any]]:
 
 
 def decode_layers(encoded: Iterable[dict[str, Any]]) -> list[Layer]:
-    """The reverse."""
+    """Undo the encoding above."""
     layers = []
     for entry in encoded:
         cls, names = KINDS[entry["kind"]]

@@ -99,7 +99,7 @@ class Columns(NamedTuple):
         return rows
 
     def names(self, chosen: np.ndarray) -> str:
-        """The columns of a mask, for a message."""
+        """Name the columns of a mask, for a message."""
         return listed(self.labels[index] for index in np.flatnonzero(chosen))
 
     def _refuse(self, cells: np.ndarray, table: Any, name: str, kind: str, cure: str) -> None:
@@ -130,7 +130,7 @@ class Columns(NamedTuple):
 
 
 def row_labels(table: Any) -> pd.Index:
-    """A DataFrame's index, or else the rows' positions."""
+    """Return a DataFrame's index, or else the rows' positions."""
     return table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
 
 
@@ -155,7 +155,7 @@ def _as_matrix(table: Any, name: str) -> np.ndarray:
 
 
 def _holds_numbers(column: pd.Series) -> bool:
-    """Such as the decimals that a database returns."""
+    """Say whether a column's objects are numbers, such as a database's decimals."""
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
     return not is_category and all(isinstance(cell, Decimal | Real) for cell in column.dropna())
 

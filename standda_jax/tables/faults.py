@@ -38,7 +38,7 @@ class FaultyFiles(ValueError):
 
 
 def _typed(flag: str, value: str) -> str:
-    """As a shell and the parser take it."""
+    """Spell a flag so that a shell and the parser take it."""
     quoted = shlex.quote(value)
     if flag in ("--ignore", "--id") and quoted == value:
         quoted = f"'{value}'"

@@ -23,7 +23,7 @@ NOTE = re.compile(r"[*#†‡(¹²³`].*|.*[^\W\d].*[ :].*|.* .*[^\W\d].*", re.D
 
 
 def find_header(grid: Grid) -> int | None:
-    """The header's position among the grid's rows: it has words where later rows have numbers."""
+    """Find the header among the grid's rows: it has words where later rows have numbers."""
     sample = grid.cells.head(SAMPLED_ROWS).to_numpy(dtype=object)
     lines = grid.cells.index
     number = _amounts(sample)
@@ -55,7 +55,7 @@ def find_header(grid: Grid) -> int | None:
 
 
 def _amounts(sample: np.ndarray) -> np.ndarray:
-    """Which cells hold numbers. A name such as 400nm does only above others of its kind."""
+    """Say which cells hold numbers. A name such as 400nm does only above others of its kind."""
     plain, amounts = np.vectorize(looks_like_number)(sample), look_like_amounts(sample)
     truths = np.isin(np.char.lower(sample.astype(str)), list(TRUTHS))
     late = slice(len(sample) // 2, None)
@@ -70,7 +70,7 @@ def _share_of_units(cells: Iterable[str]) -> float:
 
 
 def starts_with_units(rows: pd.DataFrame) -> bool:
-    """Whether the first row has units wherever the later ones have numbers."""
+    """Say whether the first row has units wherever the later ones have numbers."""
     sample = rows.head(SAMPLED_ROWS).to_numpy(dtype=object)
     if len(sample) < 2:
         return False
@@ -88,7 +88,7 @@ def starts_with_units(rows: pd.DataFrame) -> bool:
 
 
 def count_notes(rows: pd.DataFrame) -> int:
-    """How many of the last rows are sentences, and no data."""
+    """Return how many of the last rows are sentences, and no data."""
     sample = rows.tail(SAMPLED_ROWS).to_numpy(dtype=object)
     if len(sample) < 2:
         return 0
@@ -112,7 +112,7 @@ def count_notes(rows: pd.DataFrame) -> int:
 
 
 def _counts_upward(sample: np.ndarray, number: np.ndarray) -> bool:
-    """Whether the first row, unlike the others, looks like 0, 1, 2, or years or wavelengths."""
+    """Say whether the first row, unlike the others, looks like 0, 1, 2, or years or wavelengths."""
     if sample.shape[1] < 2 or len(sample) < 2:
         return False
     whole = np.vectorize(str.isdecimal)(sample) & number

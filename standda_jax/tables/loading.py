@@ -138,7 +138,7 @@ def _match(
     order_matters: bool,
     faults: list[Fault],
 ) -> tuple[list[Hashable], list[str]]:
-    """The names that all tables get, and this file's own for them."""
+    """Return the names that all tables get, and this file's own for them."""
     if fitted_on is not None:
         return list(fitted_on.labels), matching.match_model(table, fitted_on, aside)
     labels, own = matching.data_columns(leader, aside), matching.data_columns(table, aside)
@@ -162,7 +162,7 @@ def _match(
 def _numbers(
     table: Table, rows: np.ndarray, names: list[str], roles: Roles, faults: list[Fault]
 ) -> pd.DataFrame:
-    """These columns of the complete ones among `rows`, with the rows' numbers as the index."""
+    """Return these columns of the `rows` that are used, indexed by the rows' numbers."""
     for name in names:
         faults += column_faults(table, name, takes_gaps=roles.missing != "error")
         table.warnings += column_warnings(table, name)
@@ -200,7 +200,7 @@ def _sheet_rows(table: Table) -> pd.Series:
 
 
 def _unit_faults(tables: Sequence[Table], aside: Sequence[str]) -> Iterator[Fault]:
-    """Of columns whose numbers carry one unit in one file, and another in the next."""
+    """Find the columns whose numbers have one unit in one file, and another in the next."""
     skipped = {tables[0].find(name) for name in aside}
     for name in (x for x in tables[0].names if x not in skipped):
         found = [t.readings[own].units for t in tables if (own := t.find(name)) is not None]
@@ -218,7 +218,7 @@ def _everything(table: Table) -> np.ndarray:
 
 
 def _split(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
-    """The source's rows and the target's."""
+    """Return the source's rows and the target's."""
     name = str(table.find(str(roles.split_by)))
     cells = table.cells[name]
     codes, distinct = cells.factorize()

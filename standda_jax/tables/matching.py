@@ -50,7 +50,7 @@ def check_named(flag: str, names: Collection[str], tables: Sequence[Table]) -> N
 
 
 def data_columns(table: Table, set_aside: Collection[str]) -> list[str]:
-    """The columns that are not `set_aside`, such as labels."""
+    """Return the columns that are not `set_aside`, such as labels."""
     aside = {table.find(name) for name in set_aside}
     if names := [name for name in table.names if name not in aside]:
         return names
@@ -58,7 +58,7 @@ def data_columns(table: Table, set_aside: Collection[str]) -> list[str]:
 
 
 def match_file(table: Table, leader: Table, set_aside: Collection[str]) -> list[str]:
-    """The file's names for the data columns of `leader`. It must have no others."""
+    """Return the file's names for the data columns of `leader`. It must have no others."""
     wanted, own = data_columns(leader, set_aside), data_columns(table, set_aside)
     found = _by_name(table, wanted, own)
     extra = [name for name in own if name not in found]
@@ -78,7 +78,7 @@ def match_file(table: Table, leader: Table, set_aside: Collection[str]) -> list[
 
 
 def match_model(table: Table, columns: Columns, set_aside: Collection[str]) -> list[str]:
-    """The file's names for the columns that a model was fitted on. Others are left out."""
+    """Return the file's names for the columns that a model was fitted on. Others are left out."""
     wanted, own = [str(label) for label in columns.labels], data_columns(table, set_aside)
     found = _by_name(table, wanted, own)
     if columns.named and None not in found:

@@ -43,30 +43,30 @@ _ANY_NUMBER = re.compile("|".join(form(mark) for form in (_plain, _grouped) for 
 
 
 def looks_like_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Say whether a cell is a number, with either decimal mark."""
     return _ANY_NUMBER.fullmatch(cell) is not None
 
 
 def look_like_amounts(cells: np.ndarray) -> np.ndarray:
-    """Which of these strings are numbers, perhaps with a currency or a unit."""
+    """Say which of these strings are numbers, perhaps with a currency or a unit."""
     text = pa.array(cells.ravel(), pa.string())
     return matches(_without_units(text)[0], _ANY_NUMBER.pattern).reshape(cells.shape)
 
 
 # Here and below, Arrow's own functions: pandas' take a millisecond a call, for each column.
 def is_missing(cells: Cells, codes: Sequence[str] = ()) -> np.ndarray:
-    """Which cells say that there is no value."""
+    """Say which cells say that there is no value."""
     known = [*MISSING, *(code.strip().lower() for code in codes)]
     return np.asarray(pc.is_in(pc.utf8_lower(pa.array(cells)), pa.array(known)))
 
 
 def matches(cells: Cells, pattern: str) -> np.ndarray:
-    """Which cells are, as a whole, what `pattern` describes."""
+    """Say which cells are, as a whole, what `pattern` describes."""
     return np.asarray(pc.match_substring_regex(pa.array(cells), f"^(?:{pattern})$"))
 
 
 def _without_units(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """The cells' numbers, and their units. A cell that is no amount becomes empty."""
+    """Return the cells' numbers, and their units. A cell that is no amount becomes empty."""
     parts = pc.extract_regex(cells, WITH_UNIT)
     part = {x.name: pc.struct_field(parts, x.name).cast(pa.string()) for x in parts.type}
     sign = pc.if_else(pc.equal(part["open"], "("), "-", part["sign"])
@@ -114,7 +114,7 @@ class _Spelling:
         self.is_number = self.valid["."] | self.valid[","]
 
     def _read_others(self, others: np.ndarray) -> None:
-        """TRUE and FALSE, or numbers with a unit, where most of the column is such."""
+        """Read TRUE and FALSE, or numbers with a unit, where most of the column is such."""
         counts = np.bincount(self.places, minlength=len(others))
         half = counts[~self.missing].sum() / 2
         lower = pc.utf8_lower(self.distinct)
@@ -132,11 +132,11 @@ class _Spelling:
             self.units = np.where(amounts, units, "")
 
     def proof_of(self, mark: str) -> np.ndarray:
-        """The cells that are numbers with this decimal mark alone."""
+        """Return the cells that are numbers with this decimal mark alone."""
         return self.valid[mark] & ~self.valid[OTHER_MARK[mark]]
 
     def decimal_mark(self, usual: set[str]) -> tuple[str, np.ndarray]:
-        """Its own, or else the file's; and the cells that stay in doubt.
+        """Return the column's mark, or else the file's; and the cells that stay in doubt.
 
         Thousands are read only where a cell proves them.
         """

@@ -39,7 +39,7 @@ class Roles(NamedTuple):
 
 
 def chosen_columns(roles: Roles, tables: Sequence[Table]) -> list[str]:
-    """Those of --columns. A name may hold a comma itself."""
+    """List the names given with --columns. A name may hold a comma itself."""
     lists = ([x] if any(t.find(x) for t in tables) else x.split(",") for x in roles.columns)
     return list(dict.fromkeys(name.strip() for names in lists for name in names if name.strip()))
 
@@ -73,7 +73,7 @@ def drop_summaries(table: Table, roles: Roles) -> None:
 def untested_columns(
     tables: Sequence[Table], aside: Sequence[str], kept: Sequence[str], only: bool
 ) -> tuple[list[str], list[str]]:
-    """The further columns that are left out of all files, and notes that say why.
+    """Return the further columns that are left out of all files, and notes that say why.
 
     Those in `kept` stay. With `only`, no others do.
     """

@@ -26,7 +26,7 @@ MIN_AGREEING = 0.75
 
 
 def find_summaries(values: np.ndarray, labels: np.ndarray) -> tuple[list[int], bool]:
-    """The positions of rows that sum up others; and whether the last row may be one more.
+    """Return the positions of rows that sum up others; and whether the last row may be one more.
 
     `labels` has each row's cell that matches `LABEL`, or else "".
     """
@@ -74,7 +74,7 @@ def find_summaries(values: np.ndarray, labels: np.ndarray) -> tuple[list[int], b
 def _next_suspect(
     values: np.ndarray, steps: np.ndarray, suspects: np.ndarray, start: int, after: int
 ) -> int:
-    """The next row that is labelled, near the end, or about the sum of those from `start` on."""
+    """Find the next row that is labelled, near the end, or about the sum of those above."""
     nearest = int(np.append(suspects, len(values))[np.searchsorted(suspects, after, side="right")])
     window = np.nan_to_num(values[start : min(nearest, start + MAX_GROUP)])
     before = np.cumsum(window, axis=0) - window
@@ -85,7 +85,7 @@ def _next_suspect(
 
 
 def _stands_out(values: np.ndarray, row: int, steps: np.ndarray) -> bool:
-    """A quick look at a long table: whether a row is about the mean, or outside its middle half."""
+    """Say quickly whether a row is about the mean, or outside the table's middle half."""
     sample = values[: row : math.ceil(row / MAX_GROUP)]
     _, _, mean, sd, *_, low, _, high = _statistics(sample)
     central = np.abs(values[row] - mean) <= 0.1 * sd + steps * (steps < 1)
@@ -95,7 +95,7 @@ def _stands_out(values: np.ndarray, row: int, steps: np.ndarray) -> bool:
 
 
 def _steps(values: np.ndarray) -> np.ndarray:
-    """For each column, the power of ten that its values were rounded to; 0 if they were not."""
+    """Return the power of ten that each column was rounded to, or 0 if it was not."""
     steps = np.zeros(values.shape[1])
     for step in 10.0 ** np.arange(-9, 1):
         scaled = np.nan_to_num(values / step)
@@ -104,7 +104,7 @@ def _steps(values: np.ndarray) -> np.ndarray:
 
 
 def _statistics(rows: np.ndarray) -> np.ndarray:
-    """For each column: the count, the sum, then all else that a line below a table may hold."""
+    """Compute each column's count, its sum, and all else that a summary line may hold."""
     with warnings.catch_warnings(action="ignore"):  # of columns without a value
         count, total = (~np.isnan(rows)).sum(axis=0), np.nansum(rows, axis=0)
         mean, low, high = total / count, np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)

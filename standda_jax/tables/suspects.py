@@ -32,7 +32,7 @@ SURVEY_CODES, MAX_SURVEY_SHARE = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 999), 0
 
 
 def holds_times(name: str, values: np.ndarray) -> bool:
-    """Whether the numbers are in the range of times, and are in order or named as such."""
+    """Say whether the numbers are in the range of times, and are in order or named as such."""
     known = values[~np.isnan(values)]
     if not len(known) or not any(low <= known.min() and known.max() <= high for low, high in TIMES):
         return False
@@ -42,7 +42,7 @@ def holds_times(name: str, values: np.ndarray) -> bool:
 
 
 def numbers_rows(table: Table, name: str) -> bool:
-    """Whether a column of numbers is the rows' labels: by its format, or by its name and values."""
+    """Say whether a column of numbers labels the rows, by its format, name or values."""
     if name in table.grid.index_names:
         return True
     values = table.readings[name].values
@@ -73,7 +73,7 @@ def _may_be_serial(values: np.ndarray) -> bool:
 
 
 def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
-    """Of columns that are not tested, the one that best tells the rows apart."""
+    """Pick the column that best tells the rows apart, among those that are not tested."""
 
     def rank(name: str) -> tuple[bool, ...]:
         is_date = matches(table.cells[name].head(SAMPLED_ROWS), "[0-9]+[-./:][0-9]+.*").all()

@@ -60,7 +60,7 @@ class Table:
         return self.cells.columns.tolist()
 
     def find(self, name: str) -> str | None:
-        """The column of this name, or else the only one that differs in case or spacing alone."""
+        """Find the column of this name, or the only one that differs in case or spacing alone."""
         if name in self.cells:
             return name
         alike = [own for own in self.names if _simplified(own) == _simplified(name)]
@@ -69,12 +69,12 @@ class Table:
         return f"column {name}" if f"column {name}" in self.cells else None
 
     def place(self, line: int, name: str) -> str:
-        """A cell, for a message."""
+        """Name a cell, for a message."""
         unit = "line" if self.grid.names is None else "row"
         return f"{self.path}, {unit} {line}, {name if is_position(name) else f'column {name!r}'}"
 
     def typed(self) -> pd.DataFrame | None:
-        """Which cells are stored as numbers, in a format that has types."""
+        """Say which cells are stored as numbers, in a format that has types."""
         if self.grid.typed is None:
             return None
         return self.grid.typed.loc[self.cells.index, self.positions].set_axis(self.names, axis=1)
@@ -103,13 +103,13 @@ class Table:
 
 
 def lines_named(lines: Sequence[int]) -> str:
-    """For a message."""
+    """Name some lines, for a message."""
     shown = ", ".join(map(str, lines[:MAX_LINES_LISTED]))
     return f"line{'s' * (len(lines) > 1)} {shown}{' and more' * (len(lines) > MAX_LINES_LISTED)}"
 
 
 def is_position(name: str) -> bool:
-    """Whether this is what a column without a name is called."""
+    """Say whether this is what a column without a name is called."""
     return re.fullmatch("column [0-9]+", name) is not None
 
 
@@ -137,7 +137,7 @@ def read_table(path: Path, form: Format) -> Table:
 
 
 def _take_header(table: Table) -> list[str] | None:
-    """The columns' names, if any. Only the rows of data stay in the table."""
+    """Return the columns' names, if any. Only the rows of data stay in the table."""
     grid, form, names = table.grid, table.form, None
     table.leave_out(grid.cells.index[len(grid.cells) - count_notes(grid.cells) :].tolist(), "notes")
     cells, lines = table.cells, table.cells.index
@@ -164,7 +164,7 @@ def _take_header(table: Table) -> list[str] | None:
 
 
 def _header_of_row_names(cells: pd.DataFrame, lengths: pd.Series, grid: Grid) -> int | None:
-    """The position of a header that has no name for a first column of distinct labels."""
+    """Return the position of a header that has no name for a first column of distinct labels."""
     full = (lengths == cells.shape[1]).to_numpy()
     header = int(full.argmax()) - 1
     if header < 0 or cells.shape[1] < 3 or not full[header + 1 :].all():

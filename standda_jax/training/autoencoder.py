@@ -39,7 +39,7 @@ def train_autoencoder(
     rng: np.random.Generator,
     advance: Callable[[int], object],
 ) -> Autoencoder:
-    """An autoencoder for both domains' features, which weigh equally."""
+    """Train an autoencoder for both domains' features, which weigh equally."""
     widths = (*recipe.autoencoder_widths, source.shape[1])
     autoencoder = Autoencoder(
         initial_weights(np.vstack([source, target]), widths, recipe.init, rng)

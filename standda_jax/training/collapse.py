@@ -38,7 +38,7 @@ class Health(NamedTuple):
 
 
 def measure_health(centred: np.ndarray, features: np.ndarray, rebuilt: np.ndarray) -> Health:
-    """From training rows centred on their domain's mean, their features and reconstructions."""
+    """Measure both networks on centred training rows, their features and reconstructions."""
     spread = features - features.mean(axis=0)
     directions, sizes, _ = np.linalg.svd(spread, full_matrices=False)
     noise = FAINT**2 * (features**2).sum() + np.finfo(float).tiny

@@ -17,7 +17,7 @@ MAX_ROWS = 2048  # enough for a mean and a spread
 def initial_weights(
     rows: np.ndarray, widths: Sequence[int], init: Init, rng: np.random.Generator
 ) -> Weights:
-    """A weight and a bias for each of `widths`, for a ReLU network that will see `rows`."""
+    """Return a weight and a bias for each of `widths`, for a ReLU network that will see `rows`."""
     if init == "random":
         inputs = [rows.shape[1], *widths[:-1]]
         return [

@@ -52,12 +52,12 @@ def _run_chunk(
 
 
 def draw_rows(rows: np.ndarray, steps: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    """`steps` minibatches, with replacement, so that a table of any length can fill them."""
+    """Return `steps` minibatches, with replacement, so that a table of any length can fill them."""
     return rows[rng.integers(len(rows), size=(steps, size))].astype(np.float32, copy=False)
 
 
 def start_optimiser(optimiser: optax.GradientTransformation, network: Any) -> optax.OptState:
-    """Adam's first state. It is all zeros, which `init` would compile for each layer's shape."""
+    """Make Adam's first state. It is all zeros, which `init` would compile for each shape."""
     shapes = jax.eval_shape(optimiser.init, network)
     return jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
 
@@ -68,13 +68,13 @@ def descend(
     optimiser: optax.GradientTransformation,
     optimiser_state: optax.OptState,
 ) -> tuple[State, optax.OptState]:
-    """One update of `network` against `loss`."""
+    """Update `network` once, against `loss`."""
     updates, optimiser_state = optimiser.update(jax.grad(loss)(network), optimiser_state)
     return optax.apply_updates(network, updates), optimiser_state
 
 
 def adam(recipe: Recipe, rate: float, steps: int) -> optax.GradientTransformation:
-    """Adam, with a linear warm-up to `rate` and a cosine decay over `steps`."""
+    """Return Adam, with a linear warm-up to `rate` and a cosine decay over `steps`."""
     warmup = min(recipe.warmup_steps, steps // 2)
     start = 0.0 if warmup else rate
     return optax.adam(optax.warmup_cosine_decay_schedule(start, rate, warmup, max(steps, 1)))

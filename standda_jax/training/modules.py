@@ -26,7 +26,7 @@ class Perceptron(nnx.Module):
         return rows
 
     def to_layers(self) -> list[Layer]:
-        """The same function, as layers for inference."""
+        """Return the same function as layers for inference."""
         layers: list[Layer] = []
         for linear in self.linears:
             layers += [ReLU(), Dense(np.asarray(linear.kernel), np.asarray(linear.bias))]
@@ -48,7 +48,7 @@ class Autoencoder(Perceptron):
     """Reconstructs features through a bottleneck."""
 
     def error(self, features: Float[Array, "... features"], kind: Error) -> Float[Array, "..."]:
-        """Each row's reconstruction error."""
+        """Return each row's reconstruction error."""
         residual = features - self(features)
         return (jnp.abs(residual) if kind == "absolute" else residual**2).sum(axis=-1)
 

@@ -35,7 +35,7 @@ class Recipe:
 
     @classmethod
     def from_params(cls, params: dict[str, Any]) -> "Recipe":
-        """The recipe among an estimator's parameters, or an error that names the bad one."""
+        """Return the recipe among an estimator's parameters, or an error that names the bad one."""
         check_choice("init", params["init"], Init)
         check_choice("error", params["error"], Error)
         values = {"init": params["init"], "error": params["error"]}

@@ -96,7 +96,7 @@ def _diverged(name: str, symptom: str) -> ValueError:
 
 
 def _apply(layers: list[Layer], rows: np.ndarray) -> np.ndarray:
-    """A perceptron's output. In NumPy, since each table has a new shape and is seen once."""
+    """Return a perceptron's output. In NumPy, since each table has a new shape and is seen once."""
     outputs = []
     for start in range(0, len(rows), ROWS_PER_BATCH):
         part = rows[start : start + ROWS_PER_BATCH]

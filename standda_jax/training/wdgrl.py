@@ -34,13 +34,13 @@ class Players(NamedTuple):
 
 
 def wasserstein_gap(critic: Critic, features: Domains) -> Scalar:
-    """The critic's mean on the source minus that on the target."""
+    """Return the critic's mean on the source minus that on the target."""
     source, target = critic(features).mean(axis=1)
     return source - target
 
 
 def gradient_penalty(critic: Critic, features: Domains, mix: Float[Array, "batch 1"]) -> Scalar:
-    """The mean of (|gradient| - 1)^2 at points between source and target features."""
+    """Return the mean of (|gradient| - 1)^2 at points between source and target features."""
     between = mix * features[0] + (1 - mix) * features[1]
     gradient = jax.grad(lambda points: critic(points).sum())(between)
     return ((jnp.sqrt((gradient**2).sum(axis=1) + NORM_EPSILON) - 1) ** 2).mean()
@@ -83,7 +83,7 @@ def train_extractor(
     rng: np.random.Generator,
     advance: Callable[[int], object],
 ) -> Extractor:
-    """An extractor under which the two domains' features look alike."""
+    """Train an extractor under which the two domains' features look alike."""
     pooled = np.vstack([source, target])
     extractor = Extractor(initial_weights(pooled, recipe.extractor_widths, recipe.init, rng))
     features = np.empty((0, recipe.extractor_widths[-1]))

@@ -62,7 +62,7 @@ class _Turned(NamedTuple):
 
 
 def trace_flax(module: Any, request: Request) -> Traced:
-    """An nnx module, or a linen module that is bound to its variables."""
+    """Trace an nnx module, or a linen module that is bound to its variables."""
     call, arrays = _as_function(module)
 
     def function(rows: Any) -> Any:
@@ -85,7 +85,7 @@ def trace_flax(module: Any, request: Request) -> Traced:
 
 
 def _as_function(module: Any) -> tuple[Callable[[Any], Any], list[Any]]:
-    """A call of `module` that cannot change it, and the module's arrays."""
+    """Return a call of `module` that cannot change it, and the module's arrays."""
     if isinstance(module, linen.Module):
         if module.scope is None:
             raise ValueError("A linen module holds no weights. Pass module.bind(variables).")
@@ -173,7 +173,7 @@ def _turned(signal: Signal, axis: int) -> Signal | _Turned:
 
 
 def _dot(operands: list[Any], contracted: Any, batched: Any) -> Signal | _Turned:
-    """A matrix along one axis. The result has the left operand's other axes, then the right's."""
+    """Multiply along one axis. The left operand's other axes come first in the result."""
     side = int(not sig.is_recorded(getattr(operands[0], "signal", operands[0])))
     value, weight = operands[side], operands[1 - side]
     signal, rows = value if isinstance(value, _Turned) else (value, 0)

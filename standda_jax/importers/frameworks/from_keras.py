@@ -46,7 +46,7 @@ class _Known(NamedTuple):
 
 
 def trace_keras(model: Any, request: Request) -> Traced:
-    """A built model or layer, as it computes for inference."""
+    """Trace a built model or layer, as it computes for inference."""
     shape, is_guess, wrapped = _input_of(model, request)
     for layer in model._flatten_layers():
         if layer.compute_dtype in HALF_PRECISION:
@@ -68,7 +68,7 @@ def trace_keras(model: Any, request: Request) -> Traced:
 
 
 def _input_of(model: Any, request: Request) -> tuple[Shape, bool, Callable[[Any], Any]]:
-    """A row's shape, whether that is a guess, and how the model wants its one input wrapped."""
+    """Find a row's shape, whether that is a guess, and how to wrap the model's input."""
     if not model.built and (model.weights or isinstance(model, keras.Model | keras.layers.Dense)):
         raise ValueError("The Keras model is not built, so it has no weights. Train it first.")
     structure = getattr(model, "_inputs_struct", None)
@@ -103,7 +103,7 @@ def _graph_restored(model: Any) -> Iterator[None]:
 
 
 def _follow(outputs: Any, known: dict[int, _Known], path: str) -> Any:
-    """The signals of symbolic `outputs`, given those of the tensors that they come from."""
+    """Return the signals of symbolic `outputs`, given those of the tensors that they come from."""
     pending = _tensors_in(outputs)
     while pending:  # A loop, since a deep model would pass Python's limit on recursion.
         if id(pending[-1]) in known:

@@ -63,7 +63,7 @@ class BatchNormalization(OpRun):
 
 
 def trace_onnx(network: Any, request: Request) -> Traced:
-    """A `ModelProto`, or the path of one."""
+    """Trace a `ModelProto`, or the path of one."""
     model = inline_local_functions(
         network if isinstance(network, onnx.ModelProto) else _load(network)
     )
@@ -115,7 +115,7 @@ def _row_shape(name: str, stated: Shape, request: Request) -> Shape:
 
 
 def _leading_to(model: onnx.ModelProto, output: onnx.ValueInfoProto) -> onnx.ModelProto:
-    """Without the nodes and inputs that this output does not need."""
+    """Drop the nodes and inputs that this output does not need."""
     needed, nodes = {output.name}, []
     for node in reversed(model.graph.node):
         if not needed.isdisjoint(node.output):
@@ -242,7 +242,7 @@ class _Tracer(NamedTuple):
     def _resize(
         self, node: onnx.NodeProto, operands: list[Any], settings: dict[str, Any]
     ) -> Signal:
-        """Along one axis at a time, by what the evaluator makes of each unit vector."""
+        """Resize one axis at a time, by what the evaluator makes of each unit vector."""
         x, *rest = operands
         if node.op_type == "Upsample" or self.opsets[node.domain] < 11:
             rest = [None, *(rest or [np.array(settings.pop("scales"), np.float32)])]

@@ -68,7 +68,7 @@ RULES: dict[type, Callable[[Any, Signal], Signal]] = {
 
 
 def trace_sklearn(model: Any) -> Traced:
-    """What its `predict` computes, or else its `transform`."""
+    """Trace what its `predict` computes, or else its `transform`."""
     steps = list(_steps_of(model, type(model).__name__))
     for name, step in steps:
         with sig.at_place(f"The step {name!r}"):

@@ -78,7 +78,7 @@ class _Recorder(TorchDispatchMode):
             self.known[tensor.untyped_storage().data_ptr()] = _Block(tensor, value, units, {})
 
     def look_up(self, value: Any, stacked: bool = False) -> Any:
-        """A tensor's signal, or else its constant value. See `ON_LAST_AXIS` for `stacked`."""
+        """Look up a tensor's signal, or its constant value. See `ON_LAST_AXIS` for `stacked`."""
         if isinstance(value, list | tuple):
             return [self.look_up(part, stacked) for part in value]
         if not isinstance(value, torch.Tensor):

@@ -32,7 +32,7 @@ def _batch_norm(op: Any, x: Signal, mean: Any, variance: Any, offset: Any, gain:
 
 
 def _axes(op: Any, x: Signal, *settings: Any) -> tuple[bool, list[tuple[int, ...]]]:
-    """Whether channels come first; and for each axis of positions, its size and its settings."""
+    """Say whether channels come first, and give each other axis's size and settings."""
     first = (op.data_format or keras.config.image_data_format()) == "channels_first"
     sizes = x.shape[1:] if first else x.shape[:-1]
     each = (np.broadcast_to(np.array(values, dtype=object), len(sizes)) for values in settings)
@@ -60,7 +60,7 @@ def _conv(op: Any, x: Signal, kernel: Any) -> Signal:
 
 
 def grouped_conv(layer: Any, x: Signal) -> Signal:
-    """A convolution layer, up to its activation."""
+    """Apply a convolution layer, up to its activation."""
     x = _conv(layer, x, constant(layer.kernel))
     if not layer.use_bias:
         return x
@@ -78,7 +78,7 @@ def _separable_conv(op: Any, x: Signal, depthwise: Any, pointwise: Any) -> Signa
 
 
 def _conv_transpose(op: Any, x: Signal, kernel: Any) -> Signal:
-    """With the padding that Keras's `backend_utils` hands to each back end."""
+    """Apply a transposed convolution, padded as Keras's `backend_utils` does."""
     first, axes = _axes(op, x, kernel.shape[:-2], op.strides, op.dilation_rate, op.output_padding)
     windows = []
     for size, taps, stride, dilation, extra in axes:
@@ -105,7 +105,7 @@ def _upsampling(layer: Any, x: Signal) -> Signal:
 
 
 def called(operation: Any, *operands: Any, **options: Any) -> Any:
-    """Keras's own result for arrays, in whatever precision it has."""
+    """Compute Keras's own result for arrays, in whatever precision it has."""
 
     def as_tensor(value: Any) -> Any:
         return (
@@ -184,7 +184,7 @@ MOVED_ROWS = 2  # float32 tells only so many numbered units apart
 
 
 def constant(value: Any) -> Any:
-    """A variable or a tensor in float64, and anything else as it is."""
+    """Return a variable or a tensor in float64, and anything else as it is."""
     if isinstance(value, keras.Variable) or keras.ops.is_tensor(value):
         return np.array(keras.ops.convert_to_numpy(value), dtype=np.float64)
     return value

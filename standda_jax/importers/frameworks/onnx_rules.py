@@ -36,7 +36,7 @@ def _dropout(x: Signal, _: Any = None, training: Any = False, **__: Any) -> Sign
 def _axes(
     x: Signal, taps: Any, settings: dict[str, Any]
 ) -> list[tuple[int, int, int, int, int, int]]:
-    """For each axis of positions: its size, taps, stride, dilation and stated padding."""
+    """List the size, taps, stride, dilation and stated padding of each axis of positions."""
     count = len(x.shape) - 1
     strides, dilations = (settings.get(name, [1] * count) for name in ("strides", "dilations"))
     pads = settings.get("pads", [0] * 2 * count)

@@ -87,7 +87,7 @@ def _adaptive_max_pool(x: Signal, *_: Any, shape: Shape) -> Signal:
 
 
 def _matmul_of_each_row(x: Any, weights: Any) -> Signal:
-    """What a dense layer becomes where its input is not contiguous."""
+    """Say what a dense layer becomes where its input is not contiguous."""
     if not sig.is_recorded(weights) and (weights != weights[0]).any():
         raise Unsupported("a matrix that differs from row to row")
     return sig.matmul(x, weights if sig.is_recorded(weights) else weights[0])
@@ -147,7 +147,7 @@ RULES: dict[str, Callable[..., Any]] = {
 def apply_aten(
     func: Any, name: str, operands: list[Any], options: dict[str, Any], result: Any
 ) -> Any:
-    """The signal of `result`, which `func` has given for the tensors behind these operands."""
+    """Return the signal of `result`, which `func` gave for the tensors of these operands."""
 
     def call(*given: Any) -> np.ndarray:
         return as_numpy(func(*map(as_tensor, given), **options))
@@ -178,5 +178,5 @@ def apply_aten(
 
 
 def as_numpy(value: Any) -> Any:
-    """A tensor in float64, and anything else as it is."""
+    """Return a tensor in float64, and anything else as it is."""
     return value.detach().double().numpy().copy() if isinstance(value, torch.Tensor) else value

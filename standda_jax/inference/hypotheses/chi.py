@@ -18,7 +18,7 @@ from standda_jax.inference.search.line import Line
 
 
 def _is_dof(value: Any, columns: int) -> Any:
-    """Whether a sample covariance with `value` degrees of freedom can have full rank."""
+    """Say whether a sample covariance with `value` degrees of freedom can have full rank."""
     return (value >= columns) & (value < np.inf)
 
 

@@ -73,12 +73,12 @@ class StudentNull(NamedTuple):
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
-    """In an order that mixes a sorted table, and the same in every call."""
+    """Shuffle the rows, in the same way in every call, and keep the first few thousand."""
     return rows[np.random.default_rng(0).permutation(len(rows))[:MAX_NULL_ROWS]]
 
 
 def _fit_radii(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `DOFS`: the shape's factor, and the log likelihood of the flagged rows' radii."""
+    """Return the shape's factor and the flagged radii's log likelihood, for each of `DOFS`."""
     count, width = rows.shape
     # Within the sample, radii are too small.
     radii, centers, folds = np.empty(count), np.empty_like(rows), np.arange(count) % FOLDS
@@ -103,7 +103,7 @@ def _fit_radii(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _above_zero(grid: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """The intervals on which a curve through these points is positive, and level beyond them.
+    """Find where a curve through these points, and level beyond them, is positive.
 
     They only choose among `DOFS`, which is not worth compiling the exact search for.
     """
@@ -115,7 +115,7 @@ def _above_zero(grid: np.ndarray, heights: np.ndarray) -> np.ndarray:
 
 
 def _log_likelihood(radius: float, ends: np.ndarray, scales: np.ndarray, width: int) -> np.ndarray:
-    """Of log radius^2, given that the radius lies between a pair of `ends`; for each of `DOFS`."""
+    """Return the log density of log radius^2 within the pairs of `ends`, for each of `DOFS`."""
     with np.errstate(all="ignore"):
         ratio, limits = radius**2 / (width * scales), ends[:, None] ** 2 / (width * scales)
         tails = fdtrc(width, DOFS, limits)

@@ -17,7 +17,7 @@ Terms = Sequence[Float[Array, "..."]]
 
 
 def sign_changes(terms: Terms) -> tuple[list[Array], Bool[Array, "..."]]:
-    """The z at which the sign changes, NaN where there are fewer; and if it ends up positive."""
+    """Find the z at which the sign changes, or NaN; and say if it ends up positive."""
     if len(terms) == 2:
         value, slope = terms
         crossing = -value / jnp.where(slope == 0, jnp.nan, slope)
@@ -35,7 +35,7 @@ def sign_changes(terms: Terms) -> tuple[list[Array], Bool[Array, "..."]]:
 
 
 def sign_after(terms: Terms, z: Scalar) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
-    """Whether each polynomial is positive just past z, and where that next changes."""
+    """Say whether each polynomial is positive just past z, and where that next changes."""
     # As in siReLU, the sign is read off the roots, so the next change is strictly ahead.
     roots, positive = sign_changes(terms)
     until = jnp.array(jnp.inf)
@@ -53,18 +53,18 @@ class Scores(NamedTuple):
 
     @classmethod
     def constant(cls, value: Array, end: Array, degree: int) -> "Scores":
-        """Scores that do not move."""
+        """Make scores that do not move."""
         return cls((value, *[jnp.zeros_like(value)] * degree), end)
 
     def at(self, z: Scalar) -> Float[Array, " rows"]:
-        """The values at z."""
+        """Return the values at z."""
         value = self.terms[-1]
         for term in self.terms[-2::-1]:
             value = term + z * value
         return value
 
     def take(self, rows: Int[Array, "..."]) -> "Scores":
-        """Some rows' pieces."""
+        """Return some rows' pieces."""
         return jax.tree.map(lambda part: part[rows], self)
 
     def with_row(self, row: Int[Array, ""], piece: "Scores", condition: Array) -> "Scores":
@@ -79,7 +79,7 @@ class Scores(NamedTuple):
 
 
 def compare(high: Scores, low: Scores, z: Scalar) -> tuple[Bool[Array, ""], Scalar]:
-    """Whether all `high` scores exceed all `low` ones just past z, and until when that stands.
+    """Say whether all `high` scores exceed all `low` ones just past z, and until when that stands.
 
     Only pieces that still hold at z are compared. One pair in the wrong order settles the
     matter for as long as it stays so, whatever the other rows do.

@@ -24,7 +24,7 @@ OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 def read_grid(path: Path, form: Format) -> Grid:
-    """Delimited text, Parquet or a workbook, each also compressed. "-" is standard input."""
+    """Read delimited text, Parquet or a workbook, also compressed. "-" is standard input."""
     path = STANDARD_INPUT if str(path) == "-" else path
     data = read_bytes(path)
     for start, kind in UNREADABLE.items():

@@ -31,7 +31,7 @@ SYSTEM_FILES = ("__macosx", "thumbs.db", "desktop.ini")
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file, or of `STANDARD_INPUT`. A workbook stays the archive that it is."""
+    """Read a file, or `STANDARD_INPUT`. A workbook stays the archive that it is."""
     if path is STANDARD_INPUT:
         data = _limited(path, sys.stdin.buffer)
     else:
@@ -44,7 +44,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def workbook_kind(path: Path, data: bytes) -> str | None:
-    """Of a zip archive: "xlsx", "other" for ods and xlsb, or None."""
+    """Tell what a zip archive is: "xlsx", "other" for ods and xlsb, or None."""
     with reading(path, "xlsx or zip"):
         members = zipfile.ZipFile(io.BytesIO(data)).infolist()
     limits.check_bytes(path, sum(member.file_size for member in members))

@@ -73,7 +73,7 @@ def _check_size(path: Path, data: bytes, sample: list[str], delimiter: str) -> N
 
 
 def _is_plain(data: bytes, sample: list[str], delimiter: str) -> bool:
-    """Whether all lines but the first seem to be rows: none is a title, a note or blank."""
+    """Say whether all lines but the first seem to be rows: none is a title, a note or blank."""
     last = data[data.rfind(b"\n", 0, -1) + 1 :][:MAX_LINE].decode("latin-1")
     rows = csv.reader([*sample[1:], last], delimiter=delimiter, skipinitialspace=True)
     numbers = _count_numbers(list(rows))
@@ -87,7 +87,7 @@ def _count_numbers(rows: list[list[str]]) -> np.ndarray:
 
 
 def _encoding_of(path: Path, data: bytes, stated: str | None) -> tuple[str, tuple[str, ...]]:
-    """With a warning if it is a guess. A code page changes names alone, never numbers."""
+    """Find the encoding, and warn of a guess. A code page changes names, never numbers."""
     for mark, encoding in MARKS.items():
         if data.startswith(mark):
             return encoding, ()

@@ -43,7 +43,7 @@ class Grid(NamedTuple):
 
 
 def grid_of(path: Path, lines: Iterable[tuple[int, Sequence[str]]]) -> Grid:
-    """From numbered lines. It stops at the first that is past a limit."""
+    """Build a grid from numbered lines. Stop at the first that is past a limit."""
     chunks, chunk, width = [], {}, 0
     lengths: list[int] = []
     for number, line in lines:

@@ -28,5 +28,5 @@ def check_shape(path: Path, rows: int, columns: int) -> None:
 
 
 def check_lines(path: Path, lines: int, columns: int) -> None:
-    """The same for a count that may include titles, a header and summaries."""
+    """Do `check_shape` for a count that may include titles, a header and summaries."""
     check_shape(path, lines - MAX_OTHER_LINES, columns)

@@ -12,7 +12,7 @@ from standda_jax.tables.formats.grid import TEXT, Grid, reading
 
 
 def read_parquet(path: Path, data: bytes) -> Grid:
-    """Its index, if pandas stored one under a name, is marked as such."""
+    """Read a Parquet file. An index that pandas stored under a name is marked as such."""
     with reading(path, "Parquet"):
         file = pq.ParquetFile(pa.BufferReader(data))
         about = file.metadata

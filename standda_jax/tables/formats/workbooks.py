@@ -22,7 +22,7 @@ Rows = Iterable[Sequence[Any]]
 
 
 def read_xlsx(path: Path, data: bytes, sheet: str | None) -> Grid:
-    """The sheet of this name, or else the only visible one that has numbers."""
+    """Read the sheet of this name, or else the only visible one that has numbers."""
     import openpyxl
 
     with reading(path, "xlsx"):
@@ -71,7 +71,7 @@ def _with_unsaved_marked(results: Rows, formulas: Rows, stores_zeros: bool) -> t
 
 
 def read_other_workbook(path: Path, data: bytes, sheet: str | None) -> Grid:
-    """xls, xlsb and ods."""
+    """Read an xls, xlsb or ods file."""
     from python_calamine import CalamineWorkbook, PasswordError, SheetVisibleEnum
 
     def rows_of(title: str) -> Rows:
