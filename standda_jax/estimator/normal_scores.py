@@ -15,6 +15,7 @@ KNOTS = 40
 # Values are wild if a gap this many times as wide as the bulk of the column lies before them.
 WILD_GAP = 4.0
 MAX_WILD_SHARE = 0.1
+DECADES = 30.0
 # The score of another value in a column that never had one. It is past any fitted tail.
 UNHEARD_OF = 100.0
 MIN_PRECEDENTS = 3
@@ -124,7 +125,7 @@ def _robust_map(
         return np.zeros(1), np.zeros(1), np.ones(2)
     has_atom = np.unique(everything, return_counts=True)[1].max() >= ATOM_SHARE * len(everything)
     if has_atom:  # Its rare values all look suspect, so only those that are wild are left out.
-        own = tame(everything)
+        own = np.sort(everything) if _spans_decades(everything) else tame(everything)
     if is_constant(own):
         usual = own[0]
         departures = (np.abs(other_domain - usual) > FLOAT32_RTOL * abs(usual)).sum()
@@ -152,6 +153,16 @@ def _robust_map(
     slopes *= np.sqrt((slopes / _inner_slopes(values, scores)).clip(max=1.0))
     steep = np.maximum(slopes, LIMIT_SLOPE / _spread(own))
     return values[knots], scores[knots], np.where(_are_limits(own, other_domain), steep, slopes)
+
+
+def _spans_decades(column: np.ndarray) -> bool:
+    """Say whether the values beside the common one have no usual size, beside which one is wild."""
+    values, copies = np.unique(column, return_counts=True)
+    distances = np.abs(column - values[copies.argmax()])
+    if (distances > 0).sum() < MIN_VALUES:
+        return False
+    near, far = np.quantile(distances[distances > 0], [0.2, 0.8])
+    return bool(far > DECADES * near)
 
 
 def _are_limits(one: np.ndarray, other: np.ndarray) -> np.ndarray:

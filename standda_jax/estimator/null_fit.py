@@ -34,8 +34,8 @@ ANOMALY_MEAN = 3.0  # of log(z^2 / z_c^2), which is taken to be exponential for 
 MIXING_POINTS = 12
 # The heaviest tail within this much of the best log likelihood is taken: the rows leave much open,
 # and too light a tail costs the level.
-LIKELIHOOD_SLACK = 2.0
-SOURCE_WEIGHT = 0.7  # of its log likelihood, since its tail only resembles the target's
+LIKELIHOOD_SLACK = 2.5
+SOURCE_WEIGHT = 0.5  # of its log likelihood, since its tail only resembles the target's
 SECANT_STEPS = 5
 
 

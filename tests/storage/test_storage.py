@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import pickle
 
 import numpy as np
 import oracle
@@ -132,3 +133,14 @@ def test_version_2_opens():
         assert_same_log_p(report.to_frame()["log_p_value"].dropna(), expected[key])
     convolutional = sd.StandDA.load(SAVED / "pretrained-2.safetensors")
     np.testing.assert_allclose(convolutional.score_rows(target), expected["scores"])
+
+
+@pytest.mark.filterwarnings("ignore:Cells are missing")
+def test_version_3_opens():
+    expected = json.loads((SAVED / "expected-3.json").read_text())
+    tables = [pd.DataFrame(expected[name]) for name in ("source", "target")]
+    pickled = pickle.loads((SAVED / "objects-3.pickle").read_bytes())
+    detectors = sd.StandDA.load(SAVED / "trained-3.safetensors"), pickled["detector"]
+    for report in (*(detector.test(*tables) for detector in detectors), pickled["report"]):
+        assert_same_log_p(report.to_frame()["log_p_value"].dropna(), expected["log_p"])
+        np.testing.assert_allclose(report.leading_columns(1)["expected"], expected["expected"])
