@@ -12,6 +12,11 @@ def execute(options: Namespace) -> None:
     if options.alone and (options.calibration or options.confidence):
         raise ValueError("--calibration and --confidence need a SOURCE as well as a TARGET.")
     detector = sd.StandDA.load(options.model).set_params(**parameters(options))
+    if detector._fitted.columns.context and not detector._fitted.columns.named:
+        raise ValueError(
+            f"{options.model} knows its context by position only. Fit it on DataFrames, or with "
+            "`standda fit`, to use it on files."
+        )
     params = detector.get_params()
     # Single rows always get the Student test.
     test = (None, None) if options.alone else (params["test"], params["confidence"])

@@ -61,7 +61,7 @@ def _chance(contents: Contents, flags: int) -> str:
         return "Chance may explain any number of those: see the warning."
     expected = flags * contents.level
     about = f"{expected:.0f}" if expected >= 10 else f"{expected:.2g}"
-    return f"Among {flags} flags on normal rows, chance would give about {about}."
+    return f"Among {flags} flags, chance would give about {about} such rows."
 
 
 def row_title(contents: Contents, labels: pd.DataFrame, position: int) -> str:
