@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Installing skips byte-compiling, which takes minutes. Python does it for the modules in use.
 unexport PYTHONDONTWRITEBYTECODE
-NEWEST_CORE := tests/basics tests/storage tests/test_pickles.py tests/inference/test_null.py \
+NEWEST_CORE := tests/basics tests/storage/test_storage.py::test_version_2_opens \
+	tests/storage/test_storage.py::test_version_3_opens \
+	tests/inference/search/test_inward.py::test_a_wild_value_keeps_its_digits \
 	tests/kernels/test_kernels.py::test_the_whole_search_lowers_for_cuda
 
 .PHONY: browser docs demo test test-optimised test-newest lint kernels wheel benchmark experiments notebooks reference
