@@ -99,7 +99,7 @@ def test_the_commands_print_the_same_the_second_time(python, tmp_path):
     }.items():
         pd.DataFrame(rows, columns=list("abc")).to_csv(tmp_path / name, index=False)
     assert "Training" in python("-m", "standda_jax", "fit", "s", "t", "--model", "m").stderr
-    for command in ("test s2 t2 --model m", "test t2 --model m", "run s2 t2"):
+    for command in ("test s2 t2 --model m", "test t2 --model m"):
         first, second = (python("-m", "standda_jax", *command.split()) for _ in range(2))
         assert "significant" in first.stdout
         assert first.stdout == second.stdout

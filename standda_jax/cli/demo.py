@@ -17,7 +17,7 @@ def execute(options: Namespace) -> None:
     source, target, truth = breast_cancer_demo()
     introduction = (
         f"Real measurements of {len(source)} + {len(target)} benign tumours (Breast Cancer "
-        "Wisconsin). We added four slips to the second table, the target. The column 'truth' "
+        "Wisconsin). We added three slips to the second table, the target. The column 'truth' "
         "shows them, and the detector does not see it."
     )
     screen = sys.stderr if STANDARD_OUTPUT in (options.output, options.report) else sys.stdout
@@ -27,5 +27,5 @@ def execute(options: Namespace) -> None:
         detector = sd.StandDA(random_state=0, **parameters(options))
         report = detector.fit_test(source, target.set_axis(labels))
     deliver(
-        report, options, {"Data": "Breast Cancer Wisconsin (Diagnostic), with four added slips"}
+        report, options, {"Data": "Breast Cancer Wisconsin (Diagnostic), with three added slips"}
     )

@@ -46,7 +46,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
             add_group(added)
         return added
 
-    command("demo", "Find four slips in real data that scikit-learn ships.", _results)
+    command("demo", "Find three slips in real data that scikit-learn ships.", _results)
     summary = "Flag and test the target's rows, each with a model that never saw it."
     command("run", summary, _results, _tables, _calibration, _testing, _training, _formats)
     fit = command("fit", "Train a detector, and save it.", _tables, _testing, _training, _formats)

@@ -19,7 +19,7 @@ class Demo(NamedTuple):
 
 
 def breast_cancer_demo(seed: int = 0) -> Demo:
-    """Take benign samples, and add four slips to random ones among those of coarse texture.
+    """Take benign samples, and add three slips to random ones among those of coarse texture.
 
     The data is Breast Cancer Wisconsin (Diagnostic) by Wolberg, Street and Mangasarian, as
     scikit-learn ships it. Texture defines the domains, so it is not among the columns.
@@ -32,11 +32,10 @@ def breast_cancer_demo(seed: int = 0) -> Demo:
     source, target = table[~is_coarse], table[is_coarse].copy()
     target.index = pd.RangeIndex(1, len(target) + 1, name="row")
 
-    rows = np.random.default_rng(seed).choice(target.index, 4, replace=False)
+    rows = np.random.default_rng(seed).choice(target.index, 3, replace=False)
     target.loc[rows[0], "area"] *= 10
     target.loc[rows[1], "smoothness"] *= 100
     pair = ["radius", "perimeter"]
     target.loc[rows[2], pair] = target.loc[rows[2], pair[::-1]].to_numpy()
-    target.loc[rows[3], "symmetry"] += 1
-    slips = pd.Series(["moved point", "in percent", "swapped", "1 typed for 0"], rows)
+    slips = pd.Series(["moved point", "in percent", "swapped"], rows)
     return Demo(source, target, slips.reindex(target.index, fill_value=UNCHANGED))

@@ -224,7 +224,7 @@ def test_rows_are_numbered_as_a_spreadsheet_does(files):
     Path("target.csv").write_text("Export of June\n\n" + text)
     assert run("run source.csv target.csv --report page.html")["line"].tolist() == [*range(4, 94)]
     page = Path("page.html").read_text()
-    assert "Row 17 (line 20)" in page
+    assert re.search('"row">17</td>.*"line">20</td>', page.replace("\n", ""))
     assert "<title>Anomalies in target.csv, beside source.csv</title>" in page
 
 
