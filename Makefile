@@ -13,7 +13,7 @@ demo: .venv/installed
 	$(BIN)/standda demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # The suite has XLA skip its optimisations. They change rounding, so this part runs with them too.
 test-optimised: .venv/installed-dev
