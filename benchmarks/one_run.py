@@ -87,7 +87,7 @@ def one_run(options: argparse.Namespace, job: tuple[str, int, float]) -> pd.Data
         pareto[found.positions] = np.where(flagged, p_values, 1.0)
         return outcome
 
-    finish = cross_fitting.finish
+    prepare = cross_fitting.prepare
     detector = sd.StandDA(random_state=seed, progress=False)
     detector.set_params(test="student" if name == GAUSSIAN else "auto")
     if options.vouch:
@@ -95,7 +95,7 @@ def one_run(options: argparse.Namespace, job: tuple[str, int, float]) -> pd.Data
     with (
         mock.patch.object(cross_fitting, "evaluate", with_pareto),
         # A detector that is kept has training scores, whatever its test.
-        mock.patch.object(cross_fitting, "finish", lambda *x, keeps: finish(*x, keeps=True)),
+        mock.patch.object(cross_fitting, "prepare", lambda *x, keeps: prepare(*x, keeps=True)),
     ):
         frame = detector.fit_test(source, target).to_frame()
     p_values = {"default": frame["p_value"].to_numpy(), "Pareto": pareto}

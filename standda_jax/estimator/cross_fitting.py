@@ -1,5 +1,6 @@
 """Testing every row of a table with a detector that never saw it."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -56,6 +57,7 @@ def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) ->
     # Each fold has random numbers of its own, so that no result depends on which runs first.
     jobs = list(zip(numbers, rng.spawn(len(numbers)), strict=True))
     progress = progress_bar("Training and testing", params.progress, len(jobs))
+    preparing = threading.Lock()
 
     def run_fold(job: tuple[int, np.random.Generator], check_stop: Callable[[], None]) -> Outcome:
         def advance(share: float) -> None:
@@ -64,12 +66,15 @@ def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) ->
 
         fold, rng = job
         try:
-            prepared = prepare(plan, *part(np.not_equal, fold), rng)
+            # This holds the interpreter. In turns, one fold trains while the next is prepared.
+            with preparing:
+                check_stop()
+                prepared = prepare(plan, *part(np.not_equal, fold), rng, keeps=False)
         except ValueError as error:
             share = f"{count - 1}/{count}"
             raise ValueError(f"{error} (Each model trains on about {share} of the rows.)") from None
         per_step = (1 - TESTING_SHARE) / max(setup.recipe.steps, 1)
-        fitted = finish(plan.setup, prepared, rng, lambda x: advance(x * per_step), keeps=False)
+        fitted = finish(plan.setup, prepared, rng, lambda x: advance(x * per_step))
         batch, positions = part(np.equal, fold), tested.positions[folds[1] == fold]
         outcome = evaluate(
             fitted,

@@ -47,10 +47,16 @@ class Prepared(NamedTuple):
     fitted: Fitted
     rows: dict[Domain, Rows]
     kept: dict[Domain, np.ndarray]  # marks the rows that are no suspects
+    samples: dict[Domain, Sample]  # for the null, the target's first; empty if it needs none
 
 
-def prepare(plan: Plan, source: Rows, target: Rows, rng: np.random.Generator) -> Prepared:
-    """Check the training rows, and learn the scaling and any covariance from them."""
+def prepare(
+    plan: Plan, source: Rows, target: Rows, rng: np.random.Generator, keeps: bool
+) -> Prepared:
+    """Check the training rows, and learn the scaling and any covariance from them.
+
+    A detector that one `keeps` needs a null for single rows, whatever its test.
+    """
     setup, params = plan.setup, plan.setup.params
     source, target = source.without_columns(plan.unused), target.without_columns(plan.unused)
     whole_target, aside = target, target[:0]
@@ -99,17 +105,17 @@ def prepare(plan: Plan, source: Rows, target: Rows, rng: np.random.Generator) ->
         },
         scores={},
     )
-    return Prepared(fitted, rows, kept)
+    prepared = Prepared(fitted, rows, kept, {})
+    if len(rows["target"]) < MIN_NULL_ROWS or not (keeps or setup.test == ROBUST):
+        return prepared
+    domains = [x for x in OTHER.values() if _rows_with_cells(rows[x]) >= MIN_NULL_ROWS]
+    return prepared._replace(samples={x: _as_new(setup, prepared, x) for x in domains})
 
 
 def finish(
-    setup: Setup,
-    prepared: Prepared,
-    rng: np.random.Generator,
-    advance: Callable[[int], object],
-    keeps: bool,
+    setup: Setup, prepared: Prepared, rng: np.random.Generator, advance: Callable[[int], object]
 ) -> Fitted:
-    """Add the networks and the null. A detector that one `keeps` needs a null for single rows."""
+    """Add the networks and the null."""
     fitted, (source, target) = prepared.fitted, (_for_networks(setup, prepared, x) for x in OTHER)
     if setup.pretrained:
         fitted = setup.pretrained.adopt(fitted, source, target)
@@ -119,18 +125,21 @@ def finish(
         is_standard = setup.test == ROBUST and setup.scaling in ("normal-scores", "domain")
         model, health = train(source, target, setup.recipe, rng, advance, decorrelate=is_standard)
         fitted = fitted._replace(model=model, health=health)
-    if len(prepared.rows["target"]) < MIN_NULL_ROWS or not (keeps or setup.test == ROBUST):
+    if not prepared.samples:
         return fitted
 
-    counts = {x: (~np.isnan(rows.values).all(axis=1)).sum() for x, rows in prepared.rows.items()}
-    domains = [x for x in OTHER.values() if counts[x] >= MIN_NULL_ROWS]
-    samples = [_as_new(setup, prepared, domain) for domain in domains]
+    domains, samples = list(prepared.samples), list(prepared.samples.values())
     scores = [plain_scores(fitted.model, sample.rows) for sample in samples]
     null = fit_null(fitted.model, samples, scores, setup.params.training_anomalies)
     # The source's scores can raise `threshold_` only where they show the networks' optimism.
+    counts = {x: _rows_with_cells(rows) for x, rows in prepared.rows.items()}
     shows_optimism = not setup.pretrained and counts["source"] > counts["target"]
     ranked = {x: np.sort(y) for x, y in zip(domains[: 1 + shows_optimism], scores, strict=False)}
     return fitted._replace(arguments=fitted.arguments | {"null": null}, scores=ranked)
+
+
+def _rows_with_cells(rows: Rows) -> int:
+    return int((~np.isnan(rows.values).all(axis=1)).sum())
 
 
 def _scalers(

@@ -141,11 +141,11 @@ class StandDA(Parameters):
         others = read_rows(self, columns, source, "source", takes_gaps(self))
         own = read_rows(self, columns, target, "target", takes_gaps(self))
         plan = make_plan(setup, others.rows, own.rows, [own.rows])
-        prepared = prepare(plan, others.rows, own.rows, rng)
+        prepared = prepare(plan, others.rows, own.rows, rng, keeps=True)
         with progress_bar(
             "Training", self.progress and not setup.pretrained, setup.recipe.steps
         ) as bar:
-            self._keep(finish(plan.setup, prepared, rng, bar.update, keeps=True))
+            self._keep(finish(plan.setup, prepared, rng, bar.update))
         dependence = dependence_warnings(own.rows.values, columns)
         note = gaps_note(others.rows, own.rows, plan.unused)
         _warn([*others.warnings, *own.warnings, *dependence, *note, *self.warnings_])

@@ -50,7 +50,11 @@ def looks_like_number(cell: str) -> bool:
 def look_like_amounts(cells: np.ndarray) -> np.ndarray:
     """Say which of these strings are numbers, perhaps with a currency or a unit."""
     text = pa.array(cells.ravel(), pa.string())
-    return matches(_without_units(text)[0], _ANY_NUMBER.pattern).reshape(cells.shape)
+    found = matches(text, _ANY_NUMBER.pattern)
+    # Arrow compiles a pattern at every call, and that of the units takes 15 ms.
+    if (unsure := ~found & matches(text, "(?s:.*[0-9].*)")).any():
+        found[unsure] = matches(_without_units(text.filter(unsure))[0], _ANY_NUMBER.pattern)
+    return found.reshape(cells.shape)
 
 
 # Here and below, Arrow's own functions: pandas' take a millisecond a call, for each column.

@@ -6,6 +6,7 @@ A label only says where to look, and lowers the proof that is asked. A firm may 
 import math
 import warnings
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -110,7 +111,8 @@ def _statistics(rows: np.ndarray) -> np.ndarray:
         mean, low, high = total / count, np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)
         sd = np.nanstd(rows, axis=0, ddof=1)
         spreads = [sd, sd * np.sqrt(1 - 1 / count), sd**2, sd / np.sqrt(count), 100 * sd / mean]
-        quartiles = np.nanquantile(rows, [0.25, 0.5, 0.75], axis=0)
+        quantile: Any = np.quantile if (count == len(rows)).all() else np.nanquantile  # is slow
+        quartiles = quantile(rows, [0.25, 0.5, 0.75], axis=0)
     return np.array([count, total, mean, *spreads, high - low, low, high, *quartiles])
 
 

@@ -44,10 +44,10 @@ def train_autoencoder(
     autoencoder = Autoencoder(
         initial_weights(np.vstack([source, target]), widths, recipe.init, rng)
     )
+    domains = source.astype(np.float32), target.astype(np.float32)
 
     def draw_batches(steps: int) -> np.ndarray:
-        size = recipe.batch_size
-        return np.hstack([draw_rows(part, steps, size, rng) for part in (source, target)])
+        return np.hstack([draw_rows(rows, steps, recipe.batch_size, rng) for rows in domains])
 
     state = autoencoder, start_optimiser(_optimiser(recipe), autoencoder)
     return run_steps(_step, state, draw_batches, recipe.autoencoder_steps, recipe, advance)[0]

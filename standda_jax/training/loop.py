@@ -31,24 +31,29 @@ def run_steps(
     The minibatches are drawn on the host, so the compiled loop never sees the size of a table
     and serves every fold.
     """
+    arrays, structure = jax.tree.flatten(state)  # Once, since Flax modules are slow to flatten.
+    static = {"structure": structure, "step": step, "recipe": recipe}
     for done in range(0, steps, STEPS_PER_CHUNK):
         count = min(STEPS_PER_CHUNK, steps - done)
         batches = draw_batches(STEPS_PER_CHUNK)
-        state = jax.block_until_ready(
-            _run_chunk(state, batches, np.int32(count), step=step, recipe=recipe)
-        )
+        arrays = jax.block_until_ready(_run_chunk(arrays, batches, np.int32(count), **static))
         advance(count)
-    return state
+    return jax.tree.unflatten(structure, arrays)
 
 
 @partial(Program, quick=False)
 def _run_chunk(
-    state: State, batches: Any, count: Int[Array, ""], step: Step[State], recipe: Recipe
-) -> State:
+    arrays: list[Array],
+    batches: Any,
+    count: Int[Array, ""],
+    structure: Any,
+    step: Step[State],
+    recipe: Recipe,
+) -> list[Array]:
     def body(index: Int[Array, ""], state: State) -> State:
         return step(state, jax.tree.map(lambda part: part[index], batches), recipe)
 
-    return jax.lax.fori_loop(0, count, body, state)
+    return jax.tree.leaves(jax.lax.fori_loop(0, count, body, jax.tree.unflatten(structure, arrays)))
 
 
 def draw_rows(rows: np.ndarray, steps: int, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -59,7 +64,7 @@ def draw_rows(rows: np.ndarray, steps: int, size: int, rng: np.random.Generator)
 def start_optimiser(optimiser: optax.GradientTransformation, network: Any) -> optax.OptState:
     """Make Adam's first state. It is all zeros, which `init` would compile for each shape."""
     shapes = jax.eval_shape(optimiser.init, network)
-    return jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def descend(

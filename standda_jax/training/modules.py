@@ -55,8 +55,8 @@ class Autoencoder(Perceptron):
 
 def _linear(weight: np.ndarray, bias: np.ndarray) -> nnx.Linear:
     linear = jax.tree.map(lambda leaf: leaf, _blank_linear(*weight.shape))
-    linear.kernel = nnx.Param(jax.device_put(weight.astype(np.float32)))
-    linear.bias = nnx.Param(jax.device_put(bias.astype(np.float32)))
+    linear.kernel = nnx.Param(weight.astype(np.float32))
+    linear.bias = nnx.Param(bias.astype(np.float32))
     return linear
 
 

@@ -112,9 +112,9 @@ def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(monkeyp
     training, tested = [], []
     prepare, evaluate = cross_fitting.prepare, cross_fitting.evaluate
 
-    def spy_on_training(plan, source, target, *rest):
+    def spy_on_training(plan, source, target, *rest, **named):
         training.append({tuple(row) for row in [*source.values, *target.values]})
-        return prepare(plan, source, target, *rest)
+        return prepare(plan, source, target, *rest, **named)
 
     def spy_on_testing(fitted, params, source, target, *rest, **named):
         outcome = evaluate(fitted, params, source, target, *rest, **named)
