@@ -13,7 +13,7 @@ demo: .venv/installed
 	$(BIN)/standda demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # The suite has XLA skip its optimisations. They change rounding, so this part runs with them too.
 test-optimised: .venv/installed-dev

@@ -17,6 +17,8 @@ os.environ.setdefault("KERAS_BACKEND", "jax")
 import jax
 import pytest
 
+LONGEST = ("test_as_shipped.py", "test_docs.py", "test_notebooks.py")
+
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
@@ -24,3 +26,8 @@ def pytest_runtest_setup(item):
             jax.devices("cuda")
         except RuntimeError:
             pytest.skip("needs an NVIDIA GPU")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest files first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in LONGEST)
