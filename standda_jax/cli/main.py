@@ -13,7 +13,7 @@ from standda_jax.basics.text import inert
 from standda_jax.cli.flags import parse_arguments
 
 INTERRUPTED = 130
-OBJECTS_PER_COLLECTION = 50_000
+OBJECTS_PER_COLLECTION = 1_000_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

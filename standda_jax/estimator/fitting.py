@@ -24,7 +24,7 @@ from standda_jax.estimator.scaling import (
     mean_and_spread,
     robust_scaler,
 )
-from standda_jax.estimator.suspects import ROUGH_RTOL, find_suspects
+from standda_jax.estimator.suspects import find_suspects
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
 from standda_jax.network.forward import plain_scores
 from standda_jax.tables.columns import Rows
@@ -34,6 +34,7 @@ QUANTILES = 256
 MAX_TRAINING_ROWS = 20_000
 # Wild values, which robust scaling keeps far out, must not dominate a minibatch.
 TRAINING_LIMIT = 8.0
+ROUGH_RTOL = 0.05  # of the scatter that fills the gaps of the networks' rows
 OTHER: dict[Domain, Domain] = {"source": "target", "target": "source"}
 ROUGH_COVARIANCE = (
     f"The covariance comes from fewer than {FEW_ROWS} target rows but is treated as exact, so "

@@ -21,6 +21,9 @@ UNHEARD_OF = 100.0
 MIN_PRECEDENTS = 3
 MIN_VALUES = 5  # With fewer, a column that has gaps takes the other domain's map.
 ATOM_SHARE = 0.2  # of the rows, that one value fills
+# In the ranks, of a value past those that are kept. Some suspects are only a long tail's end, and
+# without them its map would end too steeply.
+SUSPECT_WEIGHT = 0.1
 # A central map reaches from the 5% to the 95% quantile, and goes on with its last slope.
 CENTRAL_SCORE, CENTRAL_SPAN = 1.645, 0.8
 # Past a limit of its scale, a column's score rises by so much with each standard deviation.
@@ -92,10 +95,12 @@ def _wild_at_top(ordered: np.ndarray) -> int:
     return int(beyond[wide].max(initial=0))
 
 
-def _mid_rank_scores(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Equal values share the score of their middle rank."""
+def _mid_rank_scores(
+    column: np.ndarray, below: float = 0.0, above: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Equal values share the score of their middle rank. Some more lie `below` and `above` all."""
     values, copies = np.unique(column, return_counts=True)
-    return values, ndtri((copies.cumsum() - copies / 2) / len(column))
+    return values, ndtri((below + copies.cumsum() - copies / 2) / (below + len(column) + above))
 
 
 def _outer_slopes(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -137,7 +142,8 @@ def _robust_map(
     elif not (central or has_atom) and _looks_normal(own):
         # Ranks would only add noise, most of all in the tails.
         return np.array([own.mean()]), np.zeros(1), np.full(2, 1 / _spread(own))
-    values, scores = _mid_rank_scores(own)
+    beyond = np.array([(everything < own[0]).sum(), (everything > own[-1]).sum()]) * (not has_atom)
+    values, scores = _mid_rank_scores(own, *SUSPECT_WEIGHT * beyond)
     if has_atom:
         middle = scores[np.abs(scores).argmin()]
         closer = np.append(0.0, np.diff(scores).clip(max=MAX_JUMP).cumsum())
@@ -171,12 +177,14 @@ def _are_limits(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     Such an end is a limit of the scale, as 0 is for a count and 5 for a rating.
     """
     ends = np.array([one.min(), one.max()])
-    copies = (np.append(one, other)[:, None] == ends).sum(axis=0)
+    piled = np.array([np.sum(one == x) + np.sum(other == x) >= MIN_LIMIT_COPIES for x in ends])
+    if not piled.any():
+        return piled
     # A few of the other domain's values may be faults far past the limit, but none lies just past.
     past, far = np.column_stack([ends[0] - other, other - ends[1]]), FAR_PAST_LIMIT * _spread(one)
     are_faults = ((past > 0).mean(axis=0) <= MAX_PAST_LIMIT) if len(other) else False
     shared = np.isin(ends, other) & are_faults & ~((past > 0) & (past < far)).any(axis=0)
-    return shared & (copies >= MIN_LIMIT_COPIES)
+    return shared & piled
 
 
 def _spread(column: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaln, fdtrc, logsumexp
+from scipy.stats import gamma
 
 from standda_jax.distributions.conditional import fill_missing, lengths, whitening
 from standda_jax.distributions.scatter import fit_scatter
@@ -29,14 +30,20 @@ SCATTER_RTOL = 0.01
 # Of a column's normal scores. A higher floor lightens the fitted tail, and costs the level.
 MIN_VARIANCE = 0.05
 # The tail is fitted to this share of the rows, or to so many times the share of anomalies.
-TAIL_SHARE, TAIL_OVER_ANOMALIES = 0.2, 4
-ANOMALY_MEAN = 3.0  # of log(z^2 / z_c^2), which is taken to be exponential for an anomaly
-MIXING_POINTS = 12
+TAIL_SHARE, TAIL_OVER_ANOMALIES = 0.3, 4
+# The radii get the null's quantile with this share of rows above it: close to the flagged rows,
+# but below the anomalies.
+MATCHED_SHARE, MATCHED_OVER_ANOMALIES = 0.06, 1.2
+# The anomalies of one table lie about equally far out: their log(z^2 / z_c^2) is taken to follow a
+# gamma distribution of this shape, with one of these means.
+ANOMALY_SHAPE, ANOMALY_MEANS = 4, np.array([1.0, 2.0, 4.0])
+WILD_DENSITY = 1e-3  # A wild value may lie anywhere.
+MIXING_POINTS = 8
 # The heaviest tail within this much of the best log likelihood is taken: the rows leave much open,
 # and too light a tail costs the level.
-LIKELIHOOD_SLACK = 2.5
-SOURCE_WEIGHT = 0.5  # of its log likelihood, since its tail only resembles the target's
-SECANT_STEPS = 5
+LIKELIHOOD_SLACK = 3.0
+# Each plain pass shortens the ray to this share, or to less if the score is far above the cut.
+INWARD_STEP, INWARD_PASSES = 0.85, 20
 
 
 class Sample(NamedTuple):
@@ -92,7 +99,7 @@ def fit_null(
 ) -> StudentNull:
     """Take the center and the scatter from the first sample, and the tail's weight from all."""
     tails = [_fit_tail(model, *pair, anomalies) for pair in zip(samples, scores, strict=True)]
-    total = tails[0].log_likelihoods + SOURCE_WEIGHT * sum(x.log_likelihoods for x in tails[1:])
+    total = np.sum([tail.log_likelihoods for tail in tails], axis=0)
     best = np.argmax(total >= total.max() - LIKELIHOOD_SLACK)
     target = samples[0]
     return StudentNull(target.center, target.shape * tails[0].scales[best], np.float64(DOFS[best]))
@@ -102,7 +109,7 @@ def _fit_tail(model: Model, sample: Sample, scores: np.ndarray, anomalies: float
     """Weigh the highest-scoring rows as a mixture of the null's tail and of anomalies."""
     varied = np.flatnonzero(sample.is_varied)
     share = max(TAIL_SHARE, TAIL_OVER_ANOMALIES * anomalies)
-    matched = 1 - share / 2  # The radii get the null's quantile in the middle of the tail.
+    matched = 1 - max(MATCHED_SHARE, MATCHED_OVER_ANOMALIES * anomalies)
     usual = radius_at(np.arange(1, len(sample.center) + 1)[:, None], DOFS, matched)
     ratios = sample.radii[varied, None] / usual[sample.cells[varied] - 1]
     units = np.quantile(ratios, matched, axis=0)
@@ -117,36 +124,36 @@ def _fit_tail(model: Model, sample: Sample, scores: np.ndarray, anomalies: float
     if not anomalies:
         return Tail(units**2, np.logaddexp(log_null, np.log(DENSITY_FLOOR)).sum(axis=0))
 
-    log_anomaly = 2 * np.log(inward[:, None]) / ANOMALY_MEAN - np.log(ANOMALY_MEAN)
-    weights = np.linspace(1 / 25, 1, MIXING_POINTS)[:, None, None] * anomalies / share
-    mixed = np.logaddexp(np.log1p(-weights) + log_null, np.log(weights) + log_anomaly)
-    return Tail(units**2, logsumexp(mixed.sum(axis=1), axis=0))
+    excess, scales = -2 * np.log(inward[:, None]), ANOMALY_MEANS[:, None, None] / ANOMALY_SHAPE
+    anomalous = gamma.pdf(excess, ANOMALY_SHAPE, scale=scales) + WILD_DENSITY
+    weights = np.linspace(1 / 25, 1, MIXING_POINTS)[:, None, None, None] * anomalies / share
+    mixed = np.log((1 - weights) * np.exp(log_null) + weights * anomalous)
+    return Tail(units**2, logsumexp(mixed.sum(axis=2), axis=(0, 1)))
 
 
 def _share_of_ray_below(
     model: Model, center: np.ndarray, rows: np.ndarray, scores: np.ndarray, cut: float
 ) -> np.ndarray:
-    """Return z_c / z for each row, by false position.
+    """Return z_c / z for each row, from a few plain passes between the row and the center.
 
-    Along a ray the score is nearly straight, so a few plain passes are enough to choose among
-    `DOFS`. The inward walk would take dozens of steps, and thousands in a convolutional network.
+    They are enough to choose among `DOFS`. The inward walk would take dozens of steps, and
+    thousands in a convolutional network. Like that walk, they start at the row: the center itself
+    may score above the cut, since no training row is near it.
     """
     root = 1 / ERRORS[model.error].degree
-    at_center = plain_scores(model, center[None])[0] ** root - cut**root
-    if at_center >= 0:
-        return np.full(len(rows), 1 / FARTHEST)
-    shares = np.tile([0.0, 1.0], (len(rows), 1))
-    heights = np.column_stack([np.full(len(rows), at_center), scores**root - cut**root])
-
-    def crossing() -> np.ndarray:
-        return shares[:, 0] - heights[:, 0] * np.diff(shares)[:, 0] / np.diff(heights)[:, 0]
-
-    for _ in range(SECANT_STEPS):
-        guess = crossing()
-        height = plain_scores(model, center + guess[:, None] * (rows - center)) ** root - cut**root
-        end = np.arange(len(rows)), (height > 0).astype(int)
-        shares[end], heights[end] = guess, height
-    return crossing().clip(1e-100, 1.0)
+    level, shares, heights = cut**root, np.ones(len(rows)), scores**root
+    above = np.arange(len(rows))
+    for _ in range(INWARD_PASSES):
+        share, height = shares[above], heights[above]
+        inner = share * np.sqrt(level / height).clip(max=INWARD_STEP)
+        lower = plain_scores(model, center + inner[:, None] * (rows[above] - center)) ** root
+        crossed = lower <= level
+        part = np.divide(level - lower, height - lower, out=np.zeros(len(above)), where=crossed)
+        shares[above], heights[above] = inner + part * (share - inner), lower
+        if not len(above := above[~crossed]):
+            break
+    shares[above] = 0.0
+    return shares.clip(1e-100, 1.0)
 
 
 def _log_density(radii: np.ndarray, inward: np.ndarray, cells: np.ndarray) -> np.ndarray:

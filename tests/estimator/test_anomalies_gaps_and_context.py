@@ -15,6 +15,7 @@ from standda_jax.basics.threads import side_by_side
 from standda_jax.datasets.demo import UNCHANGED, breast_cancer_demo
 from standda_jax.distributions.expected import departures
 from standda_jax.distributions.scatter import fit_scatter
+from standda_jax.estimator.null_fit import _share_of_ray_below
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells are missing")
 NAMES = ["ph", "salt", "sugar"]
@@ -260,3 +261,23 @@ def test_a_value_that_is_wrong_only_for_its_row_leads_with_what_was_expected():
     report.level = 1.0  # so that every flagged row gets a card
     assert " ".join(report.to_text().split()).count(f"salt 5 {leading['expected']:.4g}") == 1
     assert "salt is 5, where about" in report.to_html()
+
+
+@pytest.mark.parametrize("error", ["absolute", "squared"])
+def test_the_null_is_fitted_to_the_crossing_nearest_the_row(error):
+    # The residual is |x| - 3, so the center scores above the cut, and x = 4 meets it.
+    fold = [sd.Dense([[1.0, -1.0]]), sd.ReLU(), sd.Dense([[1.0], [1.0]], [-3.0])]
+    model, rows = sd.Model(fold, [sd.Dense([[0.0]])], error=error), np.array([[4.5], [-5.0], [5.4]])
+    found = _share_of_ray_below(model, np.zeros(1), rows, model.score(rows), 1.0)
+    np.testing.assert_allclose(found, 4 / np.abs(rows[:, 0]))
+
+
+def test_a_long_tail_that_all_columns_share_does_not_hide_a_broken_relation():
+    found = []
+    for seed in range(8, 13):
+        rng = np.random.default_rng(seed)
+        rows = rng.lognormal(size=(1200, 1)) * [1, 10, 100] * rng.lognormal(0, 0.05, (1200, 3))
+        rows[700] = [2.0, 5.0, 200.0]
+        detector = sd.StandDA(random_state=0, progress=False).fit(rows[:600], rows[800:])
+        found.append(detector.test_rows(rows[700]).to_frame()["significant"][0])
+    assert sum(found) >= 4
