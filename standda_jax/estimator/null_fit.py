@@ -41,7 +41,7 @@ WILD_DENSITY = 1e-3  # A wild value may lie anywhere.
 MIXING_POINTS = 8
 # The heaviest tail within this much of the best log likelihood is taken: the rows leave much open,
 # and too light a tail costs the level.
-LIKELIHOOD_SLACK = 3.0
+LIKELIHOOD_SLACK = 5.0
 # Each plain pass shortens the ray to this share, or to less if the score is far above the cut.
 INWARD_STEP, INWARD_PASSES = 0.85, 20
 
