@@ -109,7 +109,7 @@ def prepare(
     prepared = Prepared(fitted, rows, kept, {})
     if len(rows["target"]) < MIN_NULL_ROWS or not (keeps or setup.test == ROBUST):
         return prepared
-    domains = [x for x in OTHER.values() if _rows_with_cells(rows[x]) >= MIN_NULL_ROWS]
+    domains = [x for x in OTHER.values() if rows[x].has_cells.sum() >= MIN_NULL_ROWS]
     return prepared._replace(samples={x: _as_new(setup, prepared, x) for x in domains})
 
 
@@ -133,14 +133,10 @@ def finish(
     scores = [plain_scores(fitted.model, sample.rows) for sample in samples]
     null = fit_null(fitted.model, samples, scores, setup.params.training_anomalies)
     # The source's scores can raise `threshold_` only where they show the networks' optimism.
-    counts = {x: _rows_with_cells(rows) for x, rows in prepared.rows.items()}
+    counts = {x: rows.has_cells.sum() for x, rows in prepared.rows.items()}
     shows_optimism = not setup.pretrained and counts["source"] > counts["target"]
     ranked = {x: np.sort(y) for x, y in zip(domains[: 1 + shows_optimism], scores, strict=False)}
     return fitted._replace(arguments=fitted.arguments | {"null": null}, scores=ranked)
-
-
-def _rows_with_cells(rows: Rows) -> int:
-    return int((~np.isnan(rows.values).all(axis=1)).sum())
 
 
 def _scalers(

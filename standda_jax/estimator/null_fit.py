@@ -73,8 +73,7 @@ def measure_as_new(
     light. Only `kept` rows shape them.
     """
     rng = np.random.default_rng(0)
-    has_cells = ~np.isnan(rows.values).all(axis=1)
-    chosen = rng.permutation(np.flatnonzero(has_cells))[:MAX_ROWS]
+    chosen = rng.permutation(np.flatnonzero(rows.has_cells))[:MAX_ROWS]
     part, scaled = np.arange(len(chosen)) % PARTS, np.empty((len(chosen), rows.values.shape[1]))
     for number in range(PARTS):
         others = rng.permutation(np.setdiff1d(np.arange(len(rows)), chosen[part == number]))[:size]

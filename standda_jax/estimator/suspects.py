@@ -17,7 +17,7 @@ FARTHEST = 1e100  # Its square does not overflow.
 def find_suspects(rows: Rows, other_domain: Rows, share: float) -> np.ndarray:
     """Mark the rows of one domain that lie too far out, if up to `share` of them are anomalies."""
     # An idle machine's copies would make every other row look far out.
-    judged = ~is_common(rows.values) & ~np.isnan(rows.values).all(axis=1)
+    judged = ~is_common(rows.values) & rows.has_cells
     suspects, count = np.zeros(len(rows), bool), int(MAX_SUSPECTS * share * judged.sum())
     if not count:
         return suspects

@@ -38,6 +38,11 @@ class Rows:
     def __getitem__(self, chosen: Any) -> "Rows":
         return Rows(self.values[chosen], self.categories[chosen])
 
+    @property
+    def has_cells(self) -> np.ndarray:
+        """Mark the rows in which not every number is missing."""
+        return ~np.isnan(self.values).all(axis=1)
+
     def without_columns(self, unused: np.ndarray) -> "Rows":
         """Make all cells of these columns missing."""
         return (
