@@ -17,8 +17,11 @@ MAX_CELLS = 2**21  # of the temporary arrays for one part of a table
 
 def whitening(scatter: Any, xp: ModuleType = np) -> Any:
     """Return the inverse of the scatter's Cholesky factor."""
-    solve = (scipy.linalg if xp is np else jax.scipy.linalg).solve_triangular
-    return solve(xp.linalg.cholesky(scatter), xp.eye(len(scatter)), lower=True)
+    factor = xp.linalg.cholesky(scatter)
+    if xp is np:
+        # Even a tiny triangular solve wakes OpenBLAS's threads, which then spin on the search's cores.
+        return np.ascontiguousarray(scipy.linalg.lapack.dtrtri(factor, lower=True)[0])
+    return jax.scipy.linalg.solve_triangular(factor, xp.eye(len(scatter)), lower=True)
 
 
 def lengths(offsets: Any, whiten: Any, xp: ModuleType = np) -> Any:

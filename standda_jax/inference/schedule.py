@@ -119,7 +119,8 @@ def search_rows(
             shortlist = make_shortlist(problem.model, shared, len(pending), holds_to)
             batch = batch._replace(shortlist=shortlist)
         retried, most = [], 0
-        for row, answer in zip(pending.tolist(), _answers(batch, own, options), strict=True):
+        for place, answer in _answers(batch, own, options):
+            row = int(pending[place])
             answers[row], most = answer, max(most, int(answer.crossings or 0))
             cut_off = (
                 answer.status == OUT_OF_REACH or (answer.crossings or 0) > options.max_endpoints
@@ -136,18 +137,17 @@ def search_rows(
     return answers
 
 
-def _answers(batch: Batch, own: Any, options: Options) -> Iterator[Answer]:
-    """Yield each row's answer. All calls have one shape, so a row's batch changes no digit."""
+def _answers(batch: Batch, own: Any, options: Options) -> Iterator[tuple[int, Answer]]:
+    """Yield each row's place and answer. All calls have one shape, so a batch changes no digit."""
     count, threads = len(jax.tree.leaves(own)[0]), 1 if options.mesh else thread_count()
     lanes, is_quick = queue_length(1, options), options.method == "inward" and platform() == "cpu"
     length = lanes * (INWARD_ROUNDS if is_quick else 1)
-    rounds = np.split(np.arange(count), range(lanes, count, lanes))
-    calls = min(len(rounds), threads * math.ceil(count / (threads * length)))
-    queues = []
-    for numbers in np.array_split(np.arange(len(rounds)), calls):
-        places = np.concatenate([rounds[number] for number in numbers])
-        wanted: Any = np.arange(length) < len(places)
-        queues.append(Lanes(jax.tree.map(itemgetter(np.resize(places, length)), own), wanted))
+    calls = min(math.ceil(count / lanes), threads * math.ceil(count / (threads * length)))
+    # Rounds are dealt out in turns, since the first ones take by far the longest.
+    call_of = np.arange(count) // lanes % calls
+    places = np.split(np.argsort(call_of, kind="stable"), np.bincount(call_of).cumsum()[:-1])
+    slots: Any = np.arange(length)
+    queues = [Lanes(jax.tree.map(itemgetter(x[slots % len(x)]), own), slots < len(x)) for x in places]
     # Arrays on the host can go to any mesh, also one that spans processes.
     with jax.enable_x64(True):
         move: Any = jax.device_get if options.mesh else jax.device_put
@@ -158,15 +158,15 @@ def _answers(batch: Batch, own: Any, options: Options) -> Iterator[Answer]:
         found = _bounds_of(batch, queues[job[0]], *shares, options=options)
         return found if parts == 1 else jax.tree.map(np.asarray, found)
 
-    def answer(call: int) -> list[Answer]:
+    def answer(call: int) -> list[tuple[int, Answer]]:
         if options.mesh:
             found = _answer_on_mesh(batch, queues[call], None, options=options)
         else:
             bounds = (shared.get(call) or bound((call, 0), 1)) if has_bounds else None
             found = _answer_queue(batch, queues[call], bounds, options=options)
-        size = queues[call].wanted.sum()
+        size = len(places[call])
         fields = (np.asarray(x)[:size] if x is not None else [None] * size for x in found)
-        return list(map(Answer, *fields))
+        return list(zip(places[call], map(Answer, *fields), strict=True))
 
     # The cores share the bounds of a last few rows, for which some of them would be idle.
     has_bounds = options.method == "stand-da" and not options.mesh

@@ -23,7 +23,7 @@ from standda_jax.network.scores import ERRORS
 
 # Bounds the memory that activations take, whatever the size of the table.
 ROWS_PER_BATCH, CELLS_PER_BATCH = 4096, 2**16
-HOST_BATCH, BATCHES_PER_JOB = 128, 8
+HOST_BATCH, BATCHES_PER_CALL = 36, 24
 # A score is a difference of features, so its rounding error scales with them, not with it.
 ROUNDING = 16 * 2.0**-52
 LOOK_AHEAD = 1e-13
@@ -48,7 +48,16 @@ def score_rows(
     return jax.lax.map(score, rows, batch_size=batch)
 
 
-_compiled_scores = Program(score_rows)
+@Program
+def _score_batches(model: Model, batches: Float[Array, "batches n d"], count: Scalar) -> Array:
+    """Run `score_rows` on the first `count` batches."""
+
+    def add_batch(index: Scalar, found: Array) -> Array:
+        return found.at[:, index].set(jnp.stack(score_rows(model, batches[index])))
+
+    return jax.lax.fori_loop(0, count, add_batch, jnp.zeros((2, *batches.shape[:2])))
+
+
 _as_it_is = jax.jit(lambda model: model)  # It moves many arrays faster than `jax.device_put`.
 _on_device: WeakSet[Model] = WeakSet()
 _recent: deque[tuple[Any, list[np.ndarray], Model]] = deque(maxlen=3)  # one for each fold
@@ -83,15 +92,15 @@ def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, A
 
     def score_batches(start: int) -> np.ndarray:
         part = table[start : start + step]
-        batches = np.zeros((-(-len(part) // size), size, table.shape[1]))
+        batches = np.zeros((BATCHES_PER_CALL, size, table.shape[1]))
         batches.reshape(-1, table.shape[1])[: len(part)] = part
-        # All are under way before the first is awaited, so the core never waits for Python.
-        return np.hstack(list(map(np.array, [_compiled_scores(model, x) for x in batches])))
+        found = _score_batches(model, batches, np.int64(-(-len(part) // size)))
+        return np.asarray(found).reshape(2, -1)[:, : len(part)]
 
-    step = size * min(-(-len(table) // (size * thread_count())) or 1, BATCHES_PER_JOB)
+    step = size * min(-(-len(table) // (size * thread_count())) or 1, BATCHES_PER_CALL)
     parts = in_parallel(score_batches, range(0, len(table), step))
     score, rounding = np.hstack([np.empty((2, 0)), *parts])
-    return score[: len(table)], rounding[: len(table)]
+    return score, rounding
 
 
 def plain_scores(model: Model, rows: ArrayLike) -> np.ndarray:

@@ -63,14 +63,12 @@ def cross_knots(
     chosen: Int[Array, " n"],
     unit: Int[Array, " n"],
     crosses: Bool[Array, " n"],
-) -> Heads:
-    """Flip `unit` in those `chosen` rows that have reached its knot."""
+) -> tuple[Heads, Array | float]:
+    """Flip `unit` in those `chosen` rows that have reached its knot, and say how their lines change."""
     match head:
         case (_, _, Dense() as second):
             knot, bend = heads.knots[chosen, unit], heads.bends[chosen, unit]
             change = jnp.where(crosses, jnp.stack([-knot * bend, bend]), 0.0).T
-            return heads._replace(
-                lines=heads.lines.at[chosen].add(change[:, :, None] * second.weight[unit][:, None]),
-                knots=heads.knots.at[chosen, unit].max(jnp.where(crosses, jnp.inf, -jnp.inf)),
-            )
-    return heads
+            knots = heads.knots.at[chosen, unit].max(jnp.where(crosses, jnp.inf, -jnp.inf))
+            return heads._replace(knots=knots), change[:, :, None] * second.weight[unit][:, None]
+    return heads, 0.0

@@ -45,6 +45,7 @@ class TaskBuffer(NamedTuple):
 class Progress(NamedTuple):
     buffer: TaskBuffer
     place: Int[Array, " slots"]  # of each slot's task in the buffer
+    lines: Float[Array, "slots 2 outputs"]  # of their heads. Updating the buffer's would be slow.
     busy: Bool[Array, " slots"]
     taken: Int[Array, ""]  # the number of tasks that slots have taken
     buffered: Int[Array, ""]  # and that have been put in the buffer
@@ -97,10 +98,11 @@ def bound_intervals(
         takes = ~state.busy & (offered < jnp.minimum(state.buffered, count))
         place = jnp.where(takes, len(buffer.z) + offered - state.buffered, state.place)
         busy = state.busy | takes
+        lines = jnp.where(takes[:, None, None], buffer.heads.lines[place], state.lines)
 
         unit, knot = next_knots(buffer.heads, place)
         end, lowest, highest = jax.vmap(partial(bound_stretch, body, last, backend=backend))(
-            buffer.heads.lines[place], buffer.z[place], jnp.minimum(knot, buffer.stop[place])
+            lines, buffer.z[place], jnp.minimum(knot, buffer.stop[place])
         )
         gives_up = ~jnp.isfinite(highest - lowest) | (buffer.stretches[place] >= MAX_STRETCHES)
         number = jnp.where(busy, buffer.number[place], max_tasks)
@@ -109,12 +111,14 @@ def bound_intervals(
             state.bounds.highest.at[number].max(jnp.where(gives_up, jnp.inf, highest), mode="drop"),
         )
         busy &= ~gives_up & (end < buffer.stop[place])
+        heads, change = cross_knots(head, buffer.heads, place, unit, busy & (end >= knot))
         buffer = buffer._replace(
             z=buffer.z.at[place].set(end),
             stretches=buffer.stretches.at[place].add(1),
-            heads=cross_knots(head, buffer.heads, place, unit, busy & (end >= knot)),
+            heads=heads,
         )
-        return Progress(buffer, place, busy, state.taken + takes.sum(), state.buffered, bounds)
+        taken = state.taken + takes.sum()
+        return Progress(buffer, place, lines + change, busy, taken, state.buffered, bounds)
 
     none = jnp.array(0)
     empty = jax.tree.map(
@@ -123,5 +127,5 @@ def bound_intervals(
     )
     nothing = jnp.full(max_tasks, jnp.inf, dtype=jnp.float64)
     idle = jnp.zeros(slots, dtype=bool)
-    start = Progress(empty, jnp.arange(slots), idle, none, none, Bounds(nothing, -nothing))
+    start = Progress(empty, jnp.arange(slots), empty.heads.lines[:slots], idle, none, none, Bounds(nothing, -nothing))
     return jax.lax.while_loop(has_work, refill, start).bounds
