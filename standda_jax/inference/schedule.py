@@ -147,7 +147,9 @@ def _answers(batch: Batch, own: Any, options: Options) -> Iterator[tuple[int, An
     call_of = np.arange(count) // lanes % calls
     places = np.split(np.argsort(call_of, kind="stable"), np.bincount(call_of).cumsum()[:-1])
     slots: Any = np.arange(length)
-    queues = [Lanes(jax.tree.map(itemgetter(x[slots % len(x)]), own), slots < len(x)) for x in places]
+    queues = [
+        Lanes(jax.tree.map(itemgetter(x[slots % len(x)]), own), slots < len(x)) for x in places
+    ]
     # Arrays on the host can go to any mesh, also one that spans processes.
     with jax.enable_x64(True):
         move: Any = jax.device_get if options.mesh else jax.device_put

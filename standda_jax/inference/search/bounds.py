@@ -23,6 +23,7 @@ from standda_jax.basics.threads import platform
 from standda_jax.inference.search.line import Line
 from standda_jax.inference.search.order import Scores
 from standda_jax.inference.search.tasks import Bounds, Tasks, bound_intervals
+from standda_jax.inference.selection import Selection
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import Model
 
@@ -115,16 +116,14 @@ class Settled(NamedTuple):
     rows: Scores  # for every target row, from the line's lower end on
     cells: Scores  # for the tested row, from anywhere in each cell on
     cell_ends: Float[Array, " cells"]
-    inside_until: Float[Array, " cells"]  # how far the region surely goes on from there, or -inf
 
-    def cell_at(self, z: Scalar) -> Int[Array, ""]:
-        """Return the cell that holds z. Past the bounds, it is one that has ended."""
-        return (self.cell_ends[:-1] <= z).sum()
+    def for_tested_row(self, z: Scalar) -> Scores:
+        """Return the constant that starts at z. Past the bounds, it is one that has ended."""
+        return self.cells.take((self.cell_ends[:-1] <= z).sum())
 
 
-def settle(known: LineBounds, line: Line, degree: int) -> Settled:
+def settle(known: LineBounds, selection: Selection, degree: int) -> Settled:
     """Return the constants that the bounds justify, as polynomials of this degree."""
-    selection = line.selection
     floor, ceiling = (
         bound.max(where=selection.unflagged, initial=0.0).clip(min=selection.source_below)
         for bound in known.rows
@@ -144,6 +143,4 @@ def settle(known: LineBounds, line: Line, degree: int) -> Settled:
     ends_run = jnp.append(side[:-1] != side[1:], True)
     run_end = jax.lax.cummin(jnp.where(ends_run, known.edges[1:], jnp.inf), reverse=True)
     cells = Scores.constant(value, jnp.where(above | below, run_end, -jnp.inf), degree)
-    others = known.rows.lowest[line.movers].min(where=line.movers != line.j, initial=jnp.inf)
-    others_lead = jnp.minimum(others, line.lowest_fixed()) > ceiling * (1 + MARGIN)
-    return Settled(rows, cells, known.edges[1:], jnp.where(above & others_lead, run_end, -jnp.inf))
+    return Settled(rows, cells, known.edges[1:])

@@ -63,12 +63,12 @@ def divide_and_conquer(
 ) -> Truncation:
     """Walk from z_min until the rest of the tail is below `rtol` of the answer."""
     selection, z_obs, z_max = line.selection, line.z_obs, jnp.minimum(line.z_max, reach)
-    settled = settle(bounds, line, ERRORS[model.error].degree)
+    settled = settle(bounds, selection, ERRORS[model.error].degree)
     tracked, lowest_fixed = selection.unflagged.at[line.movers].set(True), line.lowest_fixed()
     step_limit = BASE_STEP_LIMIT + STEP_LIMIT_PER_ROW * len(tracked)
 
     def renew_one_piece(scores: Scores, z: Scalar) -> tuple[Scores, Bool[Array, ""]]:
-        constant = settled.cells.take(settled.cell_at(z))
+        constant = settled.for_tested_row(z)
         scores = scores.with_row(line.j, constant, constant.end > z)
         # Flagged rows come first, then the highest scores: they are the likeliest to be out of
         # order, and while two rows are, no other needs a pass.
@@ -84,9 +84,7 @@ def divide_and_conquer(
         high = scores.take(line.movers).with_constant(lowest_fixed)
         low = scores._replace(end=jnp.where(selection.unflagged, scores.end, -jnp.inf))
         inside, end = compare(high, low.with_constant(selection.source_below), z)
-        end = jnp.where(inside & (tracked & (scores.end <= z)).any(), z, end)
-        surely_until = settled.inside_until[settled.cell_at(z)]
-        return inside | (surely_until > z), jnp.where(surely_until > z, surely_until, end)
+        return inside, jnp.where(inside & (tracked & (scores.end <= z)).any(), z, end)
 
     def step(walk: Walk) -> Walk:
         """Renew one stale piece, then move on. Either z grows, or fewer pieces are stale."""

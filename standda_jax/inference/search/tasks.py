@@ -127,5 +127,13 @@ def bound_intervals(
     )
     nothing = jnp.full(max_tasks, jnp.inf, dtype=jnp.float64)
     idle = jnp.zeros(slots, dtype=bool)
-    start = Progress(empty, jnp.arange(slots), empty.heads.lines[:slots], idle, none, none, Bounds(nothing, -nothing))
+    start = Progress(
+        empty,
+        jnp.arange(slots),
+        empty.heads.lines[:slots],
+        idle,
+        none,
+        none,
+        Bounds(nothing, -nothing),
+    )
     return jax.lax.while_loop(has_work, refill, start).bounds
