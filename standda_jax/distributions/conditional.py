@@ -19,7 +19,7 @@ def whitening(scatter: Any, xp: ModuleType = np) -> Any:
     """Return the inverse of the scatter's Cholesky factor."""
     factor = xp.linalg.cholesky(scatter)
     if xp is np:
-        # Even a tiny triangular solve wakes OpenBLAS's threads, which then spin on the search's cores.
+        # A triangular solve would wake OpenBLAS's threads, which then spin on the search's cores.
         return np.ascontiguousarray(scipy.linalg.lapack.dtrtri(factor, lower=True)[0])
     return jax.scipy.linalg.solve_triangular(factor, xp.eye(len(scatter)), lower=True)
 

@@ -64,7 +64,7 @@ def cross_knots(
     unit: Int[Array, " n"],
     crosses: Bool[Array, " n"],
 ) -> tuple[Heads, Array | float]:
-    """Flip `unit` in those `chosen` rows that have reached its knot, and say how their lines change."""
+    """Flip `unit` in the `chosen` rows that have reached its knot. Return their lines' change."""
     match head:
         case (_, _, Dense() as second):
             knot, bend = heads.knots[chosen, unit], heads.bends[chosen, unit]
