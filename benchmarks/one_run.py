@@ -27,6 +27,7 @@ import standda_jax as sd
 from standda_jax.estimator import cross_fitting
 
 ROWS = 1000, 600
+SEEDS = range(20, 26)  # The constants of the fit were chosen on lower ones.
 
 
 class Table(NamedTuple):
@@ -114,7 +115,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--tables", nargs="+", metavar="NAME")
     parser.add_argument("--shares", nargs="+", type=float, default=[0, 0.01, 0.03, 0.05])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], metavar="N")
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS, metavar="N")
     parser.add_argument("--missing", type=float, default=0.0, help="share of cells to take out")
     parser.add_argument("--vouch", action="store_true", help="set training_anomalies to 0")
     options = parser.parse_args()

@@ -30,7 +30,7 @@ def departures(rows: np.ndarray, center: np.ndarray, scatter: np.ndarray) -> Dep
     hidden, turn = np.isnan(offsets), np.full(offsets.shape, MAX_UNUSUAL)
     active = np.arange(len(rows))
     for step in range(MAX_UNUSUAL + 1):
-        means[active], sd = _given_others(np.where(hidden, np.nan, offsets)[active], precision)
+        means[active], sd = given_others(np.where(hidden, np.nan, offsets)[active], precision)
         deviation[active] = (offsets - means)[active] / sd
         size = np.where(hidden, -1.0, np.abs(deviation))[active]
         goes_on = (size.max(axis=1) > (UNUSUAL_ABOVE if step else 0)) & (step < MAX_UNUSUAL)
@@ -40,7 +40,7 @@ def departures(rows: np.ndarray, center: np.ndarray, scatter: np.ndarray) -> Dep
     return Departures(center + means * unit, deviation, order)
 
 
-def _given_others(offsets: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def given_others(offsets: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's mean and standard deviation, given the other cells that its row has."""
     missing, filled = np.isnan(offsets), offsets.copy()
     # For an observed cell, this becomes the diagonal of the observed cells' own precision.

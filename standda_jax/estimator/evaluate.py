@@ -125,7 +125,8 @@ def _usual(fitted: Fitted, unflagged: np.ndarray) -> np.ndarray:
 def _plausible(expected: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     """Move expected values to ones that their columns can hold, as far as training shows that."""
     pile = max(1, round(USUAL_TAIL * len(quantiles)))
-    low = np.where(quantiles[0] == quantiles[pile], quantiles[0], -np.inf)
+    low = np.where(quantiles[pile] >= 0, 0.0, -np.inf)  # No distance or price is below 0.
+    low = np.where(quantiles[0] == quantiles[pile], quantiles[0], low)
     high = np.where(quantiles[-1] == quantiles[-1 - pile], quantiles[-1], np.inf)
     expected = expected.clip(low, high)  # Counts pile up at 0, and ratings at 5 too.
     middle = quantiles[len(quantiles) // 2]

@@ -30,6 +30,9 @@ CENTRAL_SCORE, CENTRAL_SPAN = 1.645, 0.8
 LIMIT_SLOPE = 10.0
 # In a column that is mostly 0, any other value is ordinary. So no step of its scores is larger.
 MAX_JUMP = 1.5
+# A scatter takes no column's scores to vary less. A higher floor lightens the fitted tail, and
+# costs the level.
+MIN_VARIANCE = 0.05
 MIN_LIMIT_COPIES = 10
 MAX_PAST_LIMIT, FAR_PAST_LIMIT = 0.003, 2.0  # a share of the rows, and standard deviations
 # Of Shapiro and Wilk's test: its p-value, and the sizes for which SciPy computes one.

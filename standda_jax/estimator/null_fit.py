@@ -10,6 +10,7 @@ from scipy.stats import gamma
 from standda_jax.distributions.conditional import fill_missing, lengths, whitening
 from standda_jax.distributions.scatter import fit_scatter
 from standda_jax.estimator.folds import is_common
+from standda_jax.estimator.normal_scores import MIN_VARIANCE
 from standda_jax.estimator.scaling import Scaler
 from standda_jax.estimator.suspects import radius_at
 from standda_jax.inference.hypotheses.student_null import (
@@ -27,8 +28,6 @@ PARTS = 5
 MAX_ROWS = 3000  # of each domain; more would change little
 FARTHEST = 1e30  # Further out, a row is as surely an anomaly, and its score might overflow.
 SCATTER_RTOL = 0.01
-# Of a column's normal scores. A higher floor lightens the fitted tail, and costs the level.
-MIN_VARIANCE = 0.05
 # The tail is fitted to this share of the rows, or to so many times the share of anomalies.
 TAIL_SHARE, TAIL_OVER_ANOMALIES = 0.3, 4
 # The radii get the null's quantile with this share of rows above it: close to the flagged rows,
@@ -41,7 +40,7 @@ WILD_DENSITY = 1e-3  # A wild value may lie anywhere.
 MIXING_POINTS = 8
 # The heaviest tail within this much of the best log likelihood is taken: the rows leave much open,
 # and too light a tail costs the level.
-LIKELIHOOD_SLACK = 5.0
+LIKELIHOOD_SLACK = 3.0
 # Each plain pass shortens the ray to this share, or to less if the score is far above the cut.
 INWARD_STEP, INWARD_PASSES = 0.85, 20
 

@@ -15,7 +15,10 @@ from standda_jax.basics.threads import side_by_side
 from standda_jax.datasets.demo import UNCHANGED, breast_cancer_demo
 from standda_jax.distributions.expected import departures
 from standda_jax.distributions.scatter import fit_scatter
+from standda_jax.estimator.evaluate import _plausible
 from standda_jax.estimator.null_fit import _share_of_ray_below
+from standda_jax.estimator.suspects import find_suspects
+from standda_jax.tables.columns import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells are missing")
 NAMES = ["ph", "salt", "sugar"]
@@ -281,3 +284,35 @@ def test_a_long_tail_that_all_columns_share_does_not_hide_a_broken_relation():
         detector = sd.StandDA(random_state=0, progress=False).fit(rows[:600], rows[800:])
         found.append(detector.test_rows(rows[700]).to_frame()["significant"][0])
     assert sum(found) >= 4
+
+
+def trips(seed, count):
+    """Three columns that grow together, and have a long tail."""
+    rng = np.random.default_rng(seed)
+    return rng.lognormal(size=(count, 1)) * [1, 10, 100] * rng.lognormal(0, 0.1, (count, 3))
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_the_end_of_a_shared_long_tail_is_not_suspect_but_faults_among_it_are(gaps):
+    longest = []
+    for seed in range(10):
+        rows = trips(seed, 600)
+        rows[:3, 1] += 400  # one column alone
+        rows[3:6] = [[900, 9000, 90_000], [950, 9500, 95_000], [9999, 99_999, 999_999]]
+        rows[6:] = with_gaps(pd.DataFrame(rows[6:]), gaps)
+        suspects = find_suspects(Rows.of(rows), Rows.of(trips(99, 600)), 0.05)
+        assert suspects[:6].all()
+        longest += suspects[6:][rows[6:, 0] > 10].tolist()
+    assert len(longest) > 40
+    assert np.mean(longest) < 0.5
+
+
+def test_rows_in_another_unit_do_not_hide_one_another():
+    source, target = trips(0, 600), trips(1, 600)
+    target[:6] *= 10_000
+    assert new_detector().fit_test(source, target).to_frame()["significant"][:6].all()
+
+
+def test_no_value_below_zero_is_expected_in_a_column_that_has_none():
+    quantiles = np.linspace([0.1, -3.5], [9.5, 9.5], 256)
+    assert _plausible(np.array([[-0.05, -0.05]]), quantiles).tolist() == [[0.0, -0.05]]
