@@ -1,13 +1,11 @@
 """Passes through a list of layers, and runs of equal layers as one compiled loop."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import groupby
 from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
@@ -18,8 +16,6 @@ from standda_jax.network.model import Model
 
 # Shorter runs compile quickly as they are, and run a little faster so.
 MIN_RUN = 4
-# Layers up to this width cost next to nothing, so they are padded to one shape to form a run.
-NARROW = 16
 
 
 def apply_layers(layers: Sequence[Layer], rows: Float[Array, "... d"]) -> Float[Array, "... out"]:
@@ -81,39 +77,13 @@ def fold_runs(model: Model, xp: ModuleType = np) -> Model:
 
     def fold(layers: Sequence[Layer]) -> list[Layer]:
         folded: list[Layer] = []
-        for _, group in groupby(_padded_funnels(_blocks(layers), xp), key=shape):
+        for _, group in groupby(_blocks(layers), key=shape):
             run = list(group)
             folds = len(run) >= MIN_RUN and jax.tree.leaves(run)
             folded += [Repeat(run, xp)] if folds else [layer for block in run for layer in block]
         return folded
 
     return Model(fold(model.extractor), fold(model.autoencoder), error=model.error)
-
-
-def _padded_funnels(blocks: list[tuple[Layer, ...]], xp: ModuleType) -> list[tuple[Layer, ...]]:
-    """Pad runs of narrow layers to one shape, which saves a fifth of the compiling."""
-
-    def is_narrow(block: Any) -> bool:
-        return [type(x) for x in block] == [Dense, ReLU] and max(block[0].weight.shape) <= NARROW
-
-    padded: list[tuple[Layer, ...]] = []
-    for narrow, group in groupby(blocks, key=is_narrow):
-        run: list[Any] = list(group)
-        width = run[0][0].weight.shape[0] if narrow else 0
-        # Its neighbours stay as they are, so it must be widest at both its ends.
-        widths = [block[0].weight.shape[1] for block in run] if narrow else [0]
-        if narrow and len(run) >= MIN_RUN and width == widths[-1] == max(widths):
-            run = [(jax.tree.map(partial(_pad, width, xp), dense), relu) for dense, relu in run]
-        padded += run
-    return padded
-
-
-def _pad(width: int, xp: ModuleType, array: Any) -> Any:
-    if xp is jnp:
-        return jnp.pad(array, [(0, width - size) for size in array.shape])
-    padded = np.zeros((width,) * array.ndim)  # Thirty times as fast as np.pad.
-    padded[tuple(map(slice, array.shape))] = array
-    return padded
 
 
 def _blocks(layers: Sequence[Layer]) -> list[tuple[Layer, ...]]:

@@ -1,7 +1,6 @@
 """Activations with any knots, and residual connections, against the grid."""
 
 from functools import partial
-from itertools import pairwise
 
 import jax
 import numpy as np
@@ -26,17 +25,6 @@ def test_regions_match_the_grid_with_every_kind_of_layer(backend, seeds):
         gaps += sum(len(answer.intervals) - 1 for answer in answers)
     assert gaps or seeds == 1
     assert len(fold_runs(model).extractor) < len(model.extractor)
-
-
-def test_a_narrow_funnel_runs_as_one_loop_with_the_same_scores():
-    rng, widths = np.random.default_rng(0), [3, 40, 16, 8, 4, 8, 16]
-    dense = [sd.Dense(rng.normal(size=shape), np.ones(shape[1])) for shape in pairwise(widths)]
-    layers = [layer for each in dense for layer in (each, sd.ReLU())]
-    model = sd.Model([], [*layers, sd.Dense(rng.normal(size=(16, 3)))])
-    source, target = draw(0)
-    result = sd.infer(model, source, target, COV, method="naive")
-    np.testing.assert_allclose(result.score, oracle.scores(model, target), rtol=1e-11)
-    assert len(fold_runs(model).autoencoder) == 6  # The four narrow blocks count as one.
 
 
 def test_oc_conditions_on_every_knot():
