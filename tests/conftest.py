@@ -17,7 +17,18 @@ os.environ.setdefault("KERAS_BACKEND", "jax")
 import jax
 import pytest
 
-LONGEST = ("test_as_shipped.py", "test_docs.py", "test_notebooks.py")
+LONGEST = (
+    "test_anomalies_gaps_and_context.py",
+    "test_as_shipped.py",
+    "test_docs.py",
+    "test_inward.py",
+    "test_notebooks.py",
+    "test_null.py",
+    "test_reference.py",
+    "test_spatial.py",
+    "test_student.py",
+    "test_training.py",
+)
 
 
 def pytest_runtest_setup(item):

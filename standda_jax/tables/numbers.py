@@ -28,6 +28,9 @@ WITH_UNIT = (
     rf"(?P<number>{SIGN}[0-9.,](?:[0-9.,{SPACERS}]*[0-9])?(?:[eE][-+]?[0-9]+)?){SPACE}"
     r"(?P<after>[\pL%‰°\p{Sc}][\pL%‰°/²³·^.]{0,10}[23]?|)(?P<close>\)?)$"
 )
+# Arrow compiles a pattern at every call, and all of Unicode's letters take it 10 ms. This one is
+# quick, and lets more through.
+MAYBE_WITH_UNIT = WITH_UNIT.replace(r"\pL", r"a-zA-Z\x{80}-\x{10FFFF}")
 MAX_UNITS = 3  # With more, the cells are codes such as 12A and 12B.
 
 
@@ -51,8 +54,7 @@ def look_like_amounts(cells: np.ndarray) -> np.ndarray:
     """Say which of these strings are numbers, perhaps with a currency or a unit."""
     text = pa.array(cells.ravel(), pa.string())
     found = matches(text, _ANY_NUMBER.pattern)
-    # Arrow compiles a pattern at every call, and that of the units takes 15 ms.
-    if (unsure := ~found & matches(text, "(?s:.*[0-9].*)")).any():
+    if (unsure := ~found & matches(text, MAYBE_WITH_UNIT)).any():
         found[unsure] = matches(_without_units(text.filter(unsure))[0], _ANY_NUMBER.pattern)
     return found.reshape(cells.shape)
 

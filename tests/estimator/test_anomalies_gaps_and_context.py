@@ -88,6 +88,8 @@ def test_the_demo_shows_its_point_for_most_seeds():
         slips, others = frame[truth != UNCHANGED], frame[truth == UNCHANGED]
         naive = (others["naive_p_value"] <= 0.05).any()
         shown.append(slips["significant"].all() and not others["significant"].any() and naive)
+        if sum(shown) == 3:
+            break  # The other seeds cannot change the outcome, and each trains three detectors.
     assert sum(shown) >= 3
 
 
