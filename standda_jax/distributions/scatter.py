@@ -11,6 +11,7 @@ from standda_jax.distributions.conditional import gaps_by_count, whitening
 # The center and the shape are those of a t with so many degrees of freedom: outliers weigh little.
 SHAPE_DOF = 4
 MAX_STEPS, RTOL = 30, 1e-3
+ROUGH_RTOL = 0.05  # for a fit that only predicts cells from the others of their row
 RIDGE = 1e-4
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from standda_jax.distributions.conditional import fill_missing
-from standda_jax.distributions.scatter import fit_scatter
+from standda_jax.distributions.scatter import ROUGH_RTOL, fit_scatter
 from standda_jax.estimator.covariance import covariance_if_any, given_covariance, sample_covariance
 from standda_jax.estimator.fitted import Fitted
 from standda_jax.estimator.folds import fingerprints, split_rows
@@ -34,7 +34,6 @@ QUANTILES = 256
 MAX_TRAINING_ROWS = 20_000
 # Wild values, which robust scaling keeps far out, must not dominate a minibatch.
 TRAINING_LIMIT = 8.0
-ROUGH_RTOL = 0.05  # of the scatter that fills the gaps of the networks' rows
 OTHER: dict[Domain, Domain] = {"source": "target", "target": "source"}
 ROUGH_COVARIANCE = (
     f"The covariance comes from fewer than {FEW_ROWS} target rows but is treated as exact, so "

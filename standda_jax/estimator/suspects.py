@@ -7,7 +7,7 @@ from scipy.special import fdtri
 
 from standda_jax.distributions.conditional import standardised
 from standda_jax.distributions.expected import given_others
-from standda_jax.distributions.scatter import fit_scatter
+from standda_jax.distributions.scatter import ROUGH_RTOL, fit_scatter
 from standda_jax.estimator.folds import is_common
 from standda_jax.estimator.normal_scores import MIN_VARIANCE
 from standda_jax.estimator.scaling import robust_scaler
@@ -21,7 +21,7 @@ FARTHEST = 1e100  # Its square does not overflow.
 # The other cells of a row explain a cell if they predict this share of its normal score.
 EXPLAINED_SHARE = 0.8
 MAX_GAP = 1.5  # In a long tail, each row is at most so many times as far out as the one before.
-ROUGH_ROWS, ROUGH_RTOL = 1000, 0.05  # for the scatter behind those predictions
+ROUGH_ROWS = 1000  # for the scatter behind those predictions
 
 
 def find_suspects(rows: Rows, other_domain: Rows, share: float) -> np.ndarray:
