@@ -2,7 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Installing skips byte-compiling, which takes minutes. Python does it for the modules in use.
 unexport PYTHONDONTWRITEBYTECODE
-NEWEST_CORE := tests/basics tests/storage/test_storage.py::test_version_2_opens \
+# Each is installed where it has a wheel. The tests that need a missing one are skipped.
+FRAMEWORKS := torch==2.13.0 "keras>=3.16" "onnx>=1.18 onnxruntime>=1.20 onnxscript" pyod
+NEWEST_CORE := tests/basics tests/test_as_shipped.py::test_every_program_gives_the_same_from_the_cache \
+	tests/storage/test_storage.py::test_version_2_opens \
 	tests/storage/test_storage.py::test_version_3_opens \
 	tests/inference/search/test_inward.py::test_a_wild_value_keeps_its_digits \
 	tests/kernels/test_kernels.py::test_the_whole_search_lowers_for_cuda
@@ -25,8 +28,8 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-kernels: .venv/installed-kernel-check
-	$(BIN)/pytest -m machine_code --numprocesses 2 -rP tests/kernels/test_machine_code.py
+kernels: .venv/triton/installed
+	PYTHONPATH=.venv/triton $(BIN)/pytest -m machine_code --numprocesses 2 -rP tests/kernels/test_machine_code.py
 
 # Installs the wheel into a new environment outside the checkout, and runs the demo there twice.
 # With CORE, those tests then run against the installed wheel.
@@ -80,14 +83,23 @@ notebooks: .venv/installed-dev
 	.venv/rivals/bin/python -m pip install --quiet torch==2.13.0 si4onnx==0.1.13 scipy
 	touch $@
 
+# An environment that was never finished may be of another Python, so it starts afresh.
 .venv/installed: pyproject.toml
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "This needs Python 3.11 or newer. Name one, as in: make PYTHON=python3.12"; exit 1; }
+	test -e $@ || $(PYTHON) -m venv --clear .venv
 	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
-# Two installs must not run in one environment at once.
-.venv/installed-kernel-check: .venv/installed-dev
+.venv/installed-dev: .venv/installed
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	for packages in $(FRAMEWORKS); do \
+		$(BIN)/python -m pip install --quiet --no-compile --only-binary :all: $$packages || \
+			echo "Skipped: $$packages cannot be installed for this Python."; \
+	done
+	touch $@
 
-.venv/installed-%: .venv/installed
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+# In a folder of its own, since PyTorch wants another version. JAX needs no separate Triton.
+.venv/triton/installed: | .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --no-compile --upgrade --target .venv/triton "triton~=3.9"
 	touch $@

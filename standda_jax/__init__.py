@@ -7,6 +7,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from standda_jax.basics import address_space, source  # noqa: F401 (It notes the files' state now.)
 from standda_jax.pickles import OldModules
 
 if TYPE_CHECKING:
@@ -71,6 +72,10 @@ _HOMES = {
 }
 
 sys.meta_path.append(OldModules())
+address_space.reserve_less()
+# These refuse to load once the main thread has returned, and another may be the first to need them.
+for _pool in ("thread", "process"):
+    import_module(f"concurrent.futures.{_pool}")
 
 if not TYPE_CHECKING:
 

@@ -1,5 +1,7 @@
 import os
+import re
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 # Compiling takes most of the suite's time. Workers, notebooks and subprocesses share the results.
@@ -29,6 +31,28 @@ LONGEST = (
     "test_student.py",
     "test_training.py",
 )
+
+
+OPTIONAL = {"keras", "onnx", "onnxruntime", "onnxscript", "pyod", "torch"}
+
+
+def skipped_if_a_framework_is_missing(report):
+    """Not every Python has a wheel of each, and the rest of the suite must run without."""
+    names = re.findall(r"No module named '(\w+)", report.longreprtext if report.failed else "")
+    if missing := [name for name in names if name in OPTIONAL and not find_spec(name)]:
+        report.outcome = "skipped"
+        report.longrepr = (report.nodeid, 0, f"{missing[0]} is not installed")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return skipped_if_a_framework_is_missing((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return skipped_if_a_framework_is_missing((yield))
 
 
 def pytest_runtest_setup(item):

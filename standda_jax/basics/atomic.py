@@ -8,6 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 
 MAX_LINKS = 40
+DRAFTS = ".standda-*.tmp"
+
+_drafts: set[Path] = set()
 
 
 def descriptor_of(path: Path) -> int | None:
@@ -39,7 +42,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         path.write_bytes(content)
         return
     final = path.resolve()
-    draft = final.with_name(f".standda-{secrets.token_hex(8)}.tmp")
+    draft = final.with_name(DRAFTS.replace("*", secrets.token_hex(8)))
+    _drafts.add(draft)
     try:
         with draft.open("xb") as file:
             if final.exists():
@@ -52,3 +56,11 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+        _drafts.discard(draft)
+
+
+def remove_drafts() -> None:
+    """Remove what any thread is writing just now, before the process ends without unwinding."""
+    for draft in list(_drafts):
+        with suppress(OSError):
+            draft.unlink()

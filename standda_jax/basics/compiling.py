@@ -27,7 +27,8 @@ MAX_PROGRAMS = 64  # of one function, in memory
 QUICK_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
-    # A call keeps to one core, since the others have calls of their own.
+    # A call keeps to one core, since the others have calls of their own. So the number of cores
+    # cannot change how its sums round.
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -49,13 +50,10 @@ class _Executable:
 
 
 class Program:
-    """`jax.jit` for calls from outside any trace, with static arguments given by keyword.
+    """`jax.jit` for calls from outside any trace, with static arguments given by keyword."""
 
-    Training is not `quick`: it runs long enough to earn back XLA's full optimisation.
-    """
-
-    def __init__(self, function: Callable[..., Any], *, quick: bool = True) -> None:
-        self.function, self.quick = function, quick
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
         self._executables: OrderedDict[Any, _Executable] = OrderedDict()
         self._lock = threading.Lock()
 
@@ -75,7 +73,7 @@ class Program:
 
     def _ready(self, arguments: Any, static: dict[str, Any]) -> tuple[Any, _Executable]:
         arrays, structure = jax.tree.flatten(arguments)
-        shapes = tuple((array.shape, array.dtype) for array in arrays)
+        shapes = tuple((array.shape, array.dtype, _other_devices(array)) for array in arrays)
         key = structure, shapes, tuple(static.items()), x64_is_on(), default_device()
         with self._lock:
             if (executable := self._executables.get(key)) is None:
@@ -86,7 +84,7 @@ class Program:
         with executable.lock:
             if executable.compiled is None and executable.loaded is None:
                 name = self._name(key, static)
-                executable.loaded = _load(name)
+                executable.loaded = None if any(x[-1] for x in shapes) else _load(name)
                 if executable.loaded is None:
                     executable.compiled = self._compile(name, arguments, static)
         return key, executable
@@ -98,9 +96,17 @@ class Program:
 
     def _compile(self, name: str, arguments: Any, static: dict[str, Any]) -> Any:
         lowered = jax.jit(partial(self.function, **static)).lower(*arguments)
-        compiled = lowered.compile(_quick_options() if self.quick else None)
+        compiled = lowered.compile(_quick_options())
         _store(name, lowered, compiled)
         return compiled
+
+
+def _other_devices(array: Any) -> Any:
+    """Return the array's sharding, if that takes the program anywhere but to the first device."""
+    if not getattr(array, "committed", False):
+        return None
+    is_usual = default_device() is None and array.devices() == {jax.local_devices()[0]}
+    return None if is_usual else array.sharding
 
 
 def _load(name: str) -> Any:

@@ -9,20 +9,22 @@ import logging
 import os
 import platform
 import sys
+import time
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 
 import jax
 import jaxlib
 import platformdirs
 
-from standda_jax.basics.atomic import write_atomically
+from standda_jax.basics import source
+from standda_jax.basics.atomic import DRAFTS, write_atomically
 
 MAX_BYTES = 300_000_000
 SUFFIX = ".compiled"
 DIGEST_SIZE = 32
+ABANDONED_AFTER = 60  # seconds. An older draft was left by a process that was killed.
 
 logger = logging.getLogger(__name__)
 _folder: Path | None = None
@@ -37,20 +39,24 @@ def use_cache(folder: str | os.PathLike[str] | bool = True) -> None:
     global _folder
     if folder is True:
         folder = os.environ.get("STANDDA_CACHE") or platformdirs.user_cache_path("standda-jax")
-    _folder = None if folder is False or folder == "off" else Path(folder).absolute()
+    is_off = folder is False or folder == "off"
+    _folder = None if is_off else Path(os.path.expanduser(str(folder))).absolute()
 
 
 def is_on() -> bool:
     """Say whether there is a folder that nobody else can write to. It is made if need be."""
-    if _folder is None:
+    if _folder is None or not source.is_as_imported():
         return False
     _folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     return _is_private(_folder)
 
 
 def _is_private(path: Path) -> bool:
+    if sys.platform == "win32":
+        # Modes mean nothing there, but the user's own profile is closed to others.
+        return path.resolve().is_relative_to(Path.home().resolve())
     about = path.stat()
-    return os.name == "nt" or (about.st_uid == os.getuid() and not about.st_mode & 0o022)
+    return about.st_uid == os.getuid() and not about.st_mode & 0o022
 
 
 def read(name: str) -> bytes | None:
@@ -71,6 +77,10 @@ def write(name: str, content: bytes) -> None:
     path, total = _path_of(name), 0
     write_atomically(path, _digest(path, content) + content)
     path.chmod(0o600)
+    for draft in path.parent.glob(DRAFTS):
+        with suppress(OSError):
+            if draft.stat().st_mtime < time.time() - ABANDONED_AFTER:
+                draft.unlink()
     entries = [(entry.stat(), entry) for entry in path.parent.glob(f"*{SUFFIX}")]
     for about, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime_ns):
         if (total := total + about.st_size) > MAX_BYTES:
@@ -98,9 +108,6 @@ def _path_of(name: str) -> Path:
 
 @cache
 def _software_and_processor() -> str:
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
     # Code for one processor can crash another. Where its features are unknown, the host's name
     # stands for them.
     processor = f"{platform.node()} {platform.processor()}"
@@ -108,5 +115,5 @@ def _software_and_processor() -> str:
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
         processor = str([x for x in lines if x.startswith(("flags", "Features"))] or processor)
     devices = [(device.device_kind, device.client.platform_version) for device in jax.devices()]
-    versions = sys.version, jax.__version__, jaxlib.__version__, version("flax"), version("optax")
-    return f"{source.hexdigest()} {versions} {platform.machine()} {processor} {devices}"
+    versions = sys.version, jax.__version__, jaxlib.__version__
+    return f"{source.digest()} {versions} {platform.machine()} {processor} {devices}"

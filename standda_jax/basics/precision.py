@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from standda_jax.basics.threads import check_process
+
 TEXT_OR_DATES = str | bytes | np.datetime64 | np.timedelta64
 # A range this small, relative to the values, is rounding.
 CONSTANT_RTOL = 1e-14
@@ -57,6 +59,7 @@ def as_float64(values: Any, name: str) -> Any:
 
 def in_trace(arguments: Any) -> bool:
     """Say whether a call with these arguments is inside a caller's `jit`, `vmap` or the like."""
+    check_process()  # Every public function asks this before it uses JAX.
     # Under jit even a constant is traced, which reveals a call that closes over all its data.
     return is_traced(arguments) or is_traced(jax.lax.iota(np.int32, 1))
 

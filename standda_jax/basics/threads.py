@@ -12,6 +12,8 @@ import jax
 import joblib
 from threadpoolctl import threadpool_limits
 
+from standda_jax.basics import address_space
+
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
@@ -19,13 +21,16 @@ Outcome = TypeVar("Outcome")
 LIMITS = ("STANDDA_THREADS", "OMP_NUM_THREADS")
 
 _first_user: list[int] = []
+_job = threading.local()
 _cores = cache(joblib.cpu_count)  # It knows of affinity, and of containers' quotas.
 
 
-def check_not_forked() -> None:
-    """Call before using JAX. A fork copies its locks, but not the threads that would open them."""
+def check_process() -> None:
+    """Call before using JAX, which would hang in a fork or without address space."""
     if not _first_user:
+        address_space.check_room()
         _first_user.append(os.getpid())
+    # A fork copies JAX's locks, but not the threads that would open them.
     if _first_user[0] != os.getpid():
         raise RuntimeError(
             "This process was made by fork after JAX had run, and JAX would hang in it. Start "
@@ -71,35 +76,51 @@ def in_parallel(
     if min(threads, len(jobs)) < 2:
         return map(run, jobs)
     if len(jobs) > threads:
-        return _pool(threads).map(run, jobs)
-    others = _pool(threads).map(run, jobs[1:])  # Waking a thread costs more than a short job.
+        return _map(_pool(threads), run, jobs)
+    others = _map(_pool(threads), run, jobs[1:])  # Waking a thread costs more than a short job.
     return chain([run(jobs[0])], others)
 
 
+def _map(
+    pool: ThreadPoolExecutor, run: Callable[[Job], Outcome], jobs: Sequence[Job]
+) -> Iterator[Outcome]:
+    try:
+        return pool.map(run, jobs)
+    except RuntimeError:  # No pool takes jobs once the main thread has returned.
+        return map(run, jobs)
+
+
+def stop_if_cancelled() -> None:
+    """Call often in long work. In a job of `side_by_side`, it raises after Ctrl-C or a failure."""
+    if (cancelled := getattr(_job, "cancelled", None)) is not None and cancelled.is_set():
+        raise CancelledError
+
+
 def side_by_side(
-    work: Callable[[Job, Callable[[], None]], Outcome], jobs: Sequence[Job], threads: int
+    work: Callable[[Job], Outcome], jobs: Sequence[Job], threads: int
 ) -> list[Outcome]:
-    """Do a few long jobs, which may use `in_parallel` themselves.
-
-    `work` also gets a function to call often. It raises after Ctrl-C, or once a job has failed.
-    """
-    device, stopped = default_device(), threading.Event()
-
-    def check() -> None:
-        if stopped.is_set():
-            raise CancelledError
+    """Do a few long jobs, which may use `in_parallel` themselves."""
+    device, cancelled = default_device(), threading.Event()
 
     def run(job: Job) -> Outcome:
-        with jax.default_device(device):
-            return work(job, check)
+        _job.cancelled = cancelled
+        try:
+            with jax.default_device(device):
+                return work(job)
+        finally:
+            _job.cancelled = None
 
-    # BLAS's own threads would spin on the cores that the other jobs need.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         if min(threads, len(jobs)) < 2:
             return list(map(run, jobs))
         # With one thread for each core, the last of three jobs would leave one of two cores idle.
         with ThreadPoolExecutor(len(jobs) if len(jobs) < 2 * threads else threads) as pool:
             try:
-                return list(pool.map(run, jobs))
+                return list(_map(pool, run, jobs))
             finally:
-                stopped.set()
+                cancelled.set()
+
+
+def one_blas_thread() -> Any:
+    """BLAS's own threads would spin on cores that have other work, and change how sums round."""
+    return threadpool_limits(1, "blas")

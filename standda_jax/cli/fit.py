@@ -17,7 +17,7 @@ def execute(options: Namespace) -> None:
     print(
         paragraph(
             f"Fitted on {len(source)} source rows and {len(target)} target rows of "
-            f"{detector.n_features_in_} columns, and saved to {options.model}. "
+            f"{len(detector._fitted.columns.labels)} columns, and saved to {options.model}. "
             "Test other rows than these."
         ),
         paragraph(detector.verdict_),

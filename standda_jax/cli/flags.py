@@ -12,6 +12,12 @@ from standda_jax.inference.hypotheses import TESTS
 
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 SHARE: dict[str, Any] = {"type": float, "metavar": "SHARE"}
+# The estimator's parameters that have a flag of their name.
+PARAMETERS = (
+    *("contamination", "level", "correction", "confidence", "test", "holdout", "scaling"),
+    *("error", "extractor", "autoencoder", "approximate", "input_shape", "backend"),
+    *("missing", "training_anomalies"),
+)
 FORMAT_FLAGS = ("encoding", "delimiter", "decimal", "header", "sheet")
 DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}

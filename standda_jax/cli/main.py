@@ -4,12 +4,16 @@ import atexit
 import gc
 import io
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 import standda_jax
+from standda_jax.basics import address_space
+from standda_jax.basics.atomic import remove_drafts
 from standda_jax.basics.text import inert
+from standda_jax.cli.advice import with_flags
 from standda_jax.cli.flags import parse_arguments
 
 INTERRUPTED = 130
@@ -18,14 +22,15 @@ OBJECTS_PER_COLLECTION = 1_000_000
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
+    if arguments is None:
+        _set_up_own_process()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a letter of a column's name.
         sys.stdout.reconfigure(errors="backslashreplace")
     options = parse_arguments(arguments)
-    if arguments is None:
-        _collect_garbage_rarely()
     if options.threads:
         os.environ["STANDDA_THREADS"] = str(options.threads)
     try:
+        address_space.check_room(address_space.FOR_IMPORTS * (arguments is None))
         standda_jax.use_cache(not options.no_cache)
         import_module(f"standda_jax.cli.{options.command}").execute(options)
         sys.stdout.flush()
@@ -36,19 +41,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except (ImportError, MemoryError, OSError, ValueError) as error:
         lines = getattr(error, "lines", None) or [" ".join(_text_of(error).splitlines())]
-        print("standda: error:", "\n".join(map(inert, lines)), file=sys.stderr)
+        print("standda: error:", "\n".join(inert(with_flags(x)) for x in lines), file=sys.stderr)
         return 1
     return 0
 
 
-def _collect_garbage_rarely() -> None:
-    """Spare our own process the scanning of the imports' objects, a sixth of a short run."""
+def _set_up_own_process() -> None:
+    """Make the settings that a library must leave to its caller."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop_at_once)
+    # The fit keeps BLAS to one thread anyway, and each would reserve address space.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Scanning the imports' objects would take a sixth of a short run.
     gc.set_threshold(OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)
 
 
+def _stop_at_once(number: int, _: object) -> None:
+    """An exception would wait for compiling threads, and within an import become another error."""
+    remove_drafts()
+    os._exit(128 + number)
+
+
 def _text_of(error: Exception) -> str:
-    if isinstance(error, MemoryError):
+    if isinstance(error, MemoryError) and "ulimit" not in str(error):
         return "Out of memory. Use fewer rows or columns."
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename}: {error.strerror}."

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import standda_jax as sd
 from standda_jax.basics.atomic import descriptor_of, write_atomically
+from standda_jax.cli.advice import with_flags
 from standda_jax.tables.loading import Loaded
 from standda_jax.tables.output import as_csv
 
@@ -83,6 +84,8 @@ def deliver(
 ) -> None:
     """Whatever fails to be written, the rest is tried, and the results are printed."""
     labels, lines = report._index, None
+    report.warnings = tuple(map(with_flags, report.warnings))
+    report._notes = tuple(map(with_flags, report._notes))
     if tables is not None:
         labels, lines = tables.target_labels, tables.lines
         report.warnings = (*tables.warnings, *report.warnings)

@@ -12,19 +12,14 @@ from typing import Any
 
 import standda_jax as sd
 from standda_jax.basics.text import inert
-from standda_jax.cli.flags import FORMAT_FLAGS
+from standda_jax.cli.advice import with_flags
+from standda_jax.cli.flags import FORMAT_FLAGS, PARAMETERS
 from standda_jax.tables.columns import Columns
 from standda_jax.tables.faults import Fault, noted_in, raise_any
 from standda_jax.tables.formats.grid import Format
 from standda_jax.tables.loading import Loaded, load
 from standda_jax.tables.roles import Roles
 from standda_jax.tables.table import Table, read_table
-
-PARAMETERS = (
-    *("contamination", "level", "correction", "confidence", "test", "holdout", "scaling"),
-    *("error", "extractor", "autoencoder", "approximate", "input_shape", "backend"),
-    *("missing", "training_anomalies"),
-)
 
 
 def parameters(options: Namespace) -> dict[str, Any]:
@@ -91,4 +86,4 @@ def plain_warnings() -> Iterator[None]:
 
 
 def warn(text: str) -> None:
-    print(f"standda: warning: {inert(text)}", file=sys.stderr)
+    print(f"standda: warning: {inert(with_flags(text))}", file=sys.stderr)

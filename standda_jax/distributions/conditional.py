@@ -12,6 +12,8 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
+from standda_jax.basics.threads import stop_if_cancelled
+
 MAX_CELLS = 2**21  # of the temporary arrays for one part of a table
 
 
@@ -66,6 +68,7 @@ def gaps_by_count(missing: np.ndarray, precision: np.ndarray) -> Iterator[tuple[
         rows = np.flatnonzero(counts == count)
         size = max(1, MAX_CELLS // (count * len(precision)))
         for part in np.split(rows, range(size, len(rows), size)):
+            stop_if_cancelled()
             yield part, Gaps.of(missing[part], precision, count)
 
 

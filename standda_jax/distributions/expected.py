@@ -36,6 +36,11 @@ def departures(rows: np.ndarray, center: np.ndarray, scatter: np.ndarray) -> Dep
         goes_on = (size.max(axis=1) > (UNUSUAL_ABOVE if step else 0)) & (step < MAX_UNUSUAL)
         active, worst = active[goes_on], size.argmax(axis=1)[goes_on]
         hidden[active, worst], turn[active, worst] = True, step
+    # A row with more such cells is wild as a whole, and its far cells say nothing of the others.
+    wild = np.flatnonzero((np.where(hidden, 0.0, np.abs(deviation)) > UNUSUAL_ABOVE).any(axis=1))
+    usual = np.where(hidden | (np.abs(offsets) > UNUSUAL_ABOVE), np.nan, offsets)[wild]
+    means[wild], sd = given_others(usual, precision)
+    deviation[wild] = (offsets - means)[wild] / sd
     order = np.lexsort([-np.nan_to_num(np.abs(deviation), nan=-1.0), turn])
     return Departures(center + means * unit, deviation, order)
 

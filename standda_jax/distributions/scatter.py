@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from standda_jax.basics.precision import is_constant
+from standda_jax.basics.threads import stop_if_cancelled
 from standda_jax.distributions.conditional import gaps_by_count, whitening
 
 # The center and the shape are those of a t with so many degrees of freedom: outliers weigh little.
@@ -87,6 +88,7 @@ def _moments(
 
     That share is Schafer and Strimmer's (2005). It is what lets a table be wider than long.
     """
+    stop_if_cancelled()
     center = weights @ rows
     weighted = (rows - center) * np.sqrt(weights)[:, None]
     shape = weighted.T @ weighted + unseen

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc, gammaln, logsumexp, xlogy
+from jax.scipy.special import erfc, logsumexp, xlogy
 from jaxtyping import Array, Scalar
 
 MAX_FRACTION_STEPS = 2000
@@ -15,6 +15,9 @@ TINY = 1e-300
 # Past this point the asymptotic series is exact in float64, and erfc has not yet underflowed.
 SERIES_FROM = 20.0
 SERIES_TERMS = 12
+# Stirling's series for log gamma, which is exact in float64 from that argument on.
+STIRLING_TERMS, STIRLING_FROM = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), 15
+MAX_DOF = 1e200  # The t is long since normal, and its odds do not yet underflow.
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -100,6 +103,7 @@ def chi_tails(columns: int, origin: Scalar, t: Array) -> Tails:
 
 def beta_tails(columns: int, origin: Scalar, dof: Scalar, t: Array) -> Tails:
     """Return the tails at z = origin + t, where z^2 / (origin^2 + dof) is a beta variable."""
+    dof = jnp.minimum(dof, MAX_DOF)
     a, b, total = columns / 2, (dof - columns + 1) / 2, origin**2 + dof
     share = jnp.minimum((origin + t).clip(min=0.0) ** 2 / total, 1.0)
     rest = ((dof - t * (2 * origin + t)) / total).clip(0.0, 1.0)  # 1 - share, with all its digits
@@ -109,6 +113,7 @@ def beta_tails(columns: int, origin: Scalar, dof: Scalar, t: Array) -> Tails:
 
 def student_tails(columns: Any, dof: Scalar, z: Array) -> Tails:
     """Return the tails of z, for z^2 / d ~ F(d, dof). No square is taken, since z may be huge."""
+    dof = jnp.minimum(dof, MAX_DOF)
     log_odds = 2 * jnp.log(z) - jnp.log(dof)
     log_share, log_rest = -jnp.logaddexp(0.0, -log_odds), -jnp.logaddexp(0.0, log_odds)
     return _beta_tails(columns / 2, dof / 2, log_share, log_rest)
@@ -117,39 +122,57 @@ def student_tails(columns: Any, dof: Scalar, z: Array) -> Tails:
 def _beta_tails(a: Any, b: Scalar, log_share: Array, log_rest: Array) -> Tails:
     """Return the tails of Beta(a, b), given the logs of a point and of one minus it."""
     share, rest = jnp.exp(log_share), jnp.exp(log_rest)
-    front = a * log_share + b * log_rest + gammaln(a + b) - gammaln(a) - gammaln(b)
-    is_low = share < (a + 1) / (a + b + 2)
+    front = a * log_share + b * log_rest - _log_beta(a, b)
+    is_low = jnp.where(share < 0.5, share * (a + b + 2) < a + 1, rest * (a + b + 2) > b + 1)
     p, q = jnp.where(is_low, a, b), jnp.where(is_low, b, a)
-    smaller = front - jnp.log(p * _beta_fraction(p, q, jnp.where(is_low, share, rest)))
+    x, y = jnp.where(is_low, share, rest), jnp.where(is_low, rest, share)
+    smaller = front - jnp.log(_beta_fraction(p, q, x, y))
     return Tails(
         above=jnp.where(is_low, jnp.log1p(-jnp.exp(smaller)), smaller),
         below=jnp.where(is_low, smaller, jnp.inf),
     )
 
 
-def _beta_fraction(p: Array, q: Array, x: Array) -> Array:
-    """Evaluate the continued fraction of the incomplete beta function, by Lentz's method.
+def _log_beta(a: Any, b: Scalar) -> Array:
+    """Return log B(a, b). A difference of log gammas would lose all digits to a large b."""
+    leading = (0.5 - a) * jnp.log1p(b / a) + (0.5 - b) * jnp.log1p(a / b) - jnp.log(a + b) / 2
+    errors = _stirling_error(jnp.stack(jnp.broadcast_arrays(a, b, a + b)))
+    return leading + LOG_SQRT_2PI + errors[0] + errors[1] - errors[2]
 
-    It converges quickly for x < (p + 1) / (p + q + 2).
+
+def _stirling_error(x: Array) -> Array:
+    """Return log gamma(x) less (x - 1/2) log x - x + log sqrt(2 pi)."""
+    steps = x[..., None] + np.arange(STIRLING_FROM)
+    recurrence = ((steps + 0.5) * jnp.log1p(1 / steps) - 1).sum(axis=-1)
+    inverse = 1 / (x + STIRLING_FROM)
+    return recurrence + inverse * jnp.polyval(np.array(STIRLING_TERMS[::-1]), inverse**2)
+
+
+def _beta_fraction(p: Array, q: Array, x: Array, y: Array) -> Array:
+    """Return x^p y^q / B(p, q) over the incomplete beta function, for y = 1 - x.
+
+    This is DiDonato and Morris's (1992) continued fraction, by Lentz's method. It never subtracts
+    x from 1, and converges quickly for x < (p + 1) / (p + q + 2).
     """
     State = tuple[Array, Array, Array, Array, Array]
+    excess = p * y - q * x + 1
 
     def step(state: State) -> State:
         m, value, numerators, denominators, _ = state
-        odd = -(p + m) * (p + q + m) * x / ((p + 2 * m) * (p + 2 * m + 1))
-        even = (m + 1) * (q - m - 1) * x / ((p + 2 * m + 1) * (p + 2 * m + 2))
-        change = jnp.ones_like(x)
-        for term in (odd, even):
-            numerators = _off_zero(1 + term / numerators)
-            denominators = 1 / _off_zero(1 + term * denominators)
-            change *= numerators * denominators
+        odd = p + (2 * m - 1)
+        shared = m * (q - m) * x / odd
+        top = shared * x * (p + q + (m - 1)) * ((p + (m - 1)) / odd)
+        bottom = m + shared + (p + m) / (odd + 2) * (excess + m * (1 + y))
+        numerators = _off_zero(bottom + top / numerators)
+        denominators = 1 / _off_zero(bottom + top * denominators)
+        change = numerators * denominators
         return m + 1, value * change, numerators, denominators, change
 
     def goes_on(state: State) -> Array:
         return (state[0] < MAX_FRACTION_STEPS) & (jnp.abs(state[-1] - 1) > FRACTION_RTOL).any()
 
-    one, zero = jnp.ones_like(x), jnp.zeros_like(x)
-    return jax.lax.while_loop(goes_on, step, (jnp.zeros(()), one, one, zero, zero))[1]
+    first, zero = _off_zero(p / (p + 1) * excess), jnp.zeros_like(x)
+    return jax.lax.while_loop(goes_on, step, (jnp.ones(()), first, first, zero, zero))[1]
 
 
 def _off_zero(values: Array) -> Array:

@@ -21,10 +21,6 @@ MIN_SHIFT = 0.35
 SHIFT_FALSE_ALARMS = 1e-4  # for all columns of a batch together
 MIN_STUCK_ROWS = 5
 FAR_ABOVE = 1.5  # times the next lower score
-# In a log, a row is closer to the next one than to the one so many further on. The ratio of the
-# two distances is 1 for independent rows, and 0.55 for a serial correlation of 0.7.
-FAR_LAG, DEPENDENT_BELOW = 10, 0.6
-MIN_LOG_ROWS, MAX_LOG_ROWS = 60, 1500
 
 
 def overlap_warnings(target: np.ndarray, trained_on: np.ndarray, repeated: float) -> list[str]:
@@ -94,36 +90,6 @@ def _kuiper_distance(one: np.ndarray, other: np.ndarray) -> float:
     points = points + 1e-7 * np.abs(points)
     gap = np.subtract(*(np.searchsorted(x, points, side="right") / len(x) for x in (one, other)))
     return float(gap.max() - gap.min())
-
-
-def dependence_warnings(rows: np.ndarray, columns: Columns) -> list[str]:
-    """Warn if the target's rows follow their neighbours, as in a sensor's log."""
-    if len(rows) < MIN_LOG_ROWS:
-        return []
-    follows = np.array([_follows_neighbours(column) for column in rows[:MAX_LOG_ROWS].T])
-    if follows.sum() < min(2, math.ceil(len(follows) / 2)):
-        return []
-    return [
-        f"The target's rows depend on their neighbours, as in a log over time: see "
-        f"{columns.names(follows)}. The p-values assume independent rows, so here they may be too "
-        "small, and one event may give a whole run of flags. Keep only rows that lie far apart."
-    ]
-
-
-def _follows_neighbours(column: np.ndarray) -> bool:
-    _, places, copies = np.unique(
-        column[~np.isnan(column)], return_inverse=True, return_counts=True
-    )
-    ranks = (copies.cumsum() - copies / 2)[places]
-    runs = (np.diff(ranks) != 0).sum() + 1
-    # Sorting leaves each value in one run, and gives other columns a mere trend.
-    if len(ranks) < MIN_LOG_ROWS or (runs == len(copies) and runs < len(ranks) / 2):
-        return False
-    near, far = (ranks[lag:] - ranks[:-lag] for lag in (1, FAR_LAG))
-    if (near >= 0).all() or (near <= 0).all():
-        return False
-    near, far = (np.abs(steps - np.median(steps)).mean() for steps in (near, far))
-    return bool(near < DEPENDENT_BELOW * far)
 
 
 def stuck_warnings(findings: Findings, target: np.ndarray, labels: pd.Index) -> list[str]:

@@ -7,9 +7,8 @@ regression's, whose penalty is the residuals' variance over that of the effects.
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from standda_jax.tables.categories import category_keys
+from standda_jax.tables.categories import category_keys, places_among
 
 SWEEPS = 8
 MIN_TRUSTED_ROWS = 3
@@ -49,7 +48,7 @@ class Context(NamedTuple):
     def places(self, categories: np.ndarray) -> list[np.ndarray]:
         """For each context column, find each row's key. It is -1 where training saw none such."""
         pairs = zip(self.factors, map(category_keys, categories.T), strict=True)
-        return [pd.Index(x.keys).get_indexer(pd.Index(keys))[codes] for x, (codes, keys) in pairs]
+        return [places_among(factor.keys, keys)[codes] for factor, (codes, keys) in pairs]
 
 
 def fit_context(values: np.ndarray, categories: np.ndarray, kept: np.ndarray) -> Context:

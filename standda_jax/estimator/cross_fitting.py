@@ -1,17 +1,15 @@
 """Testing every row of a table with a detector that never saw it."""
 
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from standda_jax.basics.checks import whole_number
 from standda_jax.basics.progress import progress_bar
-from standda_jax.basics.threads import side_by_side, thread_count
+from standda_jax.basics.threads import side_by_side, stop_if_cancelled, thread_count
 from standda_jax.estimator.batch_checks import (
     calibration_overlap_warnings,
-    dependence_warnings,
     stuck_warnings,
     unseen_warnings,
 )
@@ -19,6 +17,7 @@ from standda_jax.estimator.choosing import takes_gaps
 from standda_jax.estimator.evaluate import Outcome, calibration_rows, evaluate, report_on
 from standda_jax.estimator.fitting import finish, prepare
 from standda_jax.estimator.folds import assign_folds
+from standda_jax.estimator.logs import log_warnings
 from standda_jax.estimator.parameters import Parameters, context_of, random_generator
 from standda_jax.estimator.plan import make_plan, set_up
 from standda_jax.estimator.policies import POLICIES
@@ -36,7 +35,11 @@ def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) ->
     others = read_rows(params, columns, source, "source", takes_gaps(params))
     tested = read_rows(params, columns, target, "target", takes_gaps(params))
     values = others.rows.values, tested.rows.values
-    warnings = others.warnings + tested.warnings + dependence_warnings(values[1], columns)
+    warnings = (
+        others.warnings
+        + tested.warnings
+        + log_warnings(tested.rows, columns, row_labels(target)[tested.positions])
+    )
     known = calibration_rows(calibration, setup.test, params, columns)
     if known is not None:
         warnings += calibration_overlap_warnings(
@@ -59,16 +62,16 @@ def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) ->
     progress = progress_bar("Training and testing", params.progress, len(jobs))
     preparing = threading.Lock()
 
-    def run_fold(job: tuple[int, np.random.Generator], check_stop: Callable[[], None]) -> Outcome:
+    def run_fold(job: tuple[int, np.random.Generator]) -> Outcome:
         def advance(share: float) -> None:
-            check_stop()
+            stop_if_cancelled()
             progress.update(share)
 
         fold, rng = job
         try:
             # This holds the interpreter. In turns, one fold trains while the next is prepared.
             with preparing:
-                check_stop()
+                stop_if_cancelled()
                 prepared = prepare(plan, *part(np.not_equal, fold), rng, keeps=False)
         except ValueError as error:
             share = f"{count - 1}/{count}"

@@ -10,7 +10,6 @@ from standda_jax.basics.progress import progress_bar
 from standda_jax.distributions.expected import departures
 from standda_jax.estimator.batch_checks import (
     calibration_overlap_warnings,
-    dependence_warnings,
     overlap_warnings,
     shift_warnings,
     stuck_warnings,
@@ -19,6 +18,7 @@ from standda_jax.estimator.batch_checks import (
 )
 from standda_jax.estimator.choosing import choice_by_options, takes_gaps
 from standda_jax.estimator.fitted import Fitted
+from standda_jax.estimator.logs import log_warnings
 from standda_jax.estimator.parameters import Parameters, check_ranges, options_for, requested_test
 from standda_jax.estimator.policies import GAUSSIAN, POLICIES, ROBUST
 from standda_jax.estimator.reading import gaps_note, read_rows
@@ -100,10 +100,13 @@ def evaluate(
     if fitted.test == ROBUST:
         found = departures(problem.target[flagged], problem.null.center, problem.null.scatter)
         expected = fitted.scalers["target"].inverse(found.expected, target.categories[flagged])
+        expected = _plausible(expected, fitted.quantiles["target"])
+        # A cell that holds the very value which is expected of it explains nothing.
+        agrees = np.take_along_axis(expected == values, found.order, axis=1)
         findings = findings._replace(
-            expected=_plausible(expected, fitted.quantiles["target"]),
-            deviations=found.deviation,
-            order=found.order,
+            expected=expected,
+            deviations=np.where(expected == values, 0.0, found.deviation),
+            order=np.take_along_axis(found.order, np.argsort(agrees, 1, kind="stable"), axis=1),
         )
     unseen = unseen_categories(target, fitted.scalers["target"], fitted.columns)
     return Outcome(fitted, options, problem.threshold, findings, fitted.warnings + warnings, unseen)
@@ -198,7 +201,7 @@ def evaluate_new(
     rows, kept, warnings = read_rows(params, columns, target, "rows" if alone else "target", gaps)
     warnings += shift_warnings(rows.values, fitted.quantiles.get("target"), columns, "target")
     if row_cov is None:
-        warnings += dependence_warnings(rows.values, columns)
+        warnings += log_warnings(rows, columns, row_labels(target)[kept])
     others = known = None
     if alone:
         fitted = _for_single_rows(fitted)

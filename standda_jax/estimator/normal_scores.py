@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from scipy.stats import shapiro
 
 from standda_jax.basics.precision import FLOAT32_RTOL, is_constant
+from standda_jax.basics.threads import stop_if_cancelled
 
 OUTER_SHARE = 0.1
 KNOTS = 40
@@ -125,6 +126,7 @@ def _inner_slopes(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def _robust_map(
     column: np.ndarray, kept: np.ndarray, other_domain: np.ndarray, central: bool
 ) -> tuple[np.ndarray, ...]:
+    stop_if_cancelled()
     other_domain, is_known = other_domain[~np.isnan(other_domain)], ~np.isnan(column)
     everything, own = column[is_known], np.sort(column[is_known & kept])
     if len(own) < MIN_VALUES <= len(other_domain) and not is_known.all():

@@ -1,9 +1,11 @@
 """The estimator's parameters, and their checks."""
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_random_state
@@ -25,6 +27,11 @@ MethodChoice = Literal["auto", Method]
 Missing = Literal["test", "error", "drop"]
 
 MAX_TRAINING_ANOMALIES = 0.2
+# These take effect at the next call. All others need a new fit.
+TESTING = {
+    *("contamination", "test", "level", "correction", "confidence", "method", "alternative"),
+    *("backend", "rtol", "folds", "missing", "progress"),
+}
 PAPER_AUTOENCODER = (100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100)
 
 
@@ -135,6 +142,29 @@ class Parameters(BaseEstimator):
 def requested_test(params: Parameters) -> str:
     """Return the parameter `test`."""
     return params._test
+
+
+def settings_of_fit(params: Parameters) -> dict[str, Any]:
+    """Return the parameters that a fit depends on, safe from changes in place."""
+    settings = {name: x for name, x in params.get_params().items() if name not in TESTING}
+    return {name: copy(x) if _has_entries(x) else x for name, x in settings.items()}
+
+
+def changed_since(params: Parameters, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the earlier `settings` that the parameters no longer have."""
+    return {name: x for name, x in settings.items() if not _are_equal(x, getattr(params, name))}
+
+
+def _has_entries(value: Any) -> bool:
+    return isinstance(value, list | tuple) or hasattr(value, "__array__")
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    if isinstance(one, pd.DataFrame) and isinstance(other, pd.DataFrame):
+        return one.equals(other)
+    if _has_entries(one) and _has_entries(other):
+        return np.array_equal(one, other)
+    return one is other or (np.isscalar(one) and np.isscalar(other) and one == other)
 
 
 def random_generator(params: Parameters) -> np.random.Generator:

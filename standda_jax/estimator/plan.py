@@ -6,7 +6,7 @@ import numpy as np
 
 from standda_jax.basics.checks import check_choice, check_share
 from standda_jax.basics.precision import is_constant
-from standda_jax.basics.threads import check_not_forked
+from standda_jax.basics.threads import check_process
 from standda_jax.estimator.choosing import Choice, choice_by_options, choice_by_values
 from standda_jax.estimator.covariance import dependent_columns
 from standda_jax.estimator.normality import violations_in, wild_violations
@@ -67,7 +67,7 @@ class Plan(NamedTuple):
 
 def set_up(params: Parameters, columns: Columns, calibration_is_given: bool = False) -> Setup:
     """Check every parameter."""
-    check_not_forked()
+    check_process()
     check_ranges(params)
     choice = choice_by_options(params, has_gaps=False)
     test = options_for(params, choice.test if choice else GAUSSIAN).test

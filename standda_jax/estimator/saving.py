@@ -40,7 +40,16 @@ ABSENT_FROM_EARLIER_VERSIONS: dict[str, Any] = {
 EARLIER_SETTINGS = {"missing": "error", "context": None, "training_anomalies": 0.0}
 LEARNT = ("null", "cov", "cov_dof", "calibration")
 # The estimator's attributes that follow from the content.
-DERIVED = {"_fitted", "model_", "cov_", "cov_dof_", "verdict_", "warnings_", "health_"}
+DERIVED = {
+    "_fitted",
+    "_fitted_with",
+    "model_",
+    "cov_",
+    "cov_dof_",
+    "verdict_",
+    "warnings_",
+    "health_",
+}
 DERIVED |= {"score_gap_", "n_features_in_", "feature_names_in_", "test_", "null_"}
 
 
@@ -57,6 +66,8 @@ def load_detector(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Fitted]
         fitted = _decode(content)
         params = {name: _decode_setting(value) for name, value in content["settings"].items()}
         params = EARLIER_SETTINGS | params | {"context": list(fitted.columns.context) or None}
+        if fitted.test == "student":  # An earlier release kept a cov that was set after the fit.
+            params["cov"] = None
         params |= {x: list(getattr(fitted.model, x)) if params[x] else None for x in NETWORKS}
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{os.fspath(path)} is not a whole saved detector: {error!r}.") from error

@@ -12,13 +12,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from standda_jax.basics.checks import check_choice
 from standda_jax.basics.progress import progress_bar
-from standda_jax.estimator.batch_checks import dependence_warnings
+from standda_jax.basics.text import listed
+from standda_jax.basics.threads import one_blas_thread
 from standda_jax.estimator.choosing import takes_gaps
 from standda_jax.estimator.cross_fitting import cross_fit
 from standda_jax.estimator.evaluate import evaluate_new
 from standda_jax.estimator.fitted import Fitted
 from standda_jax.estimator.fitting import finish, prepare
-from standda_jax.estimator.parameters import Parameters, context_of, random_generator
+from standda_jax.estimator.logs import log_warnings
+from standda_jax.estimator.parameters import (
+    Parameters,
+    changed_since,
+    context_of,
+    random_generator,
+    settings_of_fit,
+)
 from standda_jax.estimator.plan import make_plan, set_up
 from standda_jax.estimator.reading import Read, gaps_note, read_rows
 from standda_jax.estimator.saving import (
@@ -31,7 +39,7 @@ from standda_jax.estimator.scaling import Domain
 from standda_jax.network.model import Model
 from standda_jax.pickles import blank
 from standda_jax.report import Report
-from standda_jax.tables.columns import Columns
+from standda_jax.tables.columns import Columns, as_pandas, row_labels
 from standda_jax.training.collapse import Health
 
 
@@ -103,7 +111,7 @@ class StandDA(Parameters):
             active. "random" is LeCun's normal distribution with zero biases.
         sort_columns: Whether to train on the columns in an order that their values decide. One seed
             then gives one model, however the columns are ordered. The command line does so.
-        random_state: A seed. On one machine, one seed gives one result.
+        random_state: A seed. On one machine with the same cores, one seed gives one result.
         progress: Whether to show a progress bar on standard error.
 
     Attributes:
@@ -121,8 +129,8 @@ class StandDA(Parameters):
             that are near 0 after a collapse. None for pre-trained networks.
         score_gap_: With `approximate`, how far at most a training row's score is from the
             original networks'. None if nothing was approximated.
-        n_features_in_: The number of columns, without those of the context.
-        feature_names_in_: Their names, if training had a DataFrame.
+        n_features_in_: The number of columns, with those of the context.
+        feature_names_in_: Their names, the context's last, if training had a DataFrame.
 
     >>> import numpy as np, standda_jax as sd
     >>> rng = np.random.default_rng(0)
@@ -141,12 +149,11 @@ class StandDA(Parameters):
         others = read_rows(self, columns, source, "source", takes_gaps(self))
         own = read_rows(self, columns, target, "target", takes_gaps(self))
         plan = make_plan(setup, others.rows, own.rows, [own.rows])
-        prepared = prepare(plan, others.rows, own.rows, rng, keeps=True)
-        with progress_bar(
-            "Training", self.progress and not setup.pretrained, setup.recipe.steps
-        ) as bar:
+        shown = self.progress and not setup.pretrained
+        with one_blas_thread(), progress_bar("Training", shown, setup.recipe.steps) as bar:
+            prepared = prepare(plan, others.rows, own.rows, rng, keeps=True)
             self._keep(finish(plan.setup, prepared, rng, bar.update))
-        dependence = dependence_warnings(own.rows.values, columns)
+        dependence = log_warnings(own.rows, columns, row_labels(target)[own.positions])
         note = gaps_note(others.rows, own.rows, plan.unused)
         _warn([*others.warnings, *own.warnings, *dependence, *note, *self.warnings_])
         return self
@@ -164,7 +171,7 @@ class StandDA(Parameters):
         `row_cov` is the covariance between these target rows, if they are not independent.
         `calibration` is for "conformal": normal target rows, in place of those set aside.
         """
-        check_is_fitted(self)
+        self._check_fit()
         if source is None:
             raise ValueError("test needs source rows. To test rows without any, use test_rows.")
         report = evaluate_new(self._fitted, self, source, target, row_cov, calibration)
@@ -176,7 +183,8 @@ class StandDA(Parameters):
 
         It needs no source, and one row will do. A row's p-value is the same alone as in any batch.
         """
-        check_is_fitted(self)
+        self._check_fit()
+        rows = as_pandas(rows)
         if isinstance(rows, Mapping):
             rows = pd.Series(rows) if not any(map(np.ndim, rows.values())) else pd.DataFrame(rows)
         if np.ndim(rows) == 1:
@@ -209,7 +217,7 @@ class StandDA(Parameters):
 
     def score_rows(self, rows: ArrayLike, *, domain: Domain = "target") -> np.ndarray:
         """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling."""
-        check_is_fitted(self)
+        self._check_fit()
         check_choice("domain", domain, Domain)
         usable, kept, _ = self._read(rows, "rows")
         scores = np.full(len(cast(Sized, rows)), np.nan)
@@ -220,7 +228,7 @@ class StandDA(Parameters):
         self, source: ArrayLike, target: ArrayLike
     ) -> tuple[Model, np.ndarray, np.ndarray, Any]:
         """The model, and the scaled source, target and covariance: the arguments of `infer`."""
-        check_is_fitted(self)
+        self._check_fit()
         problem = self._fitted.problem(
             self._read(source, "source").rows, self._read(target, "target").rows
         )
@@ -230,7 +238,7 @@ class StandDA(Parameters):
     @property
     def threshold_(self) -> float | None:
         """See the class."""
-        check_is_fitted(self)
+        self._check_fit()
         return self._fitted.threshold(self.contamination)
 
     if not TYPE_CHECKING:
@@ -248,7 +256,7 @@ class StandDA(Parameters):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted detector to one safetensors file. A failure keeps an earlier one."""
-        check_is_fitted(self)
+        self._check_fit()
         save_detector(path, self.get_params(), self._fitted)
 
     @classmethod
@@ -259,23 +267,39 @@ class StandDA(Parameters):
         detector._keep(fitted)
         return detector
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        takes = self.missing == "test" and takes_gaps(self)
+        tags.input_tags.allow_nan = takes or self.missing == "drop"
+        return tags
+
     def __reduce__(self) -> tuple[Any, ...]:
         return blank, ("StandDA" if type(self) is StandDA else type(self),), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickled_state(self)
+        changed = changed_since(self, getattr(self, "_fitted_with", {}))
+        return pickled_state(self) | {"changed": changed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes, fitted = unpickled_state(state)
         self.__dict__.update(attributes)
         if fitted is not None:
-            self._keep(fitted)
+            self._keep(fitted, state.get("changed"))
+
+    def _check_fit(self) -> None:
+        check_is_fitted(self)
+        if changed := changed_since(self, self._fitted_with):
+            raise ValueError(
+                f"{listed(changed)} changed after fit, and what the detector has learnt depends on "
+                "that. Fit it again, or set the earlier value."
+            )
 
     def _read(self, table: Any, name: str) -> Read:
         return read_rows(self, self._fitted.columns, table, name, "null" in self._fitted.arguments)
 
-    def _keep(self, fitted: Fitted) -> None:
+    def _keep(self, fitted: Fitted, fitted_with: dict[str, Any] | None = None) -> None:
         self._fitted, cov = fitted, fitted.arguments.get("cov")
+        self._fitted_with = settings_of_fit(self) | (fitted_with or {})
         self.model_: Model = fitted.model
         self.test_, self.null_ = fitted.test, fitted.arguments.get("null")
         self.cov_ = None if cov is None else fitted.scalers["target"].unscaled_cov(cov)
@@ -283,9 +307,10 @@ class StandDA(Parameters):
         self.verdict_, self.warnings_ = fitted.verdict, tuple(fitted.warnings)
         self.health_: Health | None = fitted.health
         self.score_gap_ = fitted.approximation.gap if fitted.approximation else None
-        self.n_features_in_ = len(fitted.columns.labels)
+        names = fitted.columns.labels + fitted.columns.context
+        self.n_features_in_ = len(names)
         if fitted.columns.named:
-            self.feature_names_in_ = np.fromiter(fitted.columns.labels, dtype=object)
+            self.feature_names_in_ = np.fromiter(names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 

@@ -76,5 +76,6 @@ def _reach(points: np.ndarray, heights: np.ndarray, start: int, last: int, allow
 
 def _refusal(curve: Curve, reason: str) -> ValueError:
     return ValueError(
-        f"{curve.place} applies {curve.smooth}, which cannot be approximated: {reason}."
+        f"{curve.place} applies {curve.smooth}, which is not piecewise linear, and cannot be "
+        f"approximated: {reason}. Replace it by an activation such as a ReLU or abs."
     )

@@ -18,6 +18,7 @@ MAX_DENSE = 2**16
 # Two maps become one unless that has this many times their entries.
 MAX_GROWTH = 4
 FAR_KNOT = 1e4
+ROUGH_TOLERANCE = 0.1
 
 
 class _Affine(NamedTuple):
@@ -126,6 +127,7 @@ class Lowering:
         if not curve.smooth:
             return _exact_activation(curve, order)
         if self.tolerance is None:
+            approximate_curve(curve, ROUGH_TOLERANCE)  # It raises where the advice would not help.
             raise ValueError(
                 f"{curve.place} applies {curve.smooth}, which is not piecewise linear. Set "
                 "`approximate` to an error such as 0.001, and it is replaced by an activation "

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from standda_jax.basics.checks import check_choice, check_column_order, check_share
 from standda_jax.basics.precision import as_float64, is_traced
-from standda_jax.basics.threads import check_not_forked
+from standda_jax.basics.threads import check_process
 from standda_jax.inference.hypotheses import TESTS, TestName, look_up
 from standda_jax.inference.hypotheses.base import HypothesisTest
 from standda_jax.inference.hypotheses.student_null import StudentNull
@@ -34,7 +34,7 @@ def check_options(options: Options) -> None:
 
 def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
     """Convert the arguments for compiled code, and raise on all that is known to be unusable."""
-    check_not_forked()
+    check_process()
     check_options(options)
     check_share("contamination", problem.contamination)
     check_share("rtol", problem.rtol)
@@ -49,7 +49,8 @@ def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
     tables = {name: arrays[name] for name in TABLES if name in arrays}
     check_rows(problem.model, tables, gaps_allowed=options.missing == "test")
     test.check(problem)
-    options = options._replace(lanes=lanes_for(options.method, problem.target.shape[1]))
+    lanes = lanes_for(options.method, problem.model, problem.target.shape[1])
+    options = options._replace(lanes=lanes)
     if problem.row_cov is None:
         return problem, options
     share = 1.0 if is_traced(problem.contamination) else float(problem.contamination)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Scalar
 from numpy.typing import ArrayLike
 
 from standda_jax.basics.compiling import Program
-from standda_jax.basics.threads import check_not_forked, default_device, in_parallel, thread_count
+from standda_jax.basics.threads import check_process, default_device, in_parallel, thread_count
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.kernels.xla import Lines
 from standda_jax.network.blocks import enclose_layers, fold_runs, layers_along_line
@@ -32,6 +32,17 @@ LOOK_AHEAD = 1e-13
 def rows_per_batch(columns: int, most: int = ROWS_PER_BATCH) -> int:
     """Choose a batch's size. Wide rows get a small one, since convolutions enlarge them."""
     return max(1, min(most, CELLS_PER_BATCH // columns))
+
+
+def largest_array(model: Model, columns: int) -> int:
+    """Count the numbers in the largest array of one row's pass, such as a convolution's patches."""
+    with jax.enable_x64(True):
+        jaxpr = _traced_pass.trace(model, jax.ShapeDtypeStruct((columns,), np.float64)).jaxpr
+    arrays: list[Any] = [x.aval for equation in jaxpr.eqns for x in equation.outvars]
+    return max([columns, *(array.size for array in arrays)])
+
+
+_traced_pass = jax.jit(Model._features_and_residual)
 
 
 def score_rows(
@@ -85,7 +96,7 @@ def scores_and_rounding(model: Model, rows: Any, xp: ModuleType) -> tuple[Any, A
     """Run `score_rows` within a trace if `xp` is `jax.numpy`, and else from the host."""
     if xp is jnp:
         return score_rows(model, rows)
-    check_not_forked()
+    check_process()
     table = np.asarray(rows, dtype=np.float64)
     # With one shape for all calls, a row's score does not depend on its batch in any digit.
     model, size = on_device(model), rows_per_batch(table.shape[1], HOST_BATCH)

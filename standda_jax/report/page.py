@@ -81,7 +81,8 @@ def _title(details: Mapping[str, str]) -> str:
 
 def _column_line(leading: dict[Any, Any]) -> dict[str, Any]:
     """Describe one unusual value, with the places of its picture's marks in percent."""
-    beside = "usual" if np.isnan(leading["expected"]) else "expected"
+    is_telling = not np.isnan(leading["expected"]) and leading["expected"] != leading["value"]
+    beside = "expected" if is_telling else "usual"
     names = "value", "beside", "low", "high"
     marks = np.array([leading[name] for name in ("value", beside, "usual_low", "usual_high")])
     line: dict[str, Any] = dict(zip(names, format_apart(*marks), strict=True))

@@ -83,7 +83,8 @@ def row_reason(contents: Contents, position: int) -> str:
     if not cells:
         return "it lies far from the other rows."
     if not unusual:
-        return f"no single value is unusual, but their combination is; {_departure(cells[0])}."
+        example = [_departure(cell) for cell in cells if cell["difference"]][:1]
+        return f"{'; '.join(['no single value is unusual, but their combination is', *example])}."
     return f"{'; '.join(map(_departure, unusual))}."
 
 

@@ -1,6 +1,8 @@
 """Cells as categories, whatever their type and spelling."""
 
+import re
 import unicodedata
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,11 @@ import pandas as pd
 from standda_jax.basics.text import listed
 
 TRUTHS = {"true": "1", "false": "0"}
+MOMENT = re.compile(
+    r"(?P<date>\d{4}-\d\d-\d\d)"
+    r"(t?(?P<time>\d\d:\d\d:\d\d)(?P<fraction>\.\d+)?(?P<zone>z|[-+]\d\d:\d\d)?)?"
+)
+FLOAT = re.compile(r"-?[0-9]+\.[0-9]*(e[-+][0-9]+)?")
 SAMPLED_ROWS, MIN_ROWS_PER_CATEGORY = 5000, 5
 MIN_EXPLAINED = 0.1  # of the variance of the other columns' ranks, on average
 
@@ -22,8 +29,14 @@ def as_categories(column: pd.Series) -> np.ndarray:
 def category_keys(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a code for each cell, and each code's key. Spellings of one category share both."""
     codes, distinct = pd.factorize(cells)
-    merged, keys = pd.factorize(np.array(list(map(_key, distinct)), dtype=object))
+    merged, keys = pd.factorize(np.array(list(map(category_key, distinct)), dtype=object))
     return merged[codes], keys
+
+
+def places_among(known: Sequence[str], keys: Iterable[str]) -> np.ndarray:
+    """Find each key's position, or -1. The `known` ones may be in an earlier release's spelling."""
+    places = {category_key(key): place for place, key in enumerate(known)}
+    return np.array([places.get(key, -1) for key in keys], dtype=int)
 
 
 def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
@@ -49,10 +62,18 @@ def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
     return [advice] if useful else []
 
 
-def _key(cell: Any) -> str:
-    """Case and spacing split no category, and neither do 1 and 1.0."""
+def category_key(cell: Any) -> str:
+    """Case and spacing split no category, and neither does the type that a cell was stored in."""
     text = "".join(unicodedata.normalize("NFKC", cell).casefold().split())
-    whole, point, decimals = text.partition(".")
-    if point and whole.lstrip("-").isdecimal() and not decimals.strip("0"):
-        return whole
+    if moment := MOMENT.fullmatch(text):
+        time = (moment["time"] or "") + (moment["fraction"] or "").rstrip("0").rstrip(".")
+        zone = {"z": "+00:00"}.get(moment["zone"], moment["zone"] or "")
+        return moment["date"] + time.replace("00:00:00", "") + zone
+    if FLOAT.fullmatch(text):
+        with np.errstate(over="ignore"):
+            number = float(text)
+            if number.is_integer() and abs(number) < 2**53:
+                return str(int(number))
+            if float(single := np.float32(number)) == number:
+                return str(single)  # as a float32 column is written to a file
     return TRUTHS.get(text, text)

@@ -60,7 +60,7 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, source: Any, target: Any, context: tuple[Hashable, ...] = ()) -> "Columns":
         """Take the target's columns; or the source's, if only it has names."""
-        frames = [x for x in map(_as_pandas, (target, source)) if isinstance(x, pd.DataFrame)]
+        frames = [x for x in map(as_pandas, (target, source)) if isinstance(x, pd.DataFrame)]
         if frames:
             labels: list[Any] = frames[0].columns.tolist()
         else:
@@ -77,7 +77,7 @@ class Columns(NamedTuple):
         """Read a table's numbers, and set its context apart."""
         if not self.context:
             return Rows.of(self.rows(table, name, gaps_allowed))
-        frame = _as_pandas(table)
+        frame = as_pandas(table)
         if not self.named:
             frame = _with_positions(frame, name)
         elif not isinstance(frame, pd.DataFrame):
@@ -88,7 +88,7 @@ class Columns(NamedTuple):
 
     def rows(self, table: Any, name: str, gaps_allowed: bool = False) -> np.ndarray:
         """Copy `table` in float64, finite but for any gaps. A DataFrame is matched by name."""
-        if isinstance(table := _as_pandas(table), pd.DataFrame):
+        if isinstance(table := as_pandas(table), pd.DataFrame):
             rows = _frame_values(self._in_order(table, name) if self.named else table, name)
         else:
             rows = _as_matrix(table, name)
@@ -139,13 +139,17 @@ def row_labels(table: Any) -> pd.Index:
     return table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
 
 
-def _as_pandas(table: Any) -> Any:
+def as_pandas(table: Any) -> Any:
     """Polars and Arrow tables have names too, which an array of their values would lose."""
     return table.to_pandas() if hasattr(table, "to_pandas") else table
 
 
 def _with_positions(table: Any, name: str) -> pd.DataFrame:
     """Number the columns of a table that may hold text beside its numbers."""
+    if np.ma.is_masked(table):
+        raise ValueError(
+            f"{name} has masked entries. Pass its .filled(np.nan), to test the others."
+        )
     cells = np.asarray(table, dtype=None if isinstance(table, np.ndarray) else object)
     if cells.ndim != 2:
         raise ValueError(f"{name} must be a table, rows x columns, but has shape {cells.shape}.")
@@ -161,14 +165,16 @@ def _as_matrix(table: Any, name: str) -> np.ndarray:
 
 def _holds_numbers(column: pd.Series) -> bool:
     """Say whether a column's objects are numbers, such as a database's decimals."""
-    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    is_category = column.dtype.name.startswith(("category", "dictionary"))  # The second is Arrow's.
     return not is_category and all(isinstance(cell, Decimal | Real) for cell in column.dropna())
 
 
 def _frame_values(frame: pd.DataFrame, name: str) -> np.ndarray:
     frame = frame.infer_objects().copy(deep=False)
     for position, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind == "O" and _holds_numbers(column):
+        if column.dtype.kind == "m":
+            frame.isetitem(position, column.dt.total_seconds().to_numpy(float, na_value=np.nan))
+        elif column.dtype.kind == "O" and _holds_numbers(column):
             frame.isetitem(
                 position, column.astype(object).where(column.notna(), np.nan).to_numpy(float)
             )

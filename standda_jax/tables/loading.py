@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from standda_jax.basics.text import listed
 from standda_jax.tables import matching
@@ -167,6 +165,11 @@ def _numbers(
         faults += column_faults(table, name, takes_gaps=roles.missing != "error")
         table.warnings += column_warnings(table, name)
     table.warnings += code_warnings(table, names)
+    if censored := [name for name in names if table.readings[name].has_limits]:
+        table.note(
+            f"{table.path}: readings such as <1 or >9 in {listed(censored)} were read as their "
+            "limits."
+        )
     if (typed := table.typed()) is not None:
         as_text = [x for x in names if (table.readings[x].is_number & ~typed[x].to_numpy()).any()]
         if as_text:
@@ -181,21 +184,17 @@ def _numbers(
 
 
 def _categories(table: Table, name: str, roles: Roles) -> np.ndarray:
-    """Return a context column's cells. All spellings of a missing value are one blank."""
-    cells = table.cells[name]
-    return np.where(is_missing(cells, roles.missing_values), "", cells.to_numpy(dtype=object))
+    """Return a context column's cells. "NA" and "None" may be categories, so they stay."""
+    cells, codes = table.cells[name], table.codes_for(name, roles.missing_values)
+    is_blank = cells.str.lower().isin([code.strip().lower() for code in codes])
+    return np.where(is_blank, "", cells.to_numpy(dtype=object))
 
 
 def _sheet_rows(table: Table) -> pd.Series:
-    """Number the rows as a spreadsheet does, to which a cell with line breaks is still one line."""
+    """Number the rows as a spreadsheet does."""
     lines = table.cells.index.to_numpy()
-    if table.grid.delimiter is not None:
-        breaks = sum(
-            np.asarray(pc.count_substring(pa.array(x), "\n")) for _, x in table.grid.cells.items()
-        )
-        lines = (
-            lines - pd.Series(np.cumsum(breaks) - breaks, table.grid.cells.index)[lines].to_numpy()
-        )
+    if table.grid.records is not None:
+        lines = pd.Series(table.grid.records, table.grid.cells.index)[lines].to_numpy()
     return pd.Series(lines, pd.RangeIndex(1, len(lines) + 1, name="row"))
 
 

@@ -31,6 +31,7 @@ WITH_UNIT = (
 # Arrow compiles a pattern at every call, and all of Unicode's letters take it 10 ms. This one is
 # quick, and lets more through.
 MAYBE_WITH_UNIT = WITH_UNIT.replace(r"\pL", r"a-zA-Z\x{80}-\x{10FFFF}")
+LIMIT_MARK = f"^(?:[<>]=?|[\u2264\u2265\uff1c\uff1e]){SPACE}"  # as in <0.05
 MAX_UNITS = 3  # With more, the cells are codes such as 12A and 12B.
 
 
@@ -90,6 +91,7 @@ class Reading(NamedTuple):
     is_text: np.ndarray  # neither a number nor a missing value
     doubts: dict[str, np.ndarray]  # numbers that cannot be read for sure, by the cause
     units: list[str]  # that stood beside the numbers; "" for none
+    has_limits: bool  # whether readings such as <0.05 were read as their limits
 
 
 EITHER_MARK = "may have decimals or thousands. Say --decimal point or --decimal comma."
@@ -112,12 +114,28 @@ class _Spelling:
                 wide, pc.utf8_normalize(self.distinct, "NFKC"), self.distinct
             )
         others = ~self.missing & ~matches(self.distinct, _ANY_NUMBER.pattern)
+        self.has_limits = False
         if others.any():
-            self._read_others(others)
+            self._read_others(self._read_limits(others))
         self.grouped = {x: matches(self.distinct, _grouped(x)) & ~self.missing for x in ".,"}
         plain = {x: matches(self.distinct, _plain(x)) & ~self.missing for x in ".,"}
         self.valid = {mark: plain[mark] | self.grouped[mark] for mark in ".,"}
         self.is_number = self.valid["."] | self.valid[","]
+
+    def _read_limits(self, others: np.ndarray) -> np.ndarray:
+        """Read <0.05 as 0.05, unless the column names classes such as <18 and 18-65.
+
+        Returns the cells that are still no plain numbers.
+        """
+        bare = pc.replace_substring_regex(self.distinct, LIMIT_MARK, "")
+        limits = matches(self.distinct, f"{LIMIT_MARK[1:]}.*") & ~self.missing
+        if limits.any():
+            amounts = look_like_amounts(np.asarray(bare, dtype=object)) & ~self.missing
+            self.has_limits = bool((amounts & limits).any() and (amounts & ~limits).any())
+        if not self.has_limits:
+            return others
+        self.distinct = pc.if_else(amounts & limits, bare, self.distinct)
+        return others & ~matches(self.distinct, _ANY_NUMBER.pattern)
 
     def _read_others(self, others: np.ndarray) -> None:
         """Read TRUE and FALSE, or numbers with a unit, where most of the column is such."""
@@ -176,6 +194,7 @@ class _Spelling:
             {cause: cells[at] for cause, cells in doubts.items() if cells.any()},
             # A zero is the same in every unit, and often written without one.
             list(dict.fromkeys(self.units[self.is_number & (values != 0)])),
+            self.has_limits,
         )
 
 

@@ -25,7 +25,8 @@ def as_csv(
     """
 
     def as_text(cell: Any) -> str:
-        text = inert(cell) if escape else str(cell)
+        # Python before 3.13 leaves a lone carriage return unquoted, where it would end the record.
+        text = inert(cell) if escape else re.sub("\r\n?", "\n", str(cell))
         return text if looks_like_number(text) else FORMULA.sub(r"\1'", text)
 
     rows = labels.get_level_values("row")

@@ -49,16 +49,19 @@ def drop_summaries(table: Table, roles: Roles) -> None:
     table.read_numbers(roles.missing_values)
     skipped = {table.find(name) for name in roles.aside}
     labels, measured = np.full(len(table.cells), "", object), []
+    named = np.zeros(len(labels), bool)
     for name, reading in table.readings.items():
         if reading.is_text.any():
             found = matches(table.cells[name], LABEL) & reading.is_text
             labels[found] += table.cells[name][found].to_numpy(dtype=object)
         is_label = numbers_rows(table, name) or holds_times(name, reading.values)
+        named |= reading.is_text | (reading.is_number & (is_label or name in skipped))
         if name not in skipped and reading.is_number.mean() > 0.5 and not is_label:
             measured.append(np.where(reading.doubts.get(TOO_LARGE, False), np.nan, reading.values))
     last = table.cells.index[-1]
     with np.errstate(all="ignore"):
-        summaries, adds_up = find_summaries(np.array(measured).reshape(-1, len(labels)).T, labels)
+        values = np.array(measured).reshape(-1, len(labels)).T
+        summaries, adds_up = find_summaries(values, labels, named)
     if summaries:
         table.leave_out(table.cells.index[summaries].tolist(), "summaries of other rows")
         table.read_numbers(roles.missing_values)

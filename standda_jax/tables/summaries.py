@@ -1,6 +1,8 @@
 """Rows that sum up others: totals, means and the like, known by their values.
 
 A label only says where to look, and lowers the proof that is asked. A firm may be called Total.
+Without a label, a row must be marked by its place: it is the sum of those above it, or it is among
+the last rows and has no name.
 """
 
 import math
@@ -24,16 +26,21 @@ MAX_SUSPECTS = 500
 # The chance that an ordinary row agrees so well: to leave one out without a label, and with one.
 PROOF, LABELLED_PROOF = 1e-7, 0.02
 MIN_AGREEING = 0.75
+SUM, SUM_OR_MEAN, ANY = slice(1, 2), slice(1, 3), slice(None)  # among the `_statistics`
 
 
-def find_summaries(values: np.ndarray, labels: np.ndarray) -> tuple[list[int], bool]:
+def find_summaries(
+    values: np.ndarray, labels: np.ndarray, named: np.ndarray
+) -> tuple[list[int], bool]:
     """Return the positions of rows that sum up others; and whether the last row may be one more.
 
-    `labels` has each row's cell that matches `LABEL`, or else "".
+    `labels` has each row's cell that matches `LABEL`, or else "". `named` marks the rows
+    that have any text or identifier.
     """
     labelled = labels != ""
     count = len(values)
     found: list[int] = []
+    must_end: list[int] = []
     if count < 3 or not values.shape[1]:
         return [], False
     is_last = np.arange(count) >= count - min(LAST_ROWS, count - 2)
@@ -61,12 +68,25 @@ def find_summaries(values: np.ndarray, labels: np.ndarray) -> tuple[list[int], b
         known = [(rows, _statistics(rows)) for rows in groups if len(rows) > 1]
         if labelled[row]:
             known.append((plain, unlabelled()))
-        chance = min((_chance(values[row], *pair, steps) for pair in known), default=1.0)
+        ends_table = is_last[row] and not (named[row:] & ~labelled[row:]).any()
+        kinds = SUM if not ends_table else ANY if row - 1 in found[-1:] else SUM_OR_MEAN
+        # Only a label excuses a summary that is rounded more coarsely than its column.
+        rounding = (
+            _steps(values[row, None])
+            if labelled[row]
+            else np.minimum(_steps(values[row, None]), steps)
+        )
+        chances = [_chances(values[row], *pair, steps, rounding) for pair in known]
+        chance = min((x[ANY if labelled[row] else kinds].min() for x in chances), default=1.0)
         if chance < proofs[row] or (
             closes[row] and row - 1 in found[-1:] and chance < LABELLED_PROOF
         ):
             found.append(row)
             ordinary[row], start, group = False, row + 1, own
+            if kinds != SUM and not labelled[row]:
+                must_end.append(row)
+    # A mean that ordinary rows follow may be a row whose gaps were filled with it.
+    found = [x for x in found if x not in must_end or not ordinary[x:].any()]
     total = np.nansum(values[:-1], axis=0)
     adds_up = count > 3 and total.any() and np.allclose(total, values[-1], 1e-3, 0)
     return found, bool(adds_up and ordinary[-1])
@@ -116,10 +136,16 @@ def _statistics(rows: np.ndarray) -> np.ndarray:
     return np.array([count, total, mean, *spreads, high - low, low, high, *quartiles])
 
 
-def _chance(row: np.ndarray, rows: np.ndarray, statistics: np.ndarray, steps: np.ndarray) -> float:
-    """That an ordinary row agrees as well as `row` with one of the `statistics` of `rows`."""
+def _chances(
+    row: np.ndarray,
+    rows: np.ndarray,
+    statistics: np.ndarray,
+    steps: np.ndarray,
+    rounding: np.ndarray,
+) -> np.ndarray:
+    """That an ordinary row agrees as well as `row` with each of the `statistics` of `rows`."""
     present, (count, _, mean, sd, *_) = ~np.isnan(row), statistics
-    slack = np.tile(0.51 * _steps(row[None]) + 0.51 * steps * (steps < 1), (len(statistics), 1))
+    slack = np.tile(0.51 * rounding + 0.51 * steps * (steps < 1), (len(statistics), 1))
     slack[1] += steps * (steps < 1) * np.sqrt(count)  # Rounded numbers add up to another sum.
     slack += 1e-9 * np.abs(statistics)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -129,6 +155,5 @@ def _chance(row: np.ndarray, rows: np.ndarray, statistics: np.ndarray, steps: np
     twins = (rows == row).mean(axis=0)
     chances = np.where(agrees, np.maximum(chances, twins), np.where(present, 10.0, 1.0))
     enough = agrees.sum(axis=1) >= max(MIN_AGREEING * present.sum(), 1)
-    if (rows[:, present] == row[present]).all(axis=1).any():
-        return 1.0
-    return float(chances.prod(axis=1).min(where=enough, initial=1.0))
+    has_twin = (rows[:, present] == row[present]).all(axis=1).any()
+    return np.where(enough & ~has_twin, chances.prod(axis=1), 1.0)

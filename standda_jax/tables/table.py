@@ -81,14 +81,16 @@ class Table:
 
     def read_numbers(self, codes: Sequence[str] = ()) -> None:
         """Fill `readings`. `codes` stand for missing values, and COLUMN=CODE in one column only."""
-        own: dict[str, list[str]] = {name: list(codes) for name in self.names}
-        for column, _, code in (text.rpartition("=") for text in codes):
-            if column and (name := self.find(column)) is not None:
-                own[name].append(code)
+        own = {name: self.codes_for(name, codes) for name in self.names}
         point_is_usual = self.grid.delimiter != ";"
         self.readings = read_columns(
             self.cells, self.typed(), self.form.decimal, point_is_usual, own
         )
+
+    def codes_for(self, name: str, codes: Sequence[str]) -> list[str]:
+        """List those of the user's codes for missing values that hold in this column."""
+        parts = (text.rpartition("=") for text in codes)
+        return [*codes, *(code for own, _, code in parts if own and self.find(own) == name)]
 
     def leave_out(self, lines: Sequence[int], what: str) -> None:
         """Drop these lines, with a note that calls them `what`."""

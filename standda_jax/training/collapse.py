@@ -25,14 +25,16 @@ class Health(NamedTuple):
         if self.extractor < MIN_RETAINED:
             found.append(
                 f"The extractor has collapsed: its features keep {self.extractor:.0%} of the "
-                "variation in the rows, so anomalies may go unflagged. Raise decoder_weight, "
-                "lower extractor_rate, widen extractor_widths, or use scaling='domain'."
+                "variation in the rows, so anomalies may go unflagged. Try scaling='domain', "
+                "or fewer columns. In Python, you can also raise decoder_weight, lower "
+                "extractor_rate, or widen extractor_widths."
             )
         if self.autoencoder < MIN_REPRODUCED:
             found.append(
                 "The autoencoder has collapsed: it returns nearly the same output for every row, "
-                "so a score is only a distance from one point. Use init='data', lower "
-                "autoencoder_rate, or widen the narrowest of autoencoder_widths."
+                "so a score is only a distance from one point. Try scaling='domain', or "
+                "another seed. In Python, you can also use init='data', lower autoencoder_rate, "
+                "or widen the narrowest of autoencoder_widths."
             )
         return found
 

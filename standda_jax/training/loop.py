@@ -1,9 +1,9 @@
 """Running a training step many times: compiled in chunks, with a report after each."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
+import flax
 import jax
 import numpy as np
 import optax
@@ -16,6 +16,7 @@ State = TypeVar("State")
 Step = Callable[[State, Any, Recipe], State]
 
 STEPS_PER_CHUNK = 50
+LIBRARIES = flax.__version__, optax.__version__  # They are part of a cached loop's name.
 
 
 def run_steps(
@@ -32,7 +33,7 @@ def run_steps(
     and serves every fold.
     """
     arrays, structure = jax.tree.flatten(state)  # Once, since Flax modules are slow to flatten.
-    static = {"structure": structure, "step": step, "recipe": recipe}
+    static = {"structure": structure, "step": step, "recipe": recipe, "libraries": LIBRARIES}
     for done in range(0, steps, STEPS_PER_CHUNK):
         count = min(STEPS_PER_CHUNK, steps - done)
         batches = draw_batches(STEPS_PER_CHUNK)
@@ -41,7 +42,7 @@ def run_steps(
     return jax.tree.unflatten(structure, arrays)
 
 
-@partial(Program, quick=False)
+@Program
 def _run_chunk(
     arrays: list[Array],
     batches: Any,
@@ -49,6 +50,7 @@ def _run_chunk(
     structure: Any,
     step: Step[State],
     recipe: Recipe,
+    libraries: tuple[str, ...],
 ) -> list[Array]:
     def body(index: Int[Array, ""], state: State) -> State:
         return step(state, jax.tree.map(lambda part: part[index], batches), recipe)

@@ -90,8 +90,8 @@ def _finite_layers(network: Perceptron, name: str) -> list[Layer]:
 
 def _diverged(name: str, symptom: str) -> ValueError:
     return ValueError(
-        f"Training diverged: the {name} has {symptom}. Lower {name}_rate, or use "
-        "scaling='domain' if the columns' values are large."
+        f"Training diverged: the {name} has {symptom}. Use scaling='domain' if the columns' "
+        f"values are large. In Python, you can also lower {name}_rate."
     )
 
 

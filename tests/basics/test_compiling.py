@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,7 +11,9 @@ import pytest
 from support import COV, draw, random_model
 
 import standda_jax as sd
-from standda_jax.basics import compiling, disk_cache, threads
+from standda_jax.basics import compiling, disk_cache, source, threads
+from standda_jax.inference import schedule
+from standda_jax.network.structured import Conv
 
 ROWS = np.arange(3.0, dtype=np.float32)
 
@@ -154,3 +157,43 @@ def test_an_interrupt_drops_the_jobs_that_have_not_begun(monkeypatch):
     go_on.set()
     list(threads.in_parallel(abs, range(4)))
     assert len(begun) <= 3
+
+
+def test_nothing_is_stored_once_the_packages_files_have_changed(doubled, tmp_path, monkeypatch):
+    (file := tmp_path / "module.py").write_text("old")
+    monkeypatch.setattr(source, "PACKAGE", tmp_path)
+    monkeypatch.setattr(source, "_at_import", source._stamps())
+    assert disk_cache.is_on()
+    file.write_text("newer")
+    assert [doubled(), doubled(), list((tmp_path / "cache").iterdir())] == [1, 1, []]
+
+
+def test_a_killed_runs_draft_is_removed(doubled, tmp_path):
+    assert disk_cache.is_on()
+    (draft := tmp_path / "cache" / ".standda-1.tmp").touch()
+    os.utime(draft, (0, 0))
+    doubled()
+    assert not draft.exists()
+
+
+@pytest.mark.usefixtures("doubled")
+def test_a_tilde_is_the_home_and_windows_trusts_no_other_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.setattr(disk_cache, "sys", SimpleNamespace(platform="win32"))
+    assert not disk_cache.is_on()
+    sd.use_cache("~/c")
+    assert disk_cache.is_on()
+    assert (tmp_path / "home" / "c").is_dir()
+
+
+def test_a_gpus_lanes_fit_its_memory(monkeypatch):
+    monkeypatch.setattr(schedule, "platform", lambda: "gpu")
+    side = np.arange(64 * 64)
+    reads = (side[:, None] + np.arange(9)) % len(side)
+    shapes = [(1, 9, 1, 32), (1, 9, 32, 32), (1, 9, 32, 1)]
+    layers = [Conv(np.ones(x), np.zeros(x[3]), reads, len(side) * x[2]) for x in shapes]
+    assert schedule.lanes_for("inward", random_model(0), 3) == 1024
+    # One lane holds the value and the slope of each patch of the middle layer.
+    lanes = schedule.lanes_for("inward", sd.Model([], layers), len(side))
+    assert 1 < lanes < 2e9 / (2 * 8 * reads.size * 32)

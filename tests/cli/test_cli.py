@@ -10,9 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-import torch
 from support import SMALL, draw
-from torch_models import export, output_of
 
 import standda_jax as sd
 from standda_jax.cli import main, steps
@@ -209,6 +207,9 @@ def test_fit_and_test_give_what_the_estimator_does(files, capsys):
 
 
 def test_fit_takes_onnx_files(files):
+    import torch
+    from torch_models import export, output_of
+
     network = torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Tanh(), torch.nn.Linear(2, 3))
     export(network, "net.onnx", files[0].to_numpy())
     command = "fit source.csv target.csv --ignore note --autoencoder net.onnx --model m"

@@ -15,9 +15,12 @@ from support import COV, SHARED, SMALL, draw, needs_shared, random_model
 
 import standda_jax as sd
 from standda_jax.cli import main, steps
+from standda_jax.cli.advice import with_flags
 from standda_jax.report.formatting import format_apart
+from standda_jax.training.collapse import Health
 
 FAULTS = SHARED / "inputs" / "faults"
+REPORTED = SHARED / "reported"
 NEW_DETECTOR = steps.new_detector
 SPLIT = "--split-by", "site", "--target-value", "new"
 
@@ -244,3 +247,42 @@ def test_a_surveys_codes_are_named_and_the_advice_reads_them_as_missing(run):
     results, notes = run("s", "t", *re.search("add: (.*)", notes)[1].split())
     assert not results["significant"][6]
     assert "missing: 1 of the target's 750" in notes
+
+
+@needs_shared("reported")
+def test_the_reported_rows_keep_their_lines_and_sensible_expected_values(run):
+    def last_row(name):
+        return run(REPORTED / "source.csv", REPORTED / name, "--id", "sample")[0].iloc[-1]
+
+    assert last_row("zero-last-row.csv")[["sample", "significant"]].tolist() == ["S299", True]
+    assert 40 < last_row("wild-row.csv")["expected"] < 60
+    results = run(REPORTED / "source.csv", REPORTED / "line-breaks.csv", "--id", "sample")[0]
+    assert results["line"].tolist() == list(range(2, 122))
+
+
+@needs_shared("datasets")
+def test_a_fault_that_fills_a_third_of_a_log_is_named():
+    log = pd.read_csv(SHARED / "datasets" / "mixed" / "pump-log.csv", sep=";").iloc[:, 1:]
+    faulty, readings = log.index[log["anomaly"] == 1], log.iloc[:, :-2]
+    with pytest.warns(UserWarning, match="log") as caught:
+        sd.StandDA(**SMALL).fit(readings.sample(frac=1, random_state=0), readings)
+    text = " ".join(str(warning.message) for warning in caught)
+    ends = re.search(
+        r"independent rows.*stretch.*row (\d+) to (\d+).*Accelerometer1", text
+    ).groups()
+    np.testing.assert_allclose(list(map(int, ends)), faulty[[0, -1]], atol=30)
+
+
+def test_no_finding_expects_the_value_that_the_cell_has():
+    source, target = (
+        x.assign(status=1 + (x["a"] > -1.5), b=np.exp(x["b"])) for x in frames(0, 900)
+    )
+    report = sd.StandDA(**SMALL, contamination=0.3, level=1).fit_test(source, target)
+    leading = report.leading_columns(1)
+    assert len(leading) > 100
+    assert (leading["value"] != leading["expected"]).all()
+
+
+def test_advice_names_flags_only():
+    (advice,) = Health(0.1, 1.0).warnings()
+    assert with_flags(advice).endswith("Try --scaling domain, or fewer columns.")

@@ -95,7 +95,25 @@ def test_beta_tails_are_exact_on_both_sides(columns, dof, origin):
     assert_tails_match(jax.device_get(actual), log_tail, points)
 
 
-def test_with_very_many_degrees_of_freedom_the_beta_tail_is_the_chi_tail():
-    points = np.linspace(0.1, 8, 80)
-    actual = beta_tails(11, np.float64(0), np.float64(1e7), points).above
-    np.testing.assert_allclose(actual, chi.logsf(points, 11), atol=1e-4)
+@pytest.mark.parametrize("dof", [1e12, 1e16, 1e100, 1e308])
+@pytest.mark.parametrize("columns", [1, 2, 11, 300])
+def test_with_very_many_degrees_of_freedom_both_tails_are_the_chi_tail(columns, dof):
+    points, dof = np.linspace(0.1, 25, 80), np.float64(dof)
+    for found in (
+        jax.jit(beta_tails)(columns, np.float64(0), dof, points),
+        jax.jit(tails.student_tails)(columns, dof, points),
+    ):
+        np.testing.assert_allclose(found.above, chi.logsf(points, columns), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("dof", [1.0, 3.0, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize("columns", [1, 4, 31])
+def test_student_tails_are_exact_for_any_degrees_of_freedom(columns, dof):
+    def log_tail(z):
+        share = mpmath.mpf(z) ** 2 / (mpmath.mpf(z) ** 2 + dof)
+        below = mpmath.betainc(columns / 2, mpmath.mpf(dof) / 2, 0, share, regularized=True)
+        return mpmath.log(1 - below), mpmath.log(below)
+
+    points = np.geomspace(1e-2, 12, 25)
+    actual = jax.jit(tails.student_tails)(columns, np.float64(dof), points)
+    assert_tails_match(jax.device_get(actual), log_tail, points)

@@ -6,12 +6,13 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from scipy.stats import multivariate_t
 from support import COV, SMALL, draw
 
 import standda_jax as sd
-from standda_jax.basics.threads import side_by_side
+from standda_jax.basics.threads import side_by_side, stop_if_cancelled
 from standda_jax.datasets.demo import UNCHANGED, breast_cancer_demo
 from standda_jax.distributions.expected import departures
 from standda_jax.distributions.scatter import fit_scatter
@@ -105,14 +106,14 @@ def test_folds_give_the_same_on_any_number_of_threads(monkeypatch):
 def test_an_interrupt_stops_the_other_folds():
     running, turns = threading.Event(), []
 
-    def work(job, check_stop):
+    def work(job):
         if job == 0:
             running.wait(60)
             raise KeyboardInterrupt
         for turn in range(6000):
             turns.append(turn)
             running.set()
-            check_stop()
+            stop_if_cancelled()
             threading.Event().wait(0.01)
 
     with pytest.raises(KeyboardInterrupt):
@@ -149,6 +150,7 @@ def test_the_level_holds_with_gaps():
         p_values += report.to_frame()["p_value"].dropna().tolist()
     assert len(p_values) > 600
     assert np.mean(np.array(p_values) <= 0.05) < 0.08
+    assert 0.3 < np.median(p_values) < 0.65
 
 
 def test_a_gap_in_a_later_batch_gets_the_student_test_and_other_tests_refuse_it():
@@ -318,3 +320,18 @@ def test_rows_in_another_unit_do_not_hide_one_another():
 def test_no_value_below_zero_is_expected_in_a_column_that_has_none():
     quantiles = np.linspace([0.1, -3.5], [9.5, 9.5], 256)
     assert _plausible(np.array([[-0.05, -0.05]]), quantiles).tolist() == [[0.0, -0.05]]
+
+
+def test_a_context_of_days_works_in_arrow_and_is_among_the_feature_names():
+    days = {name: pd.Timestamp(2024, 1, day) for day, name in enumerate(MEANS, 1)}
+    source, target = (x.assign(kind=x["kind"].map(days)) for x in grouped(0))
+    detector = new_detector(context="kind").fit(source, target[:300])
+    new = target[300:].reset_index(drop=True)
+    expected = detector.test_rows(new).to_frame()
+    for rows in (pyarrow.table(new), new[detector.feature_names_in_], new.astype({"kind": str})):
+        pd.testing.assert_frame_equal(detector.test_rows(rows).to_frame(), expected)
+
+
+def test_no_cell_of_a_wild_row_is_expected_to_be_wild():
+    found = departures(np.full((1, 8), 2000.0), np.zeros(8), 0.2 * np.eye(8) + 0.8)
+    np.testing.assert_allclose(found.expected, 0, atol=1e-6)

@@ -12,6 +12,7 @@ import pytest
 from scipy.stats import kstest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import get_tags
 from support import COV, SMALL, assert_same_log_p, draw
 
 import standda_jax as sd
@@ -265,7 +266,9 @@ def test_a_rows_score_does_not_depend_on_its_batch(detector):
 @pytest.mark.parametrize("rows", [5, SMALL["batch_size"] + 1])
 def test_fewer_rows_than_a_minibatch_or_a_remainder_of_one_train(rows):
     detector = new_detector(cov=4 * COV).fit(*tables(0, rows, rows))
-    assert detector.test(*tables(1)).to_frame().query("flagged")["p_value"].between(0, 1).all()
+    source, target = tables(1)
+    target.iloc[3] += [60, -60, 60]
+    assert detector.test(source, target).to_frame()["p_value"].iloc[3] < 0.05
     assert min(detector.health_) > 0.01
 
 
@@ -292,3 +295,35 @@ def test_progress_goes_to_standard_error(capsys):
     new_detector(progress=True).fit(*tables(0))
     printed = capsys.readouterr()
     assert (printed.out, "Training" in printed.err) == ("", True)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"cov": 100 * np.eye(3)}, {"scaling": "shared"}, {"training_anomalies": 0}, {"trim": 0.2}],
+)
+def test_a_setting_of_the_fit_that_changes_later_asks_for_a_new_fit(detector, change, tmp_path):
+    changed = deepcopy(deepcopy(detector).set_params(**change))
+    for call, arguments in (
+        ("test", tables(1)),
+        ("test_rows", tables(1)[1:]),
+        ("save", [tmp_path / "x"]),
+    ):
+        with pytest.raises(
+            ValueError, match=f"'{next(iter(change))}' changed after fit.*Fit it again"
+        ):
+            getattr(changed, call)(*arguments)
+    changed.set_params(**detector.get_params())
+    assert repr(changed.test(*tables(1))) == repr(detector.test(*tables(1)))
+
+
+def test_a_covariance_that_is_changed_in_place_asks_for_a_new_fit():
+    detector = new_detector(cov=COV.copy()).fit(*tables(0))
+    detector.cov *= 100
+    with pytest.raises(ValueError, match="'cov' changed after fit"):
+        detector.test(*tables(1))
+
+
+def test_the_tags_say_whether_cells_may_be_missing():
+    settings = {}, {"test": "l1", "missing": "drop"}, {"test": "l1"}, {"missing": "error"}
+    tags = [get_tags(sd.StandDA(**x)).input_tags.allow_nan for x in settings]
+    assert tags == [True, True, False, False]

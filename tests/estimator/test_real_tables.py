@@ -95,17 +95,20 @@ def test_the_check_of_fit_test_sees_every_fold():
             assert "Columns with wild values: 'salt'." in report.doubts
 
 
-def test_the_level_holds_on_skewed_rows_with_heavy_tails():
+# docs/choosing.md says that the default confirms normal rows which lie as far out as faults, and
+# gives 0.2 for the worst table.
+@pytest.mark.parametrize(("params", "bound"), [({}, 0.2), ({"training_anomalies": 0}, 0.08)])
+def test_the_level_holds_on_skewed_rows_with_heavy_tails(params, bound):
     rng, p_values = np.random.default_rng(0), []
     for seed in range(6):
         source, target = (
             x / np.sqrt(rng.chisquare(4, (len(x), 1))) for x in skewed(seed, 1000, 3200)
         )
-        detector = new_detector(training_anomalies=0).fit(source, target[:200])
-        report = detector.test_rows(target[200:])
+        report = new_detector(**params).fit(source, target[:200]).test_rows(target[200:])
         p_values += report.to_frame()["p_value"].dropna().tolist()
     assert 0.03 < len(p_values) / 18_000 < 0.08
-    assert np.mean(np.array(p_values) <= 0.05) < 0.08
+    assert np.mean(np.array(p_values) <= 0.05) < bound
+    assert 0.3 < np.median(p_values) < 0.65
 
 
 def test_wild_cells_are_found_and_hide_nothing():

@@ -134,3 +134,9 @@ def test_what_is_no_trained_flax_module_is_refused():
         sd.parse_network(Linen())
     with pytest.raises(TypeError, match="Flax module"):
         sd.parse_network(np.tanh)
+
+
+def test_a_square_is_not_sent_to_approximate():
+    network = nnx.Sequential(nnx.Linear(3, 3, rngs=nnx.Rngs(0)), lambda x: x**2)
+    with pytest.raises(ValueError, match=r"cannot be approximated.*Replace it"):
+        sd.parse_network(network)

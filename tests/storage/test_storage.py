@@ -93,10 +93,13 @@ def test_a_cut_damaged_foreign_or_newer_file_is_refused(tmp_path):
         sd.StandDA.load(path)
 
 
-def test_the_file_is_plain_safetensors():
-    with safe_open(SAVED / "trained-1.safetensors", "numpy") as file:
-        assert file.get_tensor("extractor.0.weight").shape == (3, 24)
+def test_the_file_is_plain_safetensors(tmp_path):
+    detector = sd.StandDA.load(SAVED / "trained-1.safetensors")
+    detector.save(tmp_path / "saved")
+    with safe_open(tmp_path / "saved", "numpy") as file:
+        weight = file.get_tensor("extractor.0.weight")
         assert json.loads(file.metadata()["content"])["columns"][0] == "pH"
+    np.testing.assert_array_equal(weight, detector.model_.extractor[0].weight)
 
 
 @pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])

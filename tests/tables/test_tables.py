@@ -20,6 +20,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from support import SHARED, needs_shared
 
+from standda_jax.tables.categories import as_categories, category_keys
 from standda_jax.tables.columns import Columns
 from standda_jax.tables.formats import limits
 from standda_jax.tables.formats.grid import Format
@@ -194,7 +195,7 @@ def test_a_doubtful_file_is_refused_with_the_flag_that_settles_it(content, messa
         (workbook(s=[["a", "b"], [1, "=A2*2"], [5, "=A3*2"]]), "'b': a formula has no stored"),
         (archive({"a.csv": CLEAN, "b.csv": CLEAN}), "several files: 'a.csv', 'b.csv'"),
         ("a;b\n1,5;1\n2.5;1\n3,5;1\n", "line 3.*'2.5' has another decimal mark"),
-        (pd.DataFrame({"wait": [timedelta(1, 5)]}).to_parquet(), "no columns of numbers"),
+        (pd.DataFrame({"day": [date(2024, 1, 5)]}).to_parquet(), "no columns of numbers"),
         (FRAME.to_parquet()[:-9], "damaged"),
         (workbook(data=SHEET)[:-99], "damaged"),
         (gzip.compress(CLEAN.encode())[:-9], "no whole gzip"),
@@ -442,12 +443,12 @@ def test_columns_picks_and_orders_what_is_tested():
 
 
 def test_one_error_names_every_problem_and_its_flags_get_past_them():
-    source = "a,b,c,d,cabin\n1,2,3,,C8\n4,<0.5,6,,12\n7,8,,,B1\n2,3,1,5,D4\n6,1,1,,E\n"
+    source = "a,b,c,d,cabin\n1,2,3,,C8\n4,low,6,,12\n7,8,,,B1\n2,3,1,5,D4\n6,1,1,,E\n"
     target = "a,b,c,d,cabin,e\n1,2,n.d.,4,A,1\n5,6,7,8,B,2\n3,2,9,8,C,7\n"
     with pytest.raises(ValueError, match="problems in the files") as caught:
         read(target, source)
     *problems, cure = str(caught.value).splitlines()
-    for cause in ("'<0.5'", "'n.d.'", "'cabin'", "no column 'e'", "value is missing"):
+    for cause in ("'low'", "'n.d.'", "'cabin'", "no column 'e'", "value is missing"):
         assert any(cause in problem for problem in problems)
     words = shlex.split(cure.partition("add: ")[2])
     given = {flag: [x for f, x in itertools.pairwise(words) if f == flag] for flag in words[::2]}
@@ -492,7 +493,7 @@ def test_a_random_table_in_a_random_dialect_reads_back(data):
 
 @needs_shared("inputs")
 def test_each_shared_form_gives_the_clean_table_or_names_its_cause():
-    causes = {"unsaved-formulas": "formula", "below-the-limit": "n.d.*<0.05", "records": "JSON"}
+    causes = {"unsaved-formulas": "formula", "below-the-limit": "n\\.d\\.", "records": "JSON"}
     causes |= {"web-export": "HTML"}
     folder = SHARED / "inputs"
     source, clean = (folder / "source.csv").read_bytes(), pd.read_csv(folder / "clean.csv")
@@ -506,3 +507,92 @@ def test_each_shared_form_gives_the_clean_table_or_names_its_cause():
             assert "-999" in loaded.warnings[0]
         else:
             np.testing.assert_allclose(loaded.target, clean, rtol=1e-15, err_msg=path.name)
+
+
+@pytest.mark.parametrize("names", [True, False])
+@pytest.mark.parametrize("place", [-1, -3, 20])
+@pytest.mark.parametrize("value", [0.0, 1.0, 5.0, 9999.0])
+def test_a_row_of_one_value_is_no_summary(value, place, names):
+    rows = pd.DataFrame(np.random.default_rng(0).normal(50, 5, (300, 5)).round(1)).add_prefix("c")
+    rows.iloc[place] = value
+    named = rows.assign(sample=[f"S{i}" for i in rows.index]) if names else rows
+    assert len(read(named.to_csv(index=False)).target) == 300
+
+
+def test_a_named_row_that_was_filled_with_the_means_stays():
+    rows = pd.concat([MEASURED, MEASURED.agg(["mean"])], ignore_index=True)
+    assert len(read(rows.rename("S{}".format).to_csv(index_label="who")).target) == len(rows)
+
+
+@pytest.mark.parametrize("mark", ["\n", "\r", "\r\n"])
+def test_line_breaks_in_a_cell_do_not_move_the_lines(mark):
+    content = f'id,a,b\n"x{mark}",1,2\n"{mark}y",3,5\n\n"z{mark}w",4,4\nv,8,1\n'
+    assert read(content, ids=["id"]).lines.tolist() == [2, 3, 5, 6]
+
+
+def test_a_quoted_line_break_does_not_slow_the_refusal(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_ROWS", 1000)
+    assert len(table("id,a\n" + '"x\ny\nz",1\n' * 1000).cells) == 1000
+    monkeypatch.delattr("standda_jax.tables.formats.delimited.grid_of")
+    with pytest.raises(ValueError, match="limit of 1,000 rows"):
+        table('id,a\n"x\ny",1\n' + "z,2\n" * 1200)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ("<0.05;0.3;>2000", [0.05, 0.3, 2000]),
+        ("< 0,05;0,3;\u22657", [0.05, 0.3, 7]),
+        ("<=1 mg;3 mg;2 mg", [1, 3, 2]),
+    ],
+)
+def test_a_censored_reading_is_its_limit(cells, expected):
+    loaded = read("a;b\n" + "".join(f"{x};{i * i}\n" for i, x in enumerate(cells.split(";"))))
+    assert loaded.target["a"].tolist() == expected
+    assert any("read as their limits" in note for note in loaded.notes)
+
+
+def test_classes_with_limits_stay_text():
+    assert read("age,b\n<18,1\n18-65,5\n>65,2\n").target.columns.tolist() == ["b"]
+
+
+def test_durations_are_seconds_in_every_format():
+    laps = [timedelta(minutes=2, seconds=1.5), None, timedelta(days=1, hours=2)]
+    frame, expected = pd.DataFrame({"lap": laps, "b": [1, 5, 2]}), [121.5, np.nan, 93600]
+    sheet = workbook(s=[["lap", "b"], *zip(laps, [1, 5, 2], strict=True)])
+    for content in (frame.to_parquet(), sheet):
+        np.testing.assert_allclose(read(content, missing="test").target["lap"], expected)
+    for held in (
+        frame,
+        pyarrow.table(frame),
+        pyarrow.table(frame).to_pandas(types_mapper=pd.ArrowDtype),
+    ):
+        np.testing.assert_allclose(Columns.of(held, held).rows(held, "t", True)[:, 0], expected)
+
+
+def test_na_and_none_are_categories_beside_a_blank():
+    content = "a,b,kind\n1,2,NA\n3,5,\n4,4,None\n2,7,unknown\n"
+    loaded = read(content, context=["kind"], missing_values=["kind=unknown"])
+    assert loaded.target["kind"].tolist() == ["NA", "", "None", ""]
+
+
+@pytest.mark.parametrize(
+    "spellings",
+    [
+        [date(2024, 1, 5), pd.Timestamp("2024-01-05"), "2024-01-05", "2024-01-05T00:00:00.000"],
+        [pd.Timestamp("2024-01-05 08:30", tz="UTC"), "2024-01-05T08:30:00Z"],
+        [np.float32(0.1), float(np.float32(0.1)), 0.1, "0.1"],
+    ],
+)
+def test_a_category_is_the_same_in_every_type(spellings):
+    cells = as_categories(pd.Series([*spellings, "2024-01-06", 0.2], dtype=object))
+    assert category_keys(cells)[0].tolist() == [0] * len(spellings) + [1, 2]
+
+
+def test_a_mask_and_arrow_codes_are_not_read_as_numbers():
+    masked = np.ma.masked_greater(np.arange(6.0).reshape(3, 2), 4)
+    with pytest.raises(ValueError, match="masked"):
+        Columns((1,), False, (0,)).read(masked, "target")
+    codes = pd.arrays.ArrowExtensionArray(pyarrow.array([3, 5, 3]).dictionary_encode())
+    with pytest.raises(ValueError, match="not numbers: 'kind'"):
+        Columns(("kind",), True).read(pd.DataFrame({"kind": codes}), "target")

@@ -118,7 +118,8 @@ class Student(LineTest):
 
     def log_density(self, region: Any, z: np.ndarray) -> np.ndarray:
         columns, dof = region.cells or region.slope.shape[1], region.dof
-        return (columns - 1) * np.log(z) - (columns + dof) * np.log(np.hypot(1, z / np.sqrt(dof)))
+        log_odds = 2 * np.log(z) - np.log(dof)
+        return (columns - 1) * np.log(z) - (columns + dof) / 2 * np.logaddexp(0.0, log_odds)
 
 
 TEST = Student()

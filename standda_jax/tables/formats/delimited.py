@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from array import array
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -28,6 +29,7 @@ MARKS = {
 DELIMITERS = "\t;|, "
 SAMPLED_LINES = 200
 MAX_LINE = 1_000_000
+BYTES_PER_CHUNK = 2**22
 END = "\0"  # No text that gets this far holds it.
 MARKUP = {
     r'\{\s*"[^"]*"\s*:|\[\s*[\[{]': "JSON",
@@ -52,31 +54,46 @@ def read_delimited(path: Path, data: bytes, form: Format) -> Grid:
         delimiter, sample[0] = delimiter or hint[1], "\n"
     delimiter = delimiter or max(DELIMITERS, key=partial(_fit_of, sample))
     _check_size(path, data, sample, delimiter)
-    grid = grid_of(path, _split(path, chain(sample, lines), delimiter))
-    return grid._replace(delimiter=delimiter, warnings=warnings)
+    starts = array("q")
+    grid = grid_of(path, _split(path, chain(sample, lines), delimiter, starts))
+    records = np.searchsorted(starts, grid.cells.index) + 1
+    return grid._replace(delimiter=delimiter, records=records, warnings=warnings)
 
 
 def _check_size(path: Path, data: bytes, sample: list[str], delimiter: str) -> None:
-    """Spares splitting millions of lines, where the first ones show that each line is a row."""
-    if any(line.count('"') % 2 for line in sample) or len(sample) < SAMPLED_LINES:
+    """Spares splitting millions of lines, where the first ones show how wide a row is."""
+    if len(sample) < SAMPLED_LINES:
         return
-    late = sample[SAMPLED_LINES // 2 :]
-    rows = csv.reader(
-        (x.rstrip(f"{delimiter} \r\n") for x in late), delimiter=delimiter, skipinitialspace=True
-    )
     with suppress(csv.Error):
-        widths = [len(row) for row in rows]
-        lines = max(data.count(b"\n"), data.count(b"\r")) * np.count_nonzero(widths) // len(late)
-        check_lines(path, int(lines), max(widths))
-        if _is_plain(data, sample, delimiter):
-            check_shape(path, data.count(b"\n") - data.endswith(b"\n"), max(widths))
+        # The sample may end within a cell.
+        rows = list(csv.reader(sample, delimiter=delimiter, skipinitialspace=True))[:-1]
+        widths = [len("\0".join(row).rstrip("\0 ").split("\0")) * any(row) for row in rows]
+        if late := widths[len(widths) // 2 :]:
+            ends = {end: _count_outside_quotes(data, end) for end in b"\n\r"}
+            check_lines(
+                path, max(ends.values()) * int(np.count_nonzero(late)) // len(late), max(late)
+            )
+            if _is_plain(data, rows, delimiter):
+                check_shape(path, ends[ord("\n")] - data.endswith(b"\n"), max(late))
 
 
-def _is_plain(data: bytes, sample: list[str], delimiter: str) -> bool:
+def _count_outside_quotes(data: bytes, byte: int) -> int:
+    if b'"' not in data:
+        return data.count(byte)
+    count = quotes = 0
+    for start in range(0, len(data), BYTES_PER_CHUNK):
+        chunk = np.frombuffer(memoryview(data)[start : start + BYTES_PER_CHUNK], np.uint8)
+        marks = np.flatnonzero(chunk == ord('"'))
+        before = quotes + np.searchsorted(marks, np.flatnonzero(chunk == byte))
+        count, quotes = count + int((before % 2 == 0).sum()), quotes + len(marks)
+    return count
+
+
+def _is_plain(data: bytes, rows: list[list[str]], delimiter: str) -> bool:
     """Say whether all lines but the first seem to be rows: none is a title, a note or blank."""
     last = data[data.rfind(b"\n", 0, -1) + 1 :][:MAX_LINE].decode("latin-1")
-    rows = csv.reader([*sample[1:], last], delimiter=delimiter, skipinitialspace=True)
-    numbers = _count_numbers(list(rows))
+    last_row = csv.reader([last], delimiter=delimiter, skipinitialspace=True)
+    numbers = _count_numbers([*rows[1:], *last_row])
     return numbers.min() > numbers.max() / 2 and b"\n\n" not in data and b"\n\r" not in data
 
 
@@ -142,7 +159,10 @@ def _fit_of(sample: list[str], delimiter: str) -> tuple[bool, int]:
     return bool(usual > 1 and (lengths[numbers == 0] == usual).any()), int(numbers.sum())
 
 
-def _split(path: Path, lines: Iterator[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _split(
+    path: Path, lines: Iterator[str], delimiter: str, starts: "array[int]"
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield each record with the line that it starts on, which `starts` gets too."""
     # A quote that is never closed swallows the rest of the file, and so this last line too.
     reader = csv.reader(chain(lines, [END]), delimiter=delimiter, skipinitialspace=True)
     number = 1
@@ -152,6 +172,7 @@ def _split(path: Path, lines: Iterator[str], delimiter: str) -> Iterator[tuple[i
                 return
             if cells and cells[-1].endswith(END):
                 raise csv.Error("a quote is never closed")
+            starts.append(number)
             yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:

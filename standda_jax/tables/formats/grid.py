@@ -34,6 +34,8 @@ class Grid(NamedTuple):
     cells: pd.DataFrame
     lengths: np.ndarray | None = None  # of the lines, in a text file
     delimiter: str | None = None
+    # The lines as a spreadsheet numbers them, to which a cell's own line breaks do not count.
+    records: np.ndarray | None = None
     names: Sequence[str] | None = None  # where the format keeps them apart from the cells
     typed: pd.DataFrame | None = (
         None  # the cells that are stored as numbers, where cells have types

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -49,7 +50,7 @@ def read_parquet(path: Path, data: bytes) -> Grid:
 def _is_number(kind: pa.DataType) -> bool:
     types = pa.types
     tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
-    return any(test(kind) for test in tests)
+    return any(test(kind) for test in (*tests, types.is_duration))
 
 
 def _is_binary(kind: pa.DataType) -> bool:
@@ -58,7 +59,7 @@ def _is_binary(kind: pa.DataType) -> bool:
 
 
 def _as_text(column: pa.ChunkedArray) -> pd.Series:
-    """Floats keep every digit. Dates and durations are spelled out, and so stay no numbers."""
+    """Floats keep every digit. Durations are seconds. Dates are spelled out, as no numbers."""
     if _is_binary(column.type):
         try:
             column = column.cast(pa.large_string())  # Some programs store text so.
@@ -72,6 +73,10 @@ def _as_text(column: pa.ChunkedArray) -> pd.Series:
         except (pa.ArrowException, ValueError, OverflowError, NotImplementedError, KeyError):
             # Python has no type for such values, as for times of day in nanoseconds.
             return pd.Series([f"({column.type})"] * len(column), dtype=TEXT)
+    if pa.types.is_duration(column.type):
+        column = pa.chunked_array(
+            [pa.array(column.to_numpy() / np.timedelta64(1, "s"), from_pandas=True)]
+        )
     if pa.types.is_boolean(column.type) or pa.types.is_floating(column.type):
         column = column.cast(pa.float64())
     return pd.Series(column.cast(pa.large_string()), dtype=TEXT)

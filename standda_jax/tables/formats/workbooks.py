@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -121,7 +122,7 @@ def _grid_of(path: Path, rows: Rows) -> Grid:
     def lines() -> Iterator[tuple[int, list[str]]]:
         for number, row in enumerate(rows, start=1):
             cells = [_cell_text(cell) for cell in row]
-            others = (i for i, x in enumerate(row) if not isinstance(x, int | float))
+            others = (i for i, x in enumerate(row) if not isinstance(x, int | float | timedelta))
             text_cells.extend((number, i) for i in others if cells[i].strip())
             yield number, cells
 
@@ -133,5 +134,6 @@ def _grid_of(path: Path, rows: Rows) -> Grid:
 
 
 def _cell_text(cell: Any) -> str:
+    cell = cell.total_seconds() if isinstance(cell, timedelta) else cell
     is_whole = isinstance(cell, bool) or (isinstance(cell, float) and cell.is_integer())
     return "" if cell is None else str(int(cell) if is_whole and abs(cell) < 1e15 else cell)
