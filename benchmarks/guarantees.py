@@ -12,7 +12,7 @@ import pandas as pd
 from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.estimator.normality import violations_in, wild_violations
+from standda_jax.diagnostics.normality import violations_in, wild_violations
 from standda_jax.report.multiplicity import Correction, adjust
 from standda_jax.tables.columns import Columns
 

@@ -13,7 +13,7 @@ from standda_jax.pickles import OldModules
 if TYPE_CHECKING:
     from standda_jax import datasets, experiments, plots
     from standda_jax.basics.disk_cache import use_cache
-    from standda_jax.estimator import StandDA
+    from standda_jax.estimator.standda import StandDA
     from standda_jax.importers.parse import compare_scores, parse_network
     from standda_jax.inference.confidence import confidence_interval
     from standda_jax.inference.hypotheses.student_null import StudentNull
@@ -25,10 +25,17 @@ if TYPE_CHECKING:
     from standda_jax.network.model import Model
     from standda_jax.network.residual import Residual
     from standda_jax.report import Report
+    from standda_jax.selective.along_line import along_line
+    from standda_jax.selective.testing import SelectiveResult, selective_test
+    from standda_jax.training.by_hand import train_autoencoder, train_extractor
+    from standda_jax.training.modules import Autoencoder, Critic, Extractor
 
 __version__ = "0.3.0"
 __all__ = [
+    "Autoencoder",
+    "Critic",
     "Dense",
+    "Extractor",
     "Model",
     "PiecewiseLinear",
     "ReLU",
@@ -36,9 +43,11 @@ __all__ = [
     "Report",
     "Residual",
     "Result",
+    "SelectiveResult",
     "StandDA",
     "Status",
     "StudentNull",
+    "along_line",
     "compare_scores",
     "confidence_interval",
     "datasets",
@@ -46,6 +55,9 @@ __all__ = [
     "infer",
     "parse_network",
     "plots",
+    "selective_test",
+    "train_autoencoder",
+    "train_extractor",
     "truncation_region",
     "use_cache",
 ]
@@ -60,7 +72,7 @@ _HOMES = {
     "Report": "report",
     "Residual": "network.residual",
     "Result": "inference.result",
-    "StandDA": "estimator",
+    "StandDA": "estimator.standda",
     "Status": "inference.result",
     "StudentNull": "inference.hypotheses.student_null",
     "compare_scores": "importers.parse",
@@ -68,6 +80,14 @@ _HOMES = {
     "infer": "inference.infer",
     "parse_network": "importers.parse",
     "truncation_region": "inference.region",
+    "Autoencoder": "training.modules",
+    "Critic": "training.modules",
+    "Extractor": "training.modules",
+    "SelectiveResult": "selective.testing",
+    "along_line": "selective.along_line",
+    "selective_test": "selective.testing",
+    "train_autoencoder": "training.by_hand",
+    "train_extractor": "training.by_hand",
     "use_cache": "basics.disk_cache",
 }
 

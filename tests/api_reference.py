@@ -15,6 +15,7 @@ METHODS = {
         "test",
         "test_rows",
         "fit_test",
+        "as_function",
         "score_rows",
         "infer_inputs",
         "save",
@@ -23,7 +24,7 @@ METHODS = {
     "StudentNull": ["fit"],
     "Model": ["score"],
     "Result": ["to_frame"],
-    "Report": ["to_frame", "leading_columns", "to_text", "to_html"],
+    "Report": ["to_frame", "cells", "differences", "leading_columns", "to_text", "to_html"],
 }
 
 

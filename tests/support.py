@@ -25,6 +25,7 @@ SMALL = {
     "autoencoder_steps": 120,
     "batch_size": 32,
     "autoencoder_rate": 0.01,
+    "folds": 3,
     "random_state": 0,
     "progress": False,
 }

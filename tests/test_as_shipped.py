@@ -103,3 +103,17 @@ def test_the_commands_print_the_same_the_second_time(python, tmp_path):
         first, second = (python("-m", "standda_jax", *command.split()) for _ in range(2))
         assert "significant" in first.stdout
         assert first.stdout == second.stdout
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux's affinity")
+def test_one_seed_gives_the_same_digits_on_one_core_and_on_all(python):
+    code = """
+import os, sys
+if sys.argv[1] == "one":
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import numpy as np, standda_jax as sd
+rows = np.random.default_rng(0).lognormal(size=(900, 12))
+detector = sd.StandDA(random_state=0, progress=False).fit(rows[:500], rows[500:700])
+print(detector.score_rows(rows[700:]).tolist(), detector.null_.scatter.tolist())"""
+    one, every = (python("-c", code, x) for x in ("one", "all"))
+    assert one.stdout == every.stdout

@@ -81,11 +81,13 @@ def is_covariance(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     return symmetric & definite
 
 
-def check_covariance(name: str, matrix: Any, size: int, between: str) -> None:
+def check_covariance(
+    name: str, matrix: Any, size: int, between: str, owner: str = "target"
+) -> None:
     """Raise unless `matrix` is a size x size covariance, as far as that is known."""
     if matrix.shape != (size, size):
         raise ValueError(
-            f"{name} is the covariance between the target's {size} {between}, so its shape must "
+            f"{name} is the covariance between the {owner}'s {size} {between}, so its shape must "
             f"be {(size, size)}, not {matrix.shape}."
         )
     if is_traced(matrix):

@@ -1,5 +1,7 @@
 """Keeping numbers in float64 without touching JAX's global setting."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -80,3 +82,13 @@ def is_constant(rows: np.ndarray) -> np.ndarray:
     size = np.maximum(np.abs(low), np.abs(high))
     has_two_values = ((rows == low) | (rows == high)).all(axis=0)
     return high - low <= size * np.where(has_two_values, FLOAT32_RTOL, CONSTANT_RTOL)
+
+
+@contextmanager
+def in_float64(arguments: Any) -> Iterator[Callable[[Any], Any]]:
+    """Compute in float64, and give a function for the result that keeps JAX from rounding it."""
+    if in_trace(arguments):
+        require_float64()
+    keeps_float64 = x64_is_on()
+    with jax.enable_x64(True):
+        yield (lambda result: result) if keeps_float64 else jax.device_get

@@ -16,7 +16,7 @@ SHARE: dict[str, Any] = {"type": float, "metavar": "SHARE"}
 PARAMETERS = (
     *("contamination", "level", "correction", "confidence", "test", "holdout", "scaling"),
     *("error", "extractor", "autoencoder", "approximate", "input_shape", "backend"),
-    *("missing", "training_anomalies"),
+    *("missing", "training_anomalies", "flagging"),
 )
 FORMAT_FLAGS = ("encoding", "delimiter", "decimal", "header", "sheet")
 DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
@@ -36,14 +36,14 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
     """Return the options. An estimator's parameter is None unless its flag is given."""
     parser = _Parser(
         prog="standda",
-        description="Find anomalous rows in a small table with the help of a larger, shifted "
-        "one, and say which of them are more than chance.",
+        description="Find anomalous rows in a table, and say which of them are more than chance. "
+        "A small table borrows from a larger, shifted one, and a site from the other sites.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str, *groups: Callable[[Any], None]) -> Any:
-        tables = {"demo": "", "test": " [SOURCE] TARGET"}.get(name, " SOURCE [TARGET]")
+        tables = "" if name == "demo" else " [SOURCE] TARGET"
         model = " --model FILE" if name in ("fit", "test") else ""
         usage = f"%(prog)s{tables}{model} [options]"
         added = commands.add_parser(name, help=summary, description=summary, usage=usage)
@@ -68,6 +68,12 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
         options.target = Path(rest.pop(0))
     if rest:
         chosen.error(f"unknown arguments: {' '.join(map(repr, rest))}")
+    if (
+        getattr(options, "site_reports", None)
+        and options.command != "test"
+        and not getattr(options, "by", None)
+    ):
+        chosen.error("--site-reports needs --by")
     if options.command != "demo":
         _check_tables(chosen, options)
     return options
@@ -78,10 +84,10 @@ def _tables(parser: Any) -> None:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="the large table: CSV, Parquet, xlsx, ...; - is standard input",
+        help="a larger, related table, if you have one: CSV, Parquet, xlsx, ...; - is standard input",
     )
     parser.add_argument(
-        "target", type=Path, nargs="?", metavar="TARGET", help="the table of interest, same columns"
+        "target", type=Path, nargs="?", metavar="TARGET", help="the table of interest"
     )
     group = parser.add_argument_group("columns and rows")
     for flag, metavar, summary in (
@@ -106,6 +112,10 @@ def _results(parser: Any) -> None:
         "--output", help="write all target rows as CSV; - is standard output", **FILE
     )
     parser.add_argument("--report", help="write a report as one HTML page", **FILE)
+    parser.add_argument("--cells", help="write the cells to query as CSV", **FILE)
+    parser.add_argument(
+        "--site-reports", type=Path, metavar="FOLDER", help="write a page for each site of --by"
+    )
 
 
 def _calibration(parser: Any) -> None:
@@ -114,7 +124,13 @@ def _calibration(parser: Any) -> None:
 
 def _testing(parser: Any) -> None:
     add = parser.add_argument_group("testing").add_argument
-    add("--contamination", help="share of both tables' rows to flag (default: 0.05)", **SHARE)
+    add("--contamination", help="share of rows to flag (default: 0.05)", **SHARE)
+    add(
+        "--flagging",
+        choices=("auto", "rank", "threshold"),
+        help="flag that share of the tested rows, or all that score higher than that share of "
+        "normal rows would (default: threshold for `run` with the student test, else rank)",
+    )
     add("--level", help="the largest p-value that is significant (default: 0.05)", **SHARE)
     add("--correction", choices=("none", "holm", "by", "bh"), help="for testing several rows")
     add("--confidence", help="add an interval for each l1 distance, such as 0.95", **SHARE)
@@ -126,8 +142,9 @@ def _training(parser: Any) -> None:
         "--test",
         choices=("auto", *TESTS),
         help=", ".join(f"{name} {summary}" for name, summary in TESTS.items())
-        + " (default: auto, which is l1 for Gaussian rows and else student)",
+        + " (default: auto, which is student unless a flag needs l1)",
     )
+    add("--by", metavar="COLUMN", help="check each site of this column, beside all other sites")
     add(
         "--context",
         action="append",
@@ -214,11 +231,11 @@ def _header(text: str) -> int | str:
 
 
 def _check_tables(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
-    options.alone = (
-        options.command == "test" and options.target is None and options.split_by is None
-    )
-    if (options.target is None) == (options.split_by is None) and not options.alone:
+    options.alone = options.target is None and options.split_by is None
+    if options.target is not None and options.split_by is not None:
         parser.error("give either SOURCE and TARGET, or one file and --split-by COLUMN")
+    if getattr(options, "by", None) is not None and not options.alone:
+        parser.error("--by takes one file that has all sites, without a SOURCE or --split-by")
     if options.target_value and options.split_by is None:
         parser.error("--target-value needs --split-by")
     if not 0 <= getattr(options, "seed", 0) < 2**32:

@@ -1,19 +1,26 @@
 """Where the results go."""
 
 import os
+import re
 import sys
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
+from itertools import count
 from pathlib import Path
 
 import standda_jax as sd
 from standda_jax.basics.atomic import descriptor_of, write_atomically
 from standda_jax.cli.advice import with_flags
+from standda_jax.cli.steps import warn
 from standda_jax.tables.loading import Loaded
-from standda_jax.tables.output import as_csv
+from standda_jax.tables.output import cells_as_csv, rows_as_csv
 
 INPUTS = ("source", "target", "calibration", "extractor", "autoencoder")
+OUTPUTS = ("output", "report", "cells")
 STANDARD_OUTPUT = Path("-")
+MAX_NAME = 50  # letters of a site in its page's name, which may take four bytes each
 
 
 def check_outputs(options: Namespace, outputs: tuple[str, ...], inputs: tuple[str, ...]) -> None:
@@ -27,6 +34,10 @@ def check_outputs(options: Namespace, outputs: tuple[str, ...], inputs: tuple[st
         if problem := _problem_with(path, taken, may_be_stream=flag != "model"):
             problems.append(f"--{flag} {path} {problem}")
         taken.append((path, f"the file of --{flag} too"))
+    if (folder := getattr(options, "site_reports", None)) is not None:
+        place = folder if folder.exists() else folder.resolve().parent
+        if not place.is_dir() or not os.access(place, os.W_OK):
+            problems.append(f"--site-reports {folder} is no folder that can be written to.")
     if problems:
         raise ValueError(" ".join(problems))
 
@@ -83,26 +94,38 @@ def deliver(
     tables: Loaded | None = None,
 ) -> None:
     """Whatever fails to be written, the rest is tried, and the results are printed."""
-    labels, lines = report._index, None
-    report.warnings = tuple(map(with_flags, report.warnings))
-    report._notes = tuple(map(with_flags, report._notes))
+    from standda_jax.report.contents import Message
+
+    warn(report.warnings)
+    labels, lines, sites = report._index, None, None
+    messages = [x._replace(text=with_flags(x.text)) for x in report._messages]
     if tables is not None:
         labels, lines = tables.target_labels, tables.lines
-        report.warnings = (*tables.warnings, *report.warnings)
-        report._notes += tuple(tables.notes)
+        messages[:0] = [*map(Message, tables.cautions), *(Message(x, True) for x in tables.notes)]
         if lines is not None:
             report._lines = lines[tables.target.index.get_level_values("row")].to_numpy()
+        if report._sites is not None:
+            sites = tables.categories.iloc[:, 0]
+    report._messages = messages
 
-    def table() -> bytes:
-        path = options.output
-        on_screen = path == STANDARD_OUTPUT or descriptor_of(path) or path.is_char_device()
-        return as_csv(report.to_frame(), report.leading_columns(1), labels, lines, bool(on_screen))
+    def is_on_screen(path: Path) -> bool:
+        return bool(path == STANDARD_OUTPUT or descriptor_of(path) or path.is_char_device())
 
-    failures = []
-    for path, content in (
-        (options.output, table),
+    def rows() -> bytes:
+        leading = report.leading_columns(1)
+        return rows_as_csv(
+            report.to_frame(), leading, labels, lines, sites, is_on_screen(options.output)
+        )
+
+    files: list[tuple[Path | None, Callable[[], bytes]]] = [
+        (options.output, rows),
+        (options.cells, lambda: cells_as_csv(report.cells(), lines, is_on_screen(options.cells))),
         (options.report, lambda: report.to_html(details=details).encode()),
-    ):
+    ]
+    if options.site_reports is not None:
+        files += _site_pages(report, options, details)
+    failures = []
+    for path, content in files:
         try:
             if path == STANDARD_OUTPUT:
                 sys.stdout.flush()
@@ -114,8 +137,36 @@ def deliver(
             pass
         except OSError as error:
             failures.append(f"{path}: {error.strerror or error}.")
-    is_taken = STANDARD_OUTPUT in (options.output, options.report)
+    is_taken = STANDARD_OUTPUT in (options.output, options.report, options.cells)
     with suppress(*[BrokenPipeError] * bool(failures)):
         print(report.to_text(), file=sys.stderr if is_taken else sys.stdout)
     if failures:
         raise OSError(" ".join(failures))
+
+
+def _site_pages(
+    report: "sd.Report", options: Namespace, details: dict[str, str]
+) -> Iterator[tuple[Path, Callable[[], bytes]]]:
+    from standda_jax.report.page import render
+
+    contents = report._contents()
+    taken = [
+        path for name in (*INPUTS, *OUTPUTS, "model") if (path := getattr(options, name, None))
+    ]
+    names = {x.name.casefold() for x in taken if _is_same_file(x.parent, options.site_reports)}
+
+    def page(site: str) -> bytes:
+        options.site_reports.mkdir(exist_ok=True)
+        return render(contents.for_site(site), details, whole_page=True).encode()
+
+    for site in sorted(contents.frame["site"].unique()):
+        yield options.site_reports / _file_name(site, names), partial(page, site)
+
+
+def _file_name(site: str, taken: set[str]) -> str:
+    """Name a site's page so that it stays in its folder, and is its own on every system."""
+    stem = "site-" + (re.sub(r"[^\w-]+", "_", site).strip("_")[:MAX_NAME] or "blank")
+    names = (f"{stem}{f'-{number}' * (number > 1)}.html" for number in count(1))
+    name = next(name for name in names if name.casefold() not in taken)
+    taken.add(name.casefold())
+    return name

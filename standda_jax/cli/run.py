@@ -2,16 +2,14 @@
 
 from argparse import Namespace
 
-from standda_jax.cli.outputs import INPUTS, check_outputs, deliver, files_of
-from standda_jax.cli.steps import load_tables, new_detector, plain_warnings
+from standda_jax.cli.outputs import INPUTS, OUTPUTS, check_outputs, deliver, files_of
+from standda_jax.cli.steps import load_tables, new_detector
 
 
 def execute(options: Namespace) -> None:
-    check_outputs(options, ("output", "report"), INPUTS)
+    check_outputs(options, OUTPUTS, INPUTS)
     tables = load_tables(options)
-    assert tables.source is not None
-    with plain_warnings():
-        report = new_detector(options).fit_test(
-            tables.source, tables.target, calibration=tables.calibration
-        )
+    from standda_jax.estimator.cross_fitting import cross_fit
+
+    report = cross_fit(new_detector(options), tables.source, tables.target, tables.calibration)
     deliver(report, options, files_of(options, tables), tables)

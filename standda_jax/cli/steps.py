@@ -1,16 +1,13 @@
 """The steps that the commands share.
 
-The estimator takes seconds to import, so it is loaded only once the files have been read.
+The estimator's code takes a second to import, so it is loaded only once the files have been read.
 """
 
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
-import standda_jax as sd
 from standda_jax.basics.text import inert
 from standda_jax.cli.advice import with_flags
 from standda_jax.cli.flags import FORMAT_FLAGS, PARAMETERS
@@ -20,6 +17,9 @@ from standda_jax.tables.formats.grid import Format
 from standda_jax.tables.loading import Loaded, load
 from standda_jax.tables.roles import Roles
 from standda_jax.tables.table import Table, read_table
+
+if TYPE_CHECKING:
+    from standda_jax.estimator.parameters import Parameters
 
 
 def parameters(options: Namespace) -> dict[str, Any]:
@@ -31,9 +31,11 @@ def parameters(options: Namespace) -> dict[str, Any]:
     return given | {"progress": not options.quiet}
 
 
-def new_detector(options: Namespace) -> "sd.StandDA":
-    given = parameters(options) | {"context": options.context}
-    return sd.StandDA(random_state=options.seed, sort_columns=True, **given)
+def new_detector(options: Namespace) -> "Parameters":
+    from standda_jax.estimator.parameters import Parameters
+
+    given = parameters(options) | {"context": options.context, "by": options.by}
+    return Parameters(random_state=options.seed, sort_columns=True, **given)
 
 
 def missing_rule(missing: str | None, test: str | None, confidence: float | None) -> Any:
@@ -61,29 +63,25 @@ def load_tables(
     if not any(tables):
         raise_any(faults)
     missing = missing or missing_rule(options.missing, options.test, options.confidence)
+    sites = [] if getattr(options, "by", None) is None else [options.by]
     roles = Roles(
         *(options.ignore, options.id, options.split_by, options.target_value, missing),
-        context=list(map(str, fitted_on.context)) if fitted_on else options.context or (),
+        context=list(map(str, fitted_on.context))
+        if fitted_on
+        else [*sites, *(options.context or ())],
+        by=sites[0] if sites else None,
         missing_values=options.missing_value,
         columns=options.columns,
     )
     order_matters = getattr(options, "autoencoder", None) is not None
     loaded = load(tables[0], tables[1], tables[2], roles, fitted_on, order_matters, faults)
-    if fitted_on is None:
-        options.context = loaded.context or None  # as the files spell them
-    for warning in loaded.warnings:
-        warn(warning)
+    if fitted_on is None:  # As the files spell them.
+        options.by = loaded.context[0] if sites else None
+        options.context = loaded.context[len(sites) :] or None
+    warn(loaded.warnings)
     return loaded
 
 
-@contextmanager
-def plain_warnings() -> Iterator[None]:
-    """They read better without a file name and a line of code."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("always", category=UserWarning, module=r"standda_jax\.cli")
-        warnings.showwarning = lambda message, *_, **__: warn(str(message))
-        yield
-
-
-def warn(text: str) -> None:
-    print(f"standda: warning: {inert(with_flags(text))}", file=sys.stderr)
+def warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        print(f"standda: warning: {inert(with_flags(text))}", file=sys.stderr)

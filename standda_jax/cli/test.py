@@ -2,30 +2,31 @@
 
 from argparse import Namespace
 
-import standda_jax as sd
-from standda_jax.cli.outputs import INPUTS, check_outputs, deliver, files_of
-from standda_jax.cli.steps import load_tables, missing_rule, parameters, plain_warnings, warn
+from standda_jax.cli.outputs import INPUTS, OUTPUTS, check_outputs, deliver, files_of
+from standda_jax.cli.steps import load_tables, missing_rule, parameters
+from standda_jax.estimator.evaluate import evaluate_new
+from standda_jax.estimator.parameters import Parameters
+from standda_jax.storage.detectors import load_detector
 
 
 def execute(options: Namespace) -> None:
-    check_outputs(options, ("output", "report"), (*INPUTS, "model"))
-    if options.alone and (options.calibration or options.confidence):
-        raise ValueError("--calibration and --confidence need a SOURCE as well as a TARGET.")
-    detector = sd.StandDA.load(options.model).set_params(**parameters(options))
-    if detector._fitted.columns.context and not detector._fitted.columns.named:
+    check_outputs(options, OUTPUTS, (*INPUTS, "model"))
+    if options.alone and (options.calibration or options.confidence or options.flagging == "rank"):
+        raise ValueError(
+            "--calibration, --confidence and --flagging rank need a SOURCE as well as a TARGET."
+        )
+    settings, fitted = load_detector(options.model)
+    if fitted.columns.context and not fitted.columns.named:
         raise ValueError(
             f"{options.model} knows its context by position only. Fit it on DataFrames, or with "
             "`standda fit`, to use it on files."
         )
-    params = detector.get_params()
+    if options.site_reports and not fitted.columns.has_sites:
+        raise ValueError("--site-reports needs a detector that was fitted with --by.")
+    settings |= parameters(options)
     # Single rows always get the Student test.
-    test = (None, None) if options.alone else (params["test"], params["confidence"])
-    tables = load_tables(options, detector._fitted.columns, missing_rule(params["missing"], *test))
-    with plain_warnings():
-        if tables.source is None:
-            report = detector.test_rows(tables.target)
-        else:
-            report = detector.test(tables.source, tables.target, calibration=tables.calibration)
-    for warning in detector.warnings_:
-        warn(warning)
+    test = (None, None) if options.alone else (settings["test"], settings["confidence"])
+    tables = load_tables(options, fitted.columns, missing_rule(settings["missing"], *test))
+    params = Parameters().set_params(**settings)
+    report = evaluate_new(fitted, params, tables.source, tables.target, None, tables.calibration)[0]
     deliver(report, options, files_of(options, tables), tables)

@@ -8,12 +8,16 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
+from jaxtyping import Array
 
+from standda_jax.basics.loops import while_loop
 from standda_jax.basics.threads import stop_if_cancelled
 
+SOLVED_BELOW = 1e-40  # a squared residual, for offsets of at most 1
 MAX_CELLS = 2**21  # of the temporary arrays for one part of a table
 
 
@@ -34,28 +38,19 @@ def lengths(offsets: Any, whiten: Any, xp: ModuleType = np) -> Any:
 
 
 class Gaps(NamedTuple):
-    """The missing cells of some rows, padded to one count."""
+    """The missing cells of rows that lack equally many."""
 
-    columns: Any  # rows x count
-    is_real: Any
-    covariance: Any  # rows x count x count, given the row's other cells; zero for padding
+    columns: np.ndarray  # rows x count
+    covariance: np.ndarray  # rows x count x count, given the row's other cells
 
-    @classmethod
-    def of(cls, missing: Any, precision: Any, count: int, xp: ModuleType = np) -> "Gaps":
-        """Gather up to `count` cells of each row from the mask `missing`."""
-        columns = xp.argsort(~missing, axis=1, stable=True)[:, :count]
-        is_real = xp.take_along_axis(missing, columns, axis=1)
-        pairs = is_real[:, :, None] & is_real[:, None]
-        block = xp.where(pairs, precision[columns[:, :, None], columns[:, None]], xp.eye(count))
-        return cls(columns, is_real, xp.where(pairs, xp.linalg.inv(block), 0.0))
-
-    def filled(self, offsets: Any, precision: Any, xp: ModuleType = np) -> Any:
+    def filled(self, offsets: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """Replace each NaN by its conditional mean, which is linear in the row's other offsets."""
-        missing = xp.isnan(offsets)
-        pull = (xp.where(missing, 0.0, offsets)[:, None] @ precision)[:, 0]
-        means = -(self.covariance @ xp.take_along_axis(pull, self.columns, axis=1)[..., None])
-        rank = (xp.cumsum(missing, axis=1) - 1).clip(min=0)
-        return xp.where(missing, xp.take_along_axis(means[..., 0], rank, axis=1), offsets)
+        filled = np.where(np.isnan(offsets), 0.0, offsets)
+        pull = np.take_along_axis((filled[:, None] @ precision)[:, 0], self.columns, axis=1)
+        np.put_along_axis(
+            filled, self.columns, -(self.covariance @ pull[..., None])[..., 0], axis=1
+        )
+        return filled
 
 
 def gaps_by_count(missing: np.ndarray, precision: np.ndarray) -> Iterator[tuple[np.ndarray, Gaps]]:
@@ -69,32 +64,58 @@ def gaps_by_count(missing: np.ndarray, precision: np.ndarray) -> Iterator[tuple[
         size = max(1, MAX_CELLS // (count * len(precision)))
         for part in np.split(rows, range(size, len(rows), size)):
             stop_if_cancelled()
-            yield part, Gaps.of(missing[part], precision, count)
+            columns = np.nonzero(missing[part])[1].reshape(-1, count)
+            yield (
+                part,
+                Gaps(columns, np.linalg.inv(precision[columns[:, :, None], columns[:, None]])),
+            )
 
 
-def standardised(scatter: Any, xp: ModuleType = np) -> tuple[Any, Any]:
-    """Return each column's unit, and the inverse of the scatter in those units."""
-    unit = xp.sqrt(xp.diagonal(scatter))
-    return unit, xp.linalg.inv(scatter / unit / unit[:, None])
+def standardised(whiten: Any) -> tuple[Any, Any]:
+    """Return a unit for each column, and the inverse of the scatter in those units."""
+    unit = 1 / abs(whiten).max(axis=0)
+    whiten = whiten * unit
+    return unit, whiten.T @ whiten
 
 
-def fill_missing(rows: Any, center: Any, scatter: Any, xp: ModuleType = np) -> Any:
-    """Replace each NaN by its mean given the row's other cells."""
+def fill_missing(rows: Any, center: Any, whiten: Any, xp: ModuleType = np) -> Any:
+    """Replace each NaN by its mean given the row's other cells. See `whitening` for `whiten`."""
     missing = xp.isnan(rows)
     if xp is np and not missing.any():
         return rows
-    unit, precision = standardised(scatter, xp)
+    unit, precision = standardised(whiten)
     offsets = (rows - center) / unit
     if xp is np:
         with np.errstate(over="ignore", invalid="ignore"):
             for part, gaps in gaps_by_count(missing, precision):
                 offsets[part] = gaps.filled(offsets[part], precision)
-    elif len(rows):
-
-        def fill(row: Any) -> Any:
-            gaps = Gaps.of(xp.isnan(row[None]), precision, len(row), xp)
-            return gaps.filled(row[None], precision, xp)[0]
-
-        size = min(len(rows), max(1, MAX_CELLS // precision.size))
-        offsets = jax.lax.map(fill, offsets, batch_size=size)
+    else:
+        offsets = solve_within(missing, precision, xp.where(missing, 0.0, offsets))
     return xp.where(missing, center + offsets * unit, rows)
+
+
+def solve_within(missing: Array, precision: Array, offsets: Array) -> Array:
+    """Set the `missing` offsets, which are 0, to their conditional means within a trace.
+
+    Conjugate gradients take about one product for each gap, so complete rows cost nothing, and
+    they need no LAPACK, which an exported program could not count on.
+    """
+    size = jnp.abs(offsets).max(axis=1, keepdims=True).clip(min=1e-300)
+    offsets = offsets / size
+
+    def dot(one: Array, other: Array) -> Array:
+        return (one * other).sum(axis=1, keepdims=True)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, offsets, residual, direction = state
+        bent, left = (direction @ precision) * missing, dot(residual, residual)
+        length = jnp.where(left > SOLVED_BELOW, left / dot(direction, bent), 0.0)
+        residual -= length * bent
+        turn = jnp.where(left > SOLVED_BELOW, dot(residual, residual) / left, 0.0)
+        return count + 1, offsets + length * direction, residual, residual + turn * direction
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        return (dot(state[2], state[2]) > SOLVED_BELOW).any() & (state[0] < 20 * len(precision))
+
+    residual = -(offsets @ precision) * missing
+    return while_loop(goes_on, step, (jnp.array(0), offsets, residual, residual))[1] * size

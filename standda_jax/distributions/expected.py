@@ -15,23 +15,26 @@ class Departures(NamedTuple):
 
     expected: np.ndarray
     deviation: np.ndarray  # from that, in conditional standard deviations; NaN for a missing cell
+    spread: np.ndarray  # the size of those
     order: np.ndarray  # of each row's columns, the most unusual first
 
 
-def departures(rows: np.ndarray, center: np.ndarray, scatter: np.ndarray) -> Departures:
+def departures(rows: np.ndarray, center: np.ndarray, whiten: np.ndarray) -> Departures:
     """Judge each cell by the others of its row.
 
     One wrong cell makes its neighbours look wrong too. So the most unusual cell is set aside, as
     if it were missing, before the next is looked for.
     """
-    unit, precision = standardised(scatter)
+    unit, precision = standardised(whiten)
     offsets = (rows - center) / unit
-    means, deviation = np.empty_like(offsets), np.empty_like(offsets)
+    means, deviation, sd = (np.empty_like(offsets) for _ in range(3))
     hidden, turn = np.isnan(offsets), np.full(offsets.shape, MAX_UNUSUAL)
     active = np.arange(len(rows))
     for step in range(MAX_UNUSUAL + 1):
-        means[active], sd = given_others(np.where(hidden, np.nan, offsets)[active], precision)
-        deviation[active] = (offsets - means)[active] / sd
+        means[active], sd[active] = given_others(
+            np.where(hidden, np.nan, offsets)[active], precision
+        )
+        deviation[active] = (offsets - means)[active] / sd[active]
         size = np.where(hidden, -1.0, np.abs(deviation))[active]
         goes_on = (size.max(axis=1) > (UNUSUAL_ABOVE if step else 0)) & (step < MAX_UNUSUAL)
         active, worst = active[goes_on], size.argmax(axis=1)[goes_on]
@@ -39,10 +42,10 @@ def departures(rows: np.ndarray, center: np.ndarray, scatter: np.ndarray) -> Dep
     # A row with more such cells is wild as a whole, and its far cells say nothing of the others.
     wild = np.flatnonzero((np.where(hidden, 0.0, np.abs(deviation)) > UNUSUAL_ABOVE).any(axis=1))
     usual = np.where(hidden | (np.abs(offsets) > UNUSUAL_ABOVE), np.nan, offsets)[wild]
-    means[wild], sd = given_others(usual, precision)
-    deviation[wild] = (offsets - means)[wild] / sd
+    means[wild], sd[wild] = given_others(usual, precision)
+    deviation[wild] = (offsets - means)[wild] / sd[wild]
     order = np.lexsort([-np.nan_to_num(np.abs(deviation), nan=-1.0), turn])
-    return Departures(center + means * unit, deviation, order)
+    return Departures(center + means * unit, deviation, sd * unit, order)
 
 
 def given_others(offsets: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,11 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, logsumexp, xlogy
 from jaxtyping import Array, Scalar
+
+from standda_jax.basics.loops import while_loop
 
 MAX_FRACTION_STEPS = 2000
 FRACTION_RTOL = 1e-15
@@ -76,24 +77,37 @@ def log_normal_tail(x: Array) -> Array:
     return log_normal_tail_from(jnp.zeros_like(x), x) - LOG_SQRT_2PI
 
 
-def _log_powers(z: Array, powers: np.ndarray) -> Array:
-    """Return log(x^k / k!) for x = z^2 / 2 and each power k, along a new last axis."""
-    constants = np.array([k * math.log(2) + math.lgamma(k + 1) for k in powers])
-    return xlogy(2 * powers, z[..., None]) - constants
+def normal_tails(origin: Scalar, t: Array) -> Tails:
+    """Return the tails of a standard normal variable at `origin + t`, over its density at `origin`."""
+    is_low, total = origin + t < 0, origin**2 / 2 + LOG_SQRT_2PI
+    side = jnp.where(is_low, -1.0, 1.0)
+    smaller = jnp.where(jnp.isinf(t), -jnp.inf, log_normal_tail_from(side * origin, side * t))
+    return Tails(
+        above=jnp.where(is_low, total + jnp.log1p(-jnp.exp(smaller - total)), smaller),
+        below=jnp.where(is_low, smaller, jnp.inf),
+    )
 
 
-def chi_tails(columns: int, origin: Scalar, t: Array) -> Tails:
+def chi_tails(columns: Any, origin: Scalar, t: Array, most: int | None = None) -> Tails:
     """Return the tails of a chi variable at `origin + t`, times exp(origin^2 / 2).
 
     For whole degrees of freedom, both are sums of Poisson terms, and the upper one is finite.
+    Where their number is traced, `most` bounds it.
     """
-    z, shape = jnp.maximum(origin + t, 0.0), columns / 2
-    upper = _log_powers(z, np.arange(shape % 1, shape))
-    if columns % 2:
-        erfc_term = log_mills_ratio(z) + math.log(2 / math.pi) / 2
-        upper = jnp.concatenate([upper, erfc_term[..., None]], axis=-1)
-    # Up to the mode, the terms fall below rounding within this many.
-    lower = _log_powers(z, shape + np.arange(25 + 9 * math.sqrt(shape)))
+    z, most = jnp.maximum(origin + t, 0.0), most or columns
+    # Up to the mode, the lower tail's terms fall below rounding within this many.
+    count = math.ceil(25 + 9 * math.sqrt(most / 2))
+    constants = [k / 2 * math.log(2) + math.lgamma(k / 2 + 1) for k in range(most + 2 * count)]
+
+    def log_powers(doubled: Any) -> Array:
+        """Return log(x^k / k!) for x = z^2 / 2 and each 2k, along a new last axis."""
+        return xlogy(1.0 * doubled, z[..., None]) - jnp.array(constants)[doubled]
+
+    doubled = columns % 2 + 2 * np.arange(most // 2)
+    erfc_term = jnp.where(columns % 2, log_mills_ratio(z) + math.log(2 / math.pi) / 2, -jnp.inf)
+    upper = jnp.where(doubled < columns, log_powers(doubled), -jnp.inf)
+    upper = jnp.concatenate([upper, erfc_term[..., None]], axis=-1)
+    lower = log_powers(columns + 2 * np.arange(count))
     decay = -t * (origin + t / 2)
     return Tails(
         above=jnp.where(t < jnp.inf, decay + logsumexp(upper, axis=-1), -jnp.inf),
@@ -172,7 +186,7 @@ def _beta_fraction(p: Array, q: Array, x: Array, y: Array) -> Array:
         return (state[0] < MAX_FRACTION_STEPS) & (jnp.abs(state[-1] - 1) > FRACTION_RTOL).any()
 
     first, zero = _off_zero(p / (p + 1) * excess), jnp.zeros_like(x)
-    return jax.lax.while_loop(goes_on, step, (jnp.ones(()), first, first, zero, zero))[1]
+    return while_loop(goes_on, step, (jnp.ones(()), first, first, zero, zero))[1]
 
 
 def _off_zero(values: Array) -> Array:

@@ -1,87 +1,119 @@
-"""Choosing the test for `test="auto"`, and saying why."""
+"""Which test runs, and with which options. No other file of the estimator names a test."""
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from standda_jax.estimator.covariance import covariance_if_any
-from standda_jax.estimator.normality import columns_with_lone_faults, violations_in
-from standda_jax.estimator.parameters import Parameters, context_of, requested_test
-from standda_jax.estimator.policies import GAUSSIAN, ROBUST
+from standda_jax.diagnostics.note import Note, note
+from standda_jax.estimator.parameters import Parameters, check_ranges, context_of, requested_test
+from standda_jax.fitted import Fitted
+from standda_jax.inference.checks import check_options
+from standda_jax.inference.confidence import check_confidence
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
-from standda_jax.tables.columns import Columns
+from standda_jax.inference.problem import Method, Options
+from standda_jax.nulls.conformal import CONFORMAL
+from standda_jax.nulls.gaussian import CHI, L1
+from standda_jax.nulls.student import STUDENT
 
-# A smaller target shows little of its distribution, so the source is asked too, more strictly.
-SMALL_TARGET, SOURCE_FALSE_ALARMS = 100, 1e-4
+FITTERS = {"student": STUDENT, "l1": L1, "chi": CHI, "conformal": CONFORMAL}
+DEFAULT, PAPERS = "student", "l1"
 
 
 class Choice(NamedTuple):
-    """A test, and a sentence that says why."""
+    """A test, and why."""
 
     test: str
-    reason: str
-
-    @classmethod
-    def since(cls, test: str, cause: str) -> "Choice":
-        """Word the reason."""
-        return cls(test, f"The {test!r} test was chosen, since {cause}")
+    reason: Note
 
 
-def option_for_gaussian(params: Parameters, row_cov: Any = None) -> str | None:
-    """Name an option that is in use, and that the robust test lacks."""
-    given = {
+def choose(params: Parameters, has_gaps: bool = False, row_cov: Any = None) -> Choice:
+    """Return the test that the parameters or missing cells call for, or else the default."""
+    if (requested := requested_test(params)) != "auto":
+        return Choice(requested, note("asked", test=requested))
+    papers_options = {
         "cov": params.cov is not None,
         "row_cov": row_cov is not None,
         "confidence": params.confidence is not None,
         "method": params.method not in ("auto", "inward", "stand-da"),
         "alternative": params.alternative != "greater",
     }
-    return next((name for name in given if given[name]), None)
-
-
-def choice_by_options(params: Parameters, has_gaps: bool, row_cov: Any = None) -> Choice | None:
-    """Return the test that the parameters or missing cells call for, whatever the values are."""
-    if (requested := requested_test(params)) != "auto":
-        return Choice(requested, f"The {requested!r} test was asked for.")
-    if option := option_for_gaussian(params, row_cov):
-        return Choice.since(GAUSSIAN, f"{ROBUST!r} lacks the option {option}.")
     needs = {
         "missing cells": has_gaps,
         "a context": bool(context_of(params)),
         "the method 'inward'": params.method == "inward",
+        "a threshold": params.flagging == "threshold",
     }
-    need = next((name for name in needs if needs[name]), None)
-    return None if need is None else Choice.since(ROBUST, f"only it takes {need}.")
+    if option := next(filter(papers_options.get, papers_options), None):
+        return Choice(PAPERS, note("for option", option=option))
+    if need := next(filter(needs.get, needs), None):
+        return Choice(DEFAULT, note("for need", need=need))
+    return Choice(DEFAULT, note("by default"))
 
 
 def takes_gaps(params: Parameters, row_cov: Any = None) -> bool:
     """Say whether rows with missing cells would get the test that can take them."""
-    choice = choice_by_options(params, True, row_cov)
-    return choice is not None and choice.test == ROBUST
+    return choose(params, True, row_cov).test == DEFAULT
 
 
-def choice_by_values(
-    violations: list[str],
-    source: np.ndarray,
-    target: np.ndarray,
-    training_targets: list[np.ndarray],
-    columns: Columns,
-) -> Choice:
-    """Choose one test for a whole run. `violations` speak against a Gaussian target."""
-    fewest = min(map(len, training_targets))
-    if fewest < MIN_NULL_ROWS and violations:
-        return Choice.since(GAUSSIAN, f"{ROBUST!r} needs more rows.")
-    if fewest >= MIN_NULL_ROWS:
-        if violations:
-            return Choice.since(
-                ROBUST, f"the target's rows are not Gaussian. {' '.join(violations)}"
-            )
-        if any(covariance_if_any(rows, columns) is None for rows in training_targets):
-            return Choice.since(ROBUST, "the target's training rows give no full covariance.")
-        if (lone := columns_with_lone_faults(target)).any():
-            cause = f"single values lie far out, which {GAUSSIAN!r} often misses"
-            return Choice.since(ROBUST, f"{cause}: see {columns.names(lone)}.")
-        if fewest < SMALL_TARGET and (found := violations_in(source, columns, SOURCE_FALSE_ALARMS)):
-            cause = "the target is small, and the source's rows are not Gaussian."
-            return Choice.since(ROBUST, f"{cause} {' '.join(found)}")
-    return Choice.since(GAUSSIAN, "nothing speaks against it.")
+def check_fit(params: Parameters, test: str) -> None:
+    """Raise on a parameter that does not go with this test."""
+    options_for(params, test)
+    if params.cov is not None and not FITTERS[test].assumes_gaussian:
+        raise ValueError(f"test={test!r} takes no cov.")
+    if context_of(params) and test != DEFAULT:
+        subject = "A context" if params.by is None else "Checking by site"
+        raise ValueError(f"{subject} needs the {DEFAULT!r} test, but the options ask for {test!r}.")
+
+
+def options_for(params: Parameters, test: str) -> Options:
+    """Return the options of `infer`. Raise on any parameter of testing that is out of range."""
+    check_ranges(params)
+    usual: Method = "inward" if test == DEFAULT else "stand-da"
+    method = usual if params.method == "auto" else params.method
+    options = Options(test, method, params.alternative, params.backend)
+    check_options(options)
+    if params.flagging == "threshold" and test != DEFAULT:
+        raise ValueError(f"flagging='threshold' needs the {DEFAULT!r} test, not {test!r}.")
+    if params.confidence is not None:
+        check_confidence(params.confidence)
+        if (test, method) != (PAPERS, "stand-da"):
+            raise ValueError("Confidence intervals need the 'l1' test and method 'stand-da'.")
+    return options._replace(missing="test") if test == DEFAULT else options
+
+
+def takes_calibration(test: str) -> bool:
+    """Say whether the test ranks a row among calibration rows."""
+    return FITTERS[test] is CONFORMAL
+
+
+def flags_by_threshold(params: Parameters, test: str, in_fit_test: bool) -> bool:
+    """Settle the parameter `flagging`."""
+    if params.flagging == "auto":
+        return in_fit_test and test == DEFAULT
+    return params.flagging == "threshold"
+
+
+def for_batches(fitted: Fitted, params: Parameters, has_gaps: bool, row_cov: Any) -> Fitted:
+    """Give `fitted` the test that the parameters and the batch now call for."""
+    test, reason = choose(params, has_gaps, row_cov)
+    is_auto = requested_test(params) == "auto"
+    has_own = fitted.test not in (DEFAULT, PAPERS) and test == PAPERS
+    if test == fitted.test or (is_auto and (has_own or reason.code == "by default")):
+        return fitted
+    if test in fitted.records and (is_auto or test == PAPERS):
+        return fitted._replace(test=test, reason=reason)
+    raise ValueError(
+        f"The detector was fitted for test={fitted.test!r}. Each test uses the training rows in "
+        f"its own way, so fit it again for test={test!r}."
+    )
+
+
+def for_single_rows(fitted: Fitted, params: Parameters) -> tuple[Fitted, Options]:
+    """Give `fitted` the one test that needs no other rows, and return its options."""
+    check_ranges(params)
+    if fitted.student is None:
+        raise ValueError(
+            "This detector cannot test single rows: it is from a release that did not learn how, "
+            f"or had fewer than {MIN_NULL_ROWS} target rows. Fit it again."
+        )
+    method: Method = "inward" if params.method in ("auto", "inward") else "stand-da"
+    options = Options(DEFAULT, method, backend=params.backend, missing="test")
+    return fitted._replace(test=DEFAULT, reason=note("single rows")), options

@@ -8,92 +8,82 @@ import numpy as np
 from standda_jax.basics.checks import whole_number
 from standda_jax.basics.progress import progress_bar
 from standda_jax.basics.threads import side_by_side, stop_if_cancelled, thread_count
-from standda_jax.estimator.batch_checks import (
-    calibration_overlap_warnings,
-    stuck_warnings,
-    unseen_warnings,
-)
-from standda_jax.estimator.choosing import takes_gaps
-from standda_jax.estimator.evaluate import Outcome, calibration_rows, evaluate, report_on
-from standda_jax.estimator.fitting import finish, prepare
-from standda_jax.estimator.folds import assign_folds
-from standda_jax.estimator.logs import log_warnings
-from standda_jax.estimator.parameters import Parameters, context_of, random_generator
-from standda_jax.estimator.plan import make_plan, set_up
-from standda_jax.estimator.policies import POLICIES
-from standda_jax.estimator.reading import gaps_note, read_rows
+from standda_jax.diagnostics.batches import calibration_overlap_notes
+from standda_jax.diagnostics.note import Note
+from standda_jax.estimator.choosing import flags_by_threshold, options_for
+from standda_jax.estimator.evaluate import Batch, Outcome, calibration_rows, evaluate, report_on
+from standda_jax.estimator.fitting import finish, learn
+from standda_jax.estimator.parameters import Parameters, random_generator
+from standda_jax.estimator.plan import Plan, make_plan
 from standda_jax.report.report import Report
-from standda_jax.tables.columns import Columns, Rows, row_labels
+from standda_jax.tables.records import assign_folds
 
 TESTING_SHARE = 0.25  # of a fold's progress
+# With more folds, a small target's models see more of its rows, and two seeds agree more.
+FOLDS, MANY_FOLDS = 3, 8
+SMALL_ROWS, SMALL_CELLS = 600, 20_000
 
 
 def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) -> Report:
     """See `StandDA.fit_test`."""
-    columns = Columns.of(source, target, context_of(params))
-    setup, rng = set_up(params, columns, calibration is not None), random_generator(params)
-    others = read_rows(params, columns, source, "source", takes_gaps(params))
-    tested = read_rows(params, columns, target, "target", takes_gaps(params))
-    values = others.rows.values, tested.rows.values
-    warnings = (
-        others.warnings
-        + tested.warnings
-        + log_warnings(tested.rows, columns, row_labels(target)[tested.positions])
-    )
-    known = calibration_rows(calibration, setup.test, params, columns)
+    plan = make_plan(params, source, target, keeps=False, has_calibration=calibration is not None)
+    return report_on(*run_folds(plan, calibration), plan.target, params)
+
+
+def run_folds(plan: Plan, calibration: Any = None) -> tuple[list[Outcome], list[Note]]:
+    """Return each fold's detector with what it found, and the notes on the tables."""
+    params, others, tested = plan.params, plan.source.rows, plan.target.rows
+    rng, notes = random_generator(params), plan.table_notes()
+    known = calibration_rows(calibration, plan.test, params, plan.request.columns)
     if known is not None:
-        warnings += calibration_overlap_warnings(
-            known.values, np.vstack(values), np.empty(0, np.uint64)
-        )
-    count = whole_number("folds", params.folds, least=2)
-    folds = assign_folds(*values, count, rng, POLICIES[setup.test].keeps_copies_together)
-    if setup.learns_nothing:
+        every = np.vstack([others.values, tested.values])
+        notes += calibration_overlap_notes(known.values, every, np.empty(0, np.uint64))
+    options, by_threshold = (
+        options_for(params, plan.test),
+        flags_by_threshold(params, plan.test, True),
+    )
+    count = _fold_count(params.folds, tested.values, by_threshold)
+    folds = assign_folds(
+        others.values, tested.values, tested.groups, count, rng, plan.fitter.keeps_copies_together
+    )
+    if plan.learns_nothing:
         folds = np.zeros_like(folds[0]), np.zeros_like(folds[1])
 
-    def part(chosen: np.ufunc, fold: int) -> tuple[Rows, Rows]:
-        if setup.learns_nothing:
-            return others.rows, tested.rows
-        return others.rows[chosen(folds[0], fold)], tested.rows[chosen(folds[1], fold)]
-
-    numbers = np.unique(folds[1]).tolist() or [0]
-    plan = make_plan(setup, others.rows, tested.rows, [part(np.not_equal, x)[1] for x in numbers])
     # Each fold has random numbers of its own, so that no result depends on which runs first.
+    numbers = np.unique(folds[1]).tolist() or [0]
     jobs = list(zip(numbers, rng.spawn(len(numbers)), strict=True))
     progress = progress_bar("Training and testing", params.progress, len(jobs))
-    preparing = threading.Lock()
+    learning = threading.Lock()
+
+    def advance(share: float) -> None:
+        stop_if_cancelled()
+        progress.update(share)
 
     def run_fold(job: tuple[int, np.random.Generator]) -> Outcome:
-        def advance(share: float) -> None:
-            stop_if_cancelled()
-            progress.update(share)
-
         fold, rng = job
+        trains = [(own != fold) | plan.learns_nothing for own in folds]
         try:
             # This holds the interpreter. In turns, one fold trains while the next is prepared.
-            with preparing:
+            with learning:
                 stop_if_cancelled()
-                prepared = prepare(plan, *part(np.not_equal, fold), rng, keeps=False)
+                learnt = learn(plan, others[trains[0]], tested[trains[1]], rng)
         except ValueError as error:
             share = f"{count - 1}/{count}"
             raise ValueError(f"{error} (Each model trains on about {share} of the rows.)") from None
-        per_step = (1 - TESTING_SHARE) / max(setup.recipe.steps, 1)
-        fitted = finish(plan.setup, prepared, rng, lambda x: advance(x * per_step))
-        batch, positions = part(np.equal, fold), tested.positions[folds[1] == fold]
-        outcome = evaluate(
-            fitted,
-            params,
-            *batch,
-            positions,
-            lambda x: advance(x * TESTING_SHARE),
-            calibration=known,
-        )
-        stuck = stuck_warnings(outcome.findings, batch[1].values, row_labels(target))
-        return outcome._replace(warnings=outcome.warnings + stuck)
+        per_step = (1 - TESTING_SHARE) / max(plan.recipe.steps, 1)
+        fitted = finish(plan, learnt, rng, lambda x: advance(x * per_step))
+        target = plan.target.only(folds[1] == fold)
+        batch = Batch(others[folds[0] == fold], target, by_threshold, calibration=known)
+        return evaluate(fitted, params, options, batch, lambda x: advance(x * TESTING_SHARE))
 
     with progress:
         # Another framework's network may not be safe to call from several threads.
-        outcomes = side_by_side(run_fold, jobs, 1 if setup.pretrained else thread_count())
-    warnings += [text for outcome in outcomes for text in outcome.warnings]
-    warnings += unseen_warnings([outcome.unseen for outcome in outcomes])
-    notes = gaps_note(others.rows, tested.rows, plan.unused)
-    return report_on(outcomes, target, params, warnings, notes)
+        return side_by_side(run_fold, jobs, 1 if plan.pretrained else thread_count()), notes
+
+
+def _fold_count(folds: Any, target: np.ndarray, by_threshold: bool) -> int:
+    if not isinstance(folds, str) or folds != "auto":
+        return whole_number("folds", folds, least=2)
+    # Ranks need large folds, since each rounds its share of flags down.
+    is_small = by_threshold and len(target) <= SMALL_ROWS and target.size <= SMALL_CELLS
+    return MANY_FOLDS if is_small else FOLDS

@@ -1,38 +1,48 @@
 """From a `Fitted` and new rows to a `Report`."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from standda_jax.basics.progress import progress_bar
-from standda_jax.distributions.expected import departures
-from standda_jax.estimator.batch_checks import (
-    calibration_overlap_warnings,
-    overlap_warnings,
-    shift_warnings,
-    stuck_warnings,
-    unseen_categories,
-    unseen_warnings,
+from standda_jax.diagnostics.batches import (
+    calibration_overlap_notes,
+    overlap_notes,
+    shift_notes,
+    stuck_notes,
 )
-from standda_jax.estimator.choosing import choice_by_options, takes_gaps
-from standda_jax.estimator.fitted import Fitted
-from standda_jax.estimator.logs import log_warnings
-from standda_jax.estimator.parameters import Parameters, check_ranges, options_for, requested_test
-from standda_jax.estimator.policies import GAUSSIAN, POLICIES, ROBUST
-from standda_jax.estimator.reading import gaps_note, read_rows
-from standda_jax.estimator.verdicts import NAIVE
+from standda_jax.diagnostics.columns import gaps_notes
+from standda_jax.diagnostics.logs import log_notes
+from standda_jax.diagnostics.note import Note, note
+from standda_jax.estimator import choosing
+from standda_jax.estimator.describing import describe_flags
+from standda_jax.estimator.parameters import Parameters, check_ranges
+from standda_jax.estimator.reading import Read, read_rows
+from standda_jax.fitted import Fitted
+from standda_jax.inference.algorithm import answer_flagged, flag
+from standda_jax.inference.checks import checked
 from standda_jax.inference.confidence import all_intervals
-from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
-from standda_jax.inference.infer import infer_on_host
+from standda_jax.inference.hypotheses import look_up
 from standda_jax.inference.problem import Options
-from standda_jax.inference.result import Result
-from standda_jax.report.findings import USUAL_TAIL, Findings
+from standda_jax.report.detector import about_fits, notes_of, verdict_of, worded_approximation
+from standda_jax.report.findings import Findings
+from standda_jax.report.notes import worded
 from standda_jax.report.report import Report
-from standda_jax.tables.columns import Columns, Rows, row_labels
+from standda_jax.tables.columns import Columns, Rows
 
 QUICK_TEST = 2.0  # seconds within which a single batch shows no bar
+
+
+class Batch(NamedTuple):
+    """Rows that are flagged together."""
+
+    source: Rows
+    target: Read
+    by_threshold: bool
+    row_cov: Any = None
+    calibration: Rows | None = None
 
 
 class Outcome(NamedTuple):
@@ -42,217 +52,164 @@ class Outcome(NamedTuple):
     options: Options
     threshold: float | None
     findings: Findings
-    warnings: list[str]
-    unseen: dict[Hashable, list[str]]  # the categories that its training rows lacked
+    notes: list[Note]
+    unseen: list[np.ndarray]  # for each column of categories, the codes that training lacked
 
 
 def evaluate(
     fitted: Fitted,
     params: Parameters,
-    source: Rows | None,
-    target: Rows,
-    positions: np.ndarray,
+    options: Options,
+    batch: Batch,
     advance: Callable[[float], object],
-    *,
-    row_cov: Any = None,
-    calibration: Rows | None = None,
 ) -> Outcome:
-    """Flag and test one batch. Without a `source`, each row is flagged by the threshold.
-
-    `positions` are those of its target rows in the whole table.
-    """
-    others = target[:0] if source is None else source
-    problem = fitted.problem(others, target)._replace(
-        contamination=params.contamination, rtol=params.rtol, row_cov=row_cov
+    """Flag and test one batch."""
+    source, target = batch.source, batch.target.rows
+    problem = fitted.problem(source[:0] if batch.by_threshold else source, target)._replace(
+        contamination=params.contamination,
+        rtol=params.rtol,
+        row_cov=batch.row_cov,
+        threshold=fitted.threshold(params.contamination) if batch.by_threshold else None,
     )
-    if source is None:
-        walks_inward = params.method in ("auto", "inward")
-        options = Options(ROBUST, "inward" if walks_inward else "stand-da", backend=params.backend)
-        problem = problem._replace(threshold=fitted.threshold(params.contamination))
-    else:
-        options = options_for(params, fitted.test)
-    if fitted.test == ROBUST:
-        options = options._replace(missing="test")
-    if calibration is not None:
-        problem = problem._replace(calibration=fitted.scaled(calibration, "target"))
+    if batch.calibration is not None:
+        problem = problem._replace(calibration=fitted.scaled(batch.calibration, "target"))
+    source_scores = fitted.score(source, "source") if len(source) else np.empty(0)
+    if not len(target) and batch.by_threshold:
+        return Outcome(
+            fitted, options, problem.threshold, Findings.empty(len(fitted.unused)), [], []
+        )
 
-    if len(target) or source is not None:
-        result, warnings = infer_on_host(problem, options, params.level, advance)
-    else:
-        no_rows: Any = np.empty(0)
-        result, warnings = Result._make([no_rows > 0, *[no_rows] * 5, no_rows.astype(np.int32)]), []
-    fields, flagged = result._asdict(), np.asarray(result.flagged)
-    if params.confidence is not None and fitted.test == GAUSSIAN:
+    sound, settled = checked(problem, options)
+    sound, selection = flag(sound, settled, np)
+    result = answer_flagged(sound, selection, settled, advance)
+    fields = {name: values for name, values in result._asdict().items() if name != "column"}
+    if params.confidence is not None and problem.cov is not None:
         ends = all_intervals(problem, options, params.confidence)
         fields["statistic_low"], fields["statistic_high"] = ends.T
 
-    usual = _usual(fitted, target.values[~flagged])
-    values = target[flagged].without_columns(fitted.unused).values
-    findings = Findings(
-        positions=positions,
-        fields=fields,
-        differences=values - usual[1],
-        column_sd=fitted.column_sd,
-        source_scores=fitted.score(others, "source"),
-        values=values,
-        usual=usual,
-    )
-    if fitted.test == ROBUST:
-        found = departures(problem.target[flagged], problem.null.center, problem.null.scatter)
-        expected = fitted.scalers["target"].inverse(found.expected, target.categories[flagged])
-        expected = _plausible(expected, fitted.quantiles["target"])
-        # A cell that holds the very value which is expected of it explains nothing.
-        agrees = np.take_along_axis(expected == values, found.order, axis=1)
-        findings = findings._replace(
-            expected=expected,
-            deviations=np.where(expected == values, 0.0, found.deviation),
-            order=np.take_along_axis(found.order, np.argsort(agrees, 1, kind="stable"), axis=1),
-        )
-    unseen = unseen_categories(target, fitted.scalers["target"], fitted.columns)
-    return Outcome(fitted, options, problem.threshold, findings, fitted.warnings + warnings, unseen)
-
-
-def _usual(fitted: Fitted, unflagged: np.ndarray) -> np.ndarray:
-    """Return each column's low, usual and high value. A Gaussian test compares with the usual."""
-    known = fitted.quantiles.get("target", unflagged)
-    usual = np.full((3, unflagged.shape[1]), np.nan)
-    if len(known):
-        usual[:] = np.quantile(known, [USUAL_TAIL, 0.5, 1 - USUAL_TAIL], 0, method="nearest")
-    if fitted.test != ROBUST:
-        # Subtracting one of them first keeps a constant column's mean exact.
-        first = unflagged[:1]
-        usual[1] = first + (unflagged - first).mean(axis=0) if len(first) else np.nan
-    return usual
-
-
-def _plausible(expected: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """Move expected values to ones that their columns can hold, as far as training shows that."""
-    pile = max(1, round(USUAL_TAIL * len(quantiles)))
-    low = np.where(quantiles[pile] >= 0, 0.0, -np.inf)  # No distance or price is below 0.
-    low = np.where(quantiles[0] == quantiles[pile], quantiles[0], low)
-    high = np.where(quantiles[-1] == quantiles[-1 - pile], quantiles[-1], np.inf)
-    expected = expected.clip(low, high)  # Counts pile up at 0, and ratings at 5 too.
-    middle = quantiles[len(quantiles) // 2]
-    step = np.abs(quantiles - middle).min(axis=0, where=quantiles != middle, initial=np.inf)
-    is_common = ((quantiles == middle).mean(axis=0) > 0.5) & (np.abs(expected - middle) < step / 2)
-    is_whole = (quantiles == quantiles.round()).all(axis=0)
-    return np.where(is_common, middle, np.where(is_whole, expected.round() + 0.0, expected))
+    cautions = look_up(options.test).warnings(sound, result, options, params.level)
+    notes = [note("text", text=text) for text in cautions]
+    if len(source) or not batch.by_threshold:
+        notes += stuck_notes(fields, source_scores, target.values, batch.target.labels)
+    described = describe_flags(fitted, target, sound, selection, settled)
+    findings = Findings(batch.target.positions, fields, source_scores=source_scores, **described)
+    unseen = list(map(np.setdiff1d, target.categories.T, fitted.profile.seen))
+    return Outcome(fitted, options, problem.threshold, findings, notes, unseen)
 
 
 def calibration_rows(
     calibration: Any, test: str, params: Parameters, columns: Columns
 ) -> Rows | None:
     """Read the user's calibration rows, if the test takes them."""
-    if calibration is not None and test != "conformal":
-        raise ValueError(f"Calibration rows are for the 'conformal' test, not {test!r}.")
     if calibration is None:
-        if test == "conformal" and not params.holdout:
+        if choosing.takes_calibration(test) and not params.holdout:
             raise ValueError(f"With a holdout of 0, the {test!r} test needs calibration rows.")
         return None
-    return read_rows(params, columns, calibration, "calibration", takes_gaps=False).rows
+    if not choosing.takes_calibration(test):
+        raise ValueError(f"Calibration rows are for the 'conformal' test, not {test!r}.")
+    return read_rows(params, columns, (), calibration, "calibration", takes_gaps=False).rows
 
 
 def report_on(
-    outcomes: list[Outcome], target: Any, params: Parameters, warnings: list[str], notes: list[str]
+    outcomes: Sequence[Outcome], notes: list[Note], target: Read, params: Parameters
 ) -> Report:
-    """Gather the outcomes of all folds. `target` is the user's table, for its labels."""
-    fitted, options, threshold = outcomes[0].fitted, outcomes[0].options, outcomes[0].threshold
-    settings: dict[str, Any] = {"test": fitted.test, "contamination": params.contamination}
-    if threshold is not None:
-        settings["threshold"] = threshold
-    settings |= {"method": options.method, "alternative": options.alternative}
-    seed = params.random_state
-    settings |= {
-        "error": fitted.model.error,
-        "seed": int(seed) if isinstance(seed, Integral) else None,
-    }
-    is_scored = fitted.scalers["target"].normal_scores is not None
-    settings["scaling"] = "normal-scores" if is_scored else params.scaling
-    if fitted.test == ROBUST:
-        settings["training anomalies"] = params.training_anomalies
-    if fitted.columns.context:
-        settings["context"] = " and ".join(map(str, fitted.columns.context))
-    if len(outcomes) > 1:
-        settings["folds"] = len(outcomes)
-    if params.confidence is not None and threshold is None:
-        settings["confidence"] = params.confidence
+    """Gather the outcomes of all folds, and the `notes` on the tables."""
+    fitted, options, *_ = outcomes[0]
+    fits = [outcome.fitted for outcome in outcomes]
+    notes = [*notes_of(fits), *notes, *batch_notes(outcomes, target)]
     return Report(
         [outcome.findings for outcome in outcomes],
-        index=row_labels(target),
+        index=target.index,
         columns=fitted.columns.labels,
-        settings=settings,
-        verdict=NAIVE if options.method == "naive" else fitted.verdict,
-        doubts=fitted.violations if POLICIES[fitted.test].assumes_gaussian else (),
-        warnings=warnings + notes,
+        settings=_settings(outcomes, params),
+        verdict=verdict_of(fitted, choosing.FITTERS[fitted.test].assumes_gaussian, options.method),
+        doubts=map(worded, fitted.doubts) if choosing.FITTERS[fitted.test].assumes_gaussian else (),
+        notes=notes,
         level=params.level,
         correction=params.correction,
-        notes=notes,
-        approximation=str(fitted.approximation or ""),
+        approximation=worded_approximation(fitted.approximation),
+        sites=target.sites,
+        differences=fitted.profile.differences,
+        about=about_fits(fits),
     )
+
+
+def batch_notes(outcomes: Sequence[Outcome], target: Read) -> list[Note]:
+    """List what testing has shown, with one note for each column that had new categories."""
+    notes, columns = [x for outcome in outcomes for x in outcome.notes], outcomes[0].fitted.columns
+    for place, codes in enumerate(zip(*(x.unseen for x in outcomes), strict=True)):
+        if names := tuple(target.categories[place][x] for x in np.unique(np.concatenate(codes))):
+            code = "unseen sites" if columns.has_sites and not place else "unseen"
+            notes.append(note(code, (columns.context[place],), labels=names))
+    return notes
+
+
+def _settings(outcomes: Sequence[Outcome], params: Parameters) -> dict[str, Any]:
+    """Record what was really used."""
+    (fitted, options, threshold, *_), seed = outcomes[0], params.random_state
+    sites, context = int(fitted.columns.has_sites), list(map(str, fitted.columns.context))
+    student = fitted.student if fitted.records[fitted.test] is fitted.student else None
+    settings = {
+        "test": fitted.test,
+        "contamination": params.contamination,
+        "threshold": threshold,
+        "method": options.method,
+        "alternative": options.alternative,
+        "error": fitted.model.error,
+        "seed": int(seed) if isinstance(seed, Integral) else None,
+        "scaling": fitted.scaling,
+        "training anomalies": student and student.anomalies,
+        "by": context[0] if sites else None,
+        "context": " and ".join(context[sites:]) or None,
+        "folds": len(outcomes) if len(outcomes) > 1 else None,
+        "confidence": params.confidence if "statistic_low" in outcomes[0].findings.fields else None,
+    }
+    return {name: value for name, value in settings.items() if value is not None}
 
 
 def evaluate_new(
-    fitted: Fitted, params: Parameters, source: Any, target: Any, row_cov: Any, calibration: Any
-) -> Report:
-    """Do `StandDA.test` on a user's tables, or without a `source` `StandDA.test_rows`."""
+    fitted: Fitted,
+    params: Parameters,
+    source: Any,
+    target: Any,
+    row_cov: Any = None,
+    calibration: Any = None,
+) -> tuple[Report, list[Note]]:
+    """Do `StandDA.test`, or without a `source` `test_rows`. The notes are those on this batch."""
     check_ranges(params)
-    columns, alone = fitted.columns, source is None
-    gaps = "null" in fitted.arguments and (alone or takes_gaps(params, row_cov))
-    rows, kept, warnings = read_rows(params, columns, target, "rows" if alone else "target", gaps)
-    warnings += shift_warnings(rows.values, fitted.quantiles.get("target"), columns, "target")
-    if row_cov is None:
-        warnings += log_warnings(rows, columns, row_labels(target)[kept])
-    others = known = None
-    if alone:
-        fitted = _for_single_rows(fitted)
-    else:
-        others, _, more = read_rows(params, columns, source, "source", gaps)
-        warnings += more + shift_warnings(
-            others.values, fitted.quantiles.get("source"), columns, "source"
-        )
-        has_gaps = any(np.isnan(table.values).any() for table in (others, rows))
-        fitted = _for_batches(fitted, params, has_gaps, row_cov)
-        known = calibration_rows(calibration, fitted.test, params, columns)
-    if np.shape(row_cov) == (len(target),) * 2:
-        row_cov = np.asarray(row_cov)[np.ix_(kept, kept)]
-    if not len(target):
+    columns, profile, alone = fitted.columns, fitted.profile, source is None
+    gaps = fitted.student is not None and (alone or choosing.takes_gaps(params, row_cov))
+    own = read_rows(params, columns, fitted.categories, target, "rows" if alone else "target", gaps)
+    others, known, rows = own.only(slice(0)), None, own.rows
+    if not len(own.index):
         raise ValueError("target is empty: it has no rows.")
+    if alone:
+        fitted, options = choosing.for_single_rows(fitted, params)
+    else:
+        others = read_rows(params, columns, own.categories, source, "source", gaps)
+        has_gaps = any(np.isnan(table.rows.values).any() for table in (others, own))
+        fitted = choosing.for_batches(fitted, params, has_gaps, row_cov)
+        options = choosing.options_for(params, fitted.test)
+        known = calibration_rows(calibration, fitted.test, params, columns)
+    if np.shape(row_cov) == (len(own.index),) * 2:
+        row_cov = np.asarray(row_cov)[np.ix_(own.positions, own.positions)]
 
+    by_threshold = alone or choosing.flags_by_threshold(params, fitted.test, False)
     with progress_bar("Testing", params.progress, delay=QUICK_TEST) as bar:
-        outcome = evaluate(
-            fitted, params, others, rows, kept, bar.update, row_cov=row_cov, calibration=known
-        )
-    warnings = outcome.warnings + warnings + unseen_warnings([outcome.unseen])
-    if not alone:
-        warnings += stuck_warnings(outcome.findings, rows.values, row_labels(target))
-    seen = np.append(fitted.learnt_from, fitted.set_aside) if known is None else fitted.learnt_from
-    warnings += overlap_warnings(rows.without_columns(fitted.unused).values, seen, fitted.repeated)
-    if known is not None:
-        warnings += calibration_overlap_warnings(known.values, rows.values, fitted.learnt_from)
-    return report_on([outcome], target, params, warnings, gaps_note(others, rows, fitted.unused))
+        batch = Batch(others.rows, own, by_threshold, row_cov, known)
+        outcome = evaluate(fitted, params, options, batch, bar.update)
 
-
-def _for_batches(fitted: Fitted, params: Parameters, has_gaps: bool, row_cov: Any) -> Fitted:
-    """Give `fitted` the test that the parameters and the batch now call for."""
-    choice = choice_by_options(params, has_gaps, row_cov)
-    is_auto = requested_test(params) == "auto"
-    if choice is None or choice.test == fitted.test:
-        return fitted
-    if is_auto and fitted.test not in (GAUSSIAN, ROBUST) and choice.test == GAUSSIAN:
-        return fitted
-    to_gaussian = (fitted.test, choice.test) == (ROBUST, GAUSSIAN) and "cov" in fitted.arguments
-    if to_gaussian or (is_auto and choice.test == ROBUST and "null" in fitted.arguments):
-        return fitted._replace(test=choice.test, reason=choice.reason)
-    raise ValueError(
-        f"The detector was fitted for test={fitted.test!r}. Each test uses the training rows in "
-        f"its own way, so fit it again for test={choice.test!r}."
+    notes = own.notes + others.notes
+    if not columns.has_sites:  # A batch of one site is unlike the rows of all.
+        notes += shift_notes(rows.values, profile.quantiles.get("target"), columns, "target")
+        notes += shift_notes(others.rows.values, profile.quantiles.get("source"), columns, "source")
+    if row_cov is None:
+        notes += log_notes(rows, columns, own.labels)
+    seen = (
+        np.append(profile.learnt_from, profile.set_aside) if known is None else profile.learnt_from
     )
-
-
-def _for_single_rows(fitted: Fitted) -> Fitted:
-    if "null" not in fitted.arguments:
-        raise ValueError(
-            "This detector cannot test single rows: it is from a release that did not learn how, "
-            f"or had fewer than {MIN_NULL_ROWS} target rows. Fit it again."
-        )
-    return fitted._replace(test=ROBUST, reason=f"Single rows always get the {ROBUST!r} test.")
+    notes += overlap_notes(rows.without_columns(fitted.unused).values, seen, profile.repeated)
+    if known is not None:
+        notes += calibration_overlap_notes(known.values, rows.values, profile.learnt_from)
+    notes += gaps_notes(others.rows, rows, fitted.unused)
+    return report_on([outcome], notes, own, params), notes + batch_notes([outcome], own)

@@ -1,42 +1,40 @@
 """The estimator's parameters, and their checks."""
 
+import inspect
 from collections.abc import Hashable, Sequence
 from copy import copy
+from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
-from sklearn.utils import check_random_state
 
 from standda_jax.basics.checks import check_choice, check_share, is_number_that
-from standda_jax.estimator.policies import GAUSSIAN, ROBUST
-from standda_jax.estimator.scaling import ScalingChoice
-from standda_jax.inference.checks import check_options
-from standda_jax.inference.confidence import check_confidence
-from standda_jax.inference.hypotheses import TestName
-from standda_jax.inference.problem import Alternative, Method, Options
+from standda_jax.inference.hypotheses import RowTest
+from standda_jax.inference.problem import Alternative, Method
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.scores import Error
 from standda_jax.report.multiplicity import Correction, check_level
+from standda_jax.scaling.fitting import Scaling
 from standda_jax.training.recipe import Init
 
-TestChoice = Literal["auto", TestName]
+TestChoice = Literal["auto", RowTest]
 MethodChoice = Literal["auto", Method]
+ScalingChoice = Literal["auto", Scaling]
+Flagging = Literal["auto", "rank", "threshold"]
 Missing = Literal["test", "error", "drop"]
 
 MAX_TRAINING_ANOMALIES = 0.2
 # These take effect at the next call. All others need a new fit.
 TESTING = {
     *("contamination", "test", "level", "correction", "confidence", "method", "alternative"),
-    *("backend", "rtol", "folds", "missing", "progress"),
+    *("backend", "rtol", "folds", "missing", "flagging", "progress"),
 }
-PAPER_AUTOENCODER = (100, 64, 32, 16, 8, 4, 2, 4, 8, 16, 32, 64, 100)
 
 
-class Parameters(BaseEstimator):
-    """The part of `StandDA` that scikit-learn's conventions prescribe. See there for each."""
+class Parameters:
+    """The parameters of `StandDA`. See there for each."""
 
     def __init__(
         self,
@@ -52,9 +50,11 @@ class Parameters(BaseEstimator):
         alternative: Alternative = "greater",
         backend: Backend = "auto",
         rtol: float = 1e-8,
-        folds: int = 3,
+        folds: int | Literal["auto"] = "auto",
         missing: Missing = "test",
         context: Sequence[Hashable] | None = None,
+        by: Hashable | None = None,
+        flagging: Flagging = "auto",
         training_anomalies: float = 0.05,
         scaling: ScalingChoice = "auto",
         error: Error = "absolute",
@@ -63,17 +63,17 @@ class Parameters(BaseEstimator):
         approximate: float | None = None,
         input_shape: Sequence[int] | None = None,
         output: int | str | None = None,
-        extractor_widths: Sequence[int] = (500, 100),
-        critic_widths: Sequence[int] = (100,),
-        autoencoder_widths: Sequence[int] = PAPER_AUTOENCODER,
-        extractor_steps: int = 300,
-        critic_steps: int = 5,
-        autoencoder_steps: int = 1000,
-        warmup_steps: int = 100,
+        extractor_widths: Sequence[int] | Literal["auto"] = "auto",
+        critic_widths: Sequence[int] = (32,),
+        autoencoder_widths: Sequence[int] = (32, 2, 32),
+        extractor_steps: int = 100,
+        critic_steps: int = 3,
+        autoencoder_steps: int = 300,
+        warmup_steps: int = 30,
         batch_size: int = 64,
-        extractor_rate: float = 1e-3,
-        critic_rate: float = 1e-3,
-        autoencoder_rate: float = 1e-3,
+        extractor_rate: float = 2e-3,
+        critic_rate: float = 2e-3,
+        autoencoder_rate: float = 3e-3,
         gradient_penalty: float = 10.0,
         decoder_weight: float = 10.0,
         trim: float = 0.1,
@@ -96,6 +96,8 @@ class Parameters(BaseEstimator):
         self.folds = folds
         self.missing = missing
         self.context = context
+        self.by = by
+        self.flagging = flagging
         self.training_anomalies = training_anomalies
         self.scaling = scaling
         self.error = error
@@ -125,18 +127,20 @@ class Parameters(BaseEstimator):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, by name."""
-        # No parameter is an estimator, whatever methods a user's network has.
-        return super().get_params(deep=False) | {"test": self._test}
+        return {name: getattr(self, "_test" if name == "test" else name) for name in NAMES}
 
-    def __sklearn_clone__(self) -> Self:
-        # Cloning a given scikit-learn network would drop what it has learnt.
-        params = self.get_params()
-        networks = {name: params.pop(name) for name in ("extractor", "autoencoder")}
-        return type(self)(**clone(params, safe=False), **networks)
+    def set_params(self, **params: Any) -> Self:
+        """Change some parameters."""
+        for name, value in params.items():
+            setattr(self, name, value)
+        return self
 
     def __setattr__(self, name: str, value: Any) -> None:
         # `set_params(test=...)` must not hide the method of that name.
         super().__setattr__("_test" if name == "test" else name, value)
+
+
+NAMES = tuple(inspect.signature(Parameters).parameters)
 
 
 def requested_test(params: Parameters) -> str:
@@ -169,21 +173,26 @@ def _are_equal(one: Any, other: Any) -> bool:
 
 def random_generator(params: Parameters) -> np.random.Generator:
     """Return the source of one fit's random numbers."""
-    if isinstance(params.random_state, np.random.Generator):
-        return np.random.default_rng(params.random_state.integers(2**31, size=4))
-    try:
-        return np.random.default_rng(check_random_state(params.random_state).randint(2**31, size=4))
-    except (TypeError, ValueError):
+    state: Any = params.random_state
+    if isinstance(state, np.random.Generator):
+        return np.random.default_rng(state.integers(2**31, size=4))
+    if isinstance(state, Integral) and 0 <= int(state) < 2**32:
+        state = np.random.RandomState(int(state))
+    elif state is None or state is np.random:
+        state = np.random  # As in scikit-learn, NumPy's global seed then counts.
+    elif not isinstance(state, np.random.RandomState):
         raise ValueError(
             f"random_state must be a whole number from 0 to {2**32 - 1}, a NumPy Generator or "
-            f"RandomState, or None, not {params.random_state!r}."
-        ) from None
+            f"RandomState, or None, not {state!r}."
+        )
+    return np.random.default_rng(state.randint(2**31, size=4))
 
 
 def check_ranges(params: Parameters) -> None:
     """Raise on a parameter that every test uses, if it is out of range."""
     check_choice("test", requested_test(params), TestChoice)
     check_choice("missing", params.missing, Missing)
+    check_choice("flagging", params.flagging, Flagging)
     check_share("contamination", params.contamination)
     check_choice("method", params.method, MethodChoice)
     if not is_number_that(lambda x: 0 <= x <= MAX_TRAINING_ANOMALIES, params.training_anomalies):
@@ -196,20 +205,9 @@ def check_ranges(params: Parameters) -> None:
 
 
 def context_of(params: Parameters) -> tuple[Hashable, ...]:
-    """Return the labels of the context's columns. One label may stand alone."""
+    """Return the labels of the columns of categories, the sites' first. One may stand alone."""
+    if not isinstance(params.by, Hashable):
+        raise ValueError(f"by must be the name of one column, not {params.by!r}.")
     context: Any = () if params.context is None else params.context
-    return tuple(dict.fromkeys([context] if np.isscalar(context) else context))
-
-
-def options_for(params: Parameters, test: str) -> Options:
-    """Return the options of `infer`. Raise on any parameter of testing that is out of range."""
-    check_ranges(params)
-    usual: Method = "inward" if test == ROBUST else "stand-da"
-    method = usual if params.method == "auto" else params.method
-    options = Options(test, method, params.alternative, params.backend)
-    check_options(options)
-    if params.confidence is not None:
-        check_confidence(params.confidence)
-        if (test, method) != (GAUSSIAN, "stand-da"):
-            raise ValueError("Confidence intervals need the 'l1' test and method 'stand-da'.")
-    return options
+    sites = () if params.by is None else (params.by,)
+    return tuple(dict.fromkeys([*sites, *([context] if np.isscalar(context) else context)]))

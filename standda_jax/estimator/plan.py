@@ -1,159 +1,180 @@
 """What is settled once for a whole run, before any model is trained."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from standda_jax.basics.checks import check_choice, check_share
 from standda_jax.basics.precision import is_constant
 from standda_jax.basics.threads import check_process
-from standda_jax.estimator.choosing import Choice, choice_by_options, choice_by_values
-from standda_jax.estimator.covariance import dependent_columns
-from standda_jax.estimator.normality import violations_in, wild_violations
-from standda_jax.estimator.parameters import Parameters, check_ranges, options_for
-from standda_jax.estimator.policies import GAUSSIAN, POLICIES, ROBUST
+from standda_jax.diagnostics.columns import cluster_notes, degeneracy_notes, gaps_notes
+from standda_jax.diagnostics.differences import Difference, find_differences
+from standda_jax.diagnostics.logs import log_notes
+from standda_jax.diagnostics.normality import violations_in, wild_violations
+from standda_jax.diagnostics.note import Note, note_on
+from standda_jax.estimator.choosing import FITTERS, check_fit, choose, takes_calibration, takes_gaps
+from standda_jax.estimator.parameters import Parameters, ScalingChoice, check_ranges, context_of
 from standda_jax.estimator.pretrained import Pretrained
-from standda_jax.estimator.scaling import Scaling, ScalingChoice, fit_scalers
-from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
-from standda_jax.tables.categories import category_keys
-from standda_jax.tables.columns import Columns, Rows
+from standda_jax.estimator.reading import Read, read_rows
+from standda_jax.nulls.base import Fitter, Request
+from standda_jax.scaling.fitting import fit_plain_scalers
+from standda_jax.tables.categories import in_order
+from standda_jax.tables.columns import Columns
 from standda_jax.training.recipe import Recipe
 
 MIN_VALUES = 20  # of a column with gaps, unless it has them in less than half of the rows
 MAX_CATEGORY_SHARE = 0.5  # of the rows
 
 
-class Setup(NamedTuple):
-    """The parameters, checked, and what follows from them alone."""
+class Plan(NamedTuple):
+    """The checked parameters, the tables, and what those show as a whole."""
 
     params: Parameters
-    columns: Columns
-    test: str  # for "auto", that of the two which it may become that has every option
+    test: str
+    reason: Note
+    fitter: Fitter
+    request: Request
     recipe: Recipe
     pretrained: Pretrained | None
-    holdout: float
-
-    @property
-    def scaling(self) -> Scaling:
-        """The parameter, with "auto" settled."""
-        if self.params.scaling != "auto":
-            return self.params.scaling
-        if self.pretrained:
-            return "none"
-        return "normal-scores" if self.test == ROBUST else "domain"
-
-    @property
-    def learns_scores(self) -> bool:
-        """Whether a row's score depends on the training rows."""
-        return not self.pretrained or self.scaling != "none"
+    source: Read  # without rows, if there is one table
+    target: Read
+    unused: np.ndarray  # marks the columns that have too few values
+    doubts: tuple[Note, ...] = ()  # of the Gaussian assumption
+    notes: tuple[Note, ...] = ()  # that a detector keeps
+    differences: tuple[Difference, ...] = ()
 
     @property
     def learns_nothing(self) -> bool:
         """Whether the user has given all that testing needs."""
-        calibrated = self.test == "conformal" and self.holdout == 0
-        return not self.learns_scores and (calibrated or self.params.cov is not None)
+        calibrated = takes_calibration(self.test) and self.request.holdout == 0
+        return not self.request.learns_scores and (calibrated or self.request.cov is not None)
+
+    def table_notes(self) -> list[Note]:
+        """List what concerns these very rows, and no later ones."""
+        source, target = self.source, self.target
+        order = log_notes(target.rows, self.request.columns, target.labels)
+        return [
+            *source.notes,
+            *target.notes,
+            *order,
+            *gaps_notes(source.rows, target.rows, self.unused),
+        ]
 
 
-class Plan(NamedTuple):
-    """A setup with its final test, and what the whole tables showed."""
+def make_plan(
+    params: Parameters, source: Any, target: Any, keeps: bool, has_calibration: bool = False
+) -> Plan:
+    """Check every parameter, read the tables, and choose one test for all folds.
 
-    setup: Setup
-    reason: str
-    violations: list[str]  # of the Gaussian assumption
-    warnings: list[str]
-    target_rows: int
-    unused: np.ndarray  # marks the columns that have too few values
-
-
-def set_up(params: Parameters, columns: Columns, calibration_is_given: bool = False) -> Setup:
-    """Check every parameter."""
+    Either table may be None. A detector that one `keeps` may be asked for another test later.
+    """
     check_process()
     check_ranges(params)
-    choice = choice_by_options(params, has_gaps=False)
-    test = options_for(params, choice.test if choice else GAUSSIAN).test
     check_choice("scaling", params.scaling, ScalingChoice)
     check_share("holdout", params.holdout)
-    if params.cov is not None and not POLICIES[test].assumes_gaussian:
-        raise ValueError(f"test={test!r} takes no cov.")
-    recipe = Recipe.from_params(params.get_params())
+    check_fit(params, choose(params).test)
+    source, target = (None, source) if target is None else (source, target)
+    if params.by is not None and source is not None:
+        raise ValueError(
+            "With by, each site's source is the other sites. Give one table that has them all."
+        )
+    columns = Columns.of(source, target, context_of(params), params.by is not None)
+    recipe = Recipe.from_params(params.get_params(), len(columns.labels))
     pretrained = Pretrained.read(params, len(columns.labels))
-    holdout = 0.0 if calibration_is_given else params.holdout
-    setup = Setup(params, columns, test, recipe, pretrained, holdout)
-    if columns.context and test != ROBUST:
-        raise ValueError(f"A context needs the {ROBUST!r} test, but the options ask for {test!r}.")
-    if columns.context and setup.scaling == "none":
-        raise ValueError("A context is part of the scaling, so it does not go with scaling='none'.")
-    return setup
+    others, own = _read(params, columns, source, target)
+    unused = _unused_columns(own, columns)
+
+    test, reason = choose(params, any(np.isnan(x.rows.values).any() for x in (others, own)))
+    scaling = params.scaling
+    if scaling == "auto":
+        scaling = "none" if pretrained else FITTERS[test].scaling
+    if columns.context and scaling == "none":
+        raise ValueError(
+            "Sites and contexts are part of the scaling, so they do not go with scaling='none'."
+        )
+    holdout = 0.0 if has_calibration else params.holdout
+    request = Request(
+        columns, scaling, params.cov, holdout, params.training_anomalies, not pretrained
+    )
+    plan = Plan(
+        params, test, reason, FITTERS[test], request, recipe, pretrained, others, own, unused
+    )
+
+    notes = note_on("unused", columns, unused)
+    if takes_gaps(params):
+        notes += degeneracy_notes(own.rows.values, unused, columns) + cluster_notes(
+            own.rows, columns
+        )
+    doubts = _doubts(plan) if plan.fitter.assumes_gaussian or keeps else []
+    return plan._replace(doubts=tuple(doubts), notes=tuple(notes), differences=_differences(plan))
 
 
-def make_plan(setup: Setup, source: Rows, target: Rows, training_targets: list[Rows]) -> Plan:
-    """Settle the test from the whole tables, so that one test serves all folds."""
-    columns, values = setup.columns, target.values
-    gaps = np.isnan(values)
+def _read(params: Parameters, columns: Columns, source: Any, target: Any) -> tuple[Read, Read]:
+    gaps, unknown = takes_gaps(params), ((),) * len(columns.context)
+    own = read_rows(params, columns, unknown, target, "target", gaps)
+    if source is None:
+        return own.only(slice(0)), own
+    others = read_rows(params, columns, own.categories, source, "source", gaps)
+    if len(own.rows) and np.array_equal(others.rows.values, own.rows.values, equal_nan=True):
+        raise ValueError(
+            "The source and the target are the same table. To check one table, give it only once, "
+            "as in `standda run table.csv` or fit_test(table)."
+        )
+    if others.categories != own.categories:  # Codes follow the order of all names.
+        names = in_order(others.categories)
+        others, own = (
+            read_rows(params, columns, names, *x, gaps)
+            for x in ((source, "source"), (target, "target"))
+        )
+    return others, own
+
+
+def _unused_columns(target: Read, columns: Columns) -> np.ndarray:
+    """Mark the columns with too few values, and raise on a target that nothing can be learnt from."""
+    values, gaps = target.rows.values, np.isnan(target.rows.values)
     if len(values) > 1 and not gaps.any() and is_constant(values).all():
         raise ValueError(
             f"All {len(values)} target rows are equal, so none can stand out. Check the export."
         )
-    _check_categories(target, columns)
+    for place, label in enumerate(columns.context):
+        count = len(np.unique(target.rows.categories[:, place]))
+        is_site = columns.has_sites and not place
+        if count > max(
+            len(values) - 1 if is_site else MAX_CATEGORY_SHARE * len(values), MIN_VALUES / 2
+        ):
+            raise ValueError(
+                f"The column {label!r} has {count} categories in {len(values)} target rows, so "
+                "most rows have no others to be compared with. Use a column with fewer."
+            )
     unused = (~gaps).sum(axis=0) < min(MIN_VALUES, len(values) / 2)
     if len(values) and unused.all():
         raise ValueError("No column of the target has enough values to learn from.")
+    return unused
 
-    has_gaps = bool(gaps.any() or np.isnan(source.values).any())
-    choice: Choice | None = choice_by_options(setup.params, has_gaps)
-    violations, seen = [], [source.values, values]
-    if POLICIES[choice.test if choice else GAUSSIAN].assumes_gaussian:
-        if len(source) and len(target) and setup.scaling == "normal-scores":
-            scalers = fit_scalers(source.values, values, setup.scaling)
-            seen = [scalers["source"](source), scalers["target"](target)]
-        violations = violations_in(seen[1], columns)
-        violations += [] if setup.learns_nothing else wild_violations(seen[1], columns)
-    parts = [rows.values for rows in training_targets]
-    choice = choice or choice_by_values(violations, seen[0], values, parts, columns)
 
-    warnings = []
-    if unused.any():
-        names = columns.names(unused)
-        warnings.append(
-            f"Left out columns with too few values in the target to learn from: {names}."
-        )
-    if choice.test == ROBUST and len(values) >= MIN_NULL_ROWS:
-        warnings += _degeneracy_warnings(values, unused, columns)
-    return Plan(
-        setup._replace(test=choice.test), choice.reason, violations, warnings, len(values), unused
+def _doubts(plan: Plan) -> list[Note]:
+    """Say what speaks against Gaussian target rows."""
+    rows, columns = plan.target.rows.values, plan.request.columns
+    if np.isnan(rows).any() or not len(rows):
+        return []
+    if plan.request.scaling == "normal-scores" and plan.fitter.assumes_gaussian:
+        rows = fit_plain_scalers(rows, rows, "normal-scores")["target"](rows, None)
+    return violations_in(rows, columns) + (
+        [] if plan.learns_nothing else wild_violations(rows, columns)
     )
 
 
-def _check_categories(target: Rows, columns: Columns) -> None:
-    for label, cells in zip(columns.context, target.categories.T, strict=True):
-        if (count := len(category_keys(cells)[1])) > max(MAX_CATEGORY_SHARE * len(cells), 1):
-            raise ValueError(
-                f"The context column {label!r} has {count} categories in {len(cells)} target rows, "
-                "so most rows have no others to be compared with. Use a column with fewer."
+def _differences(plan: Plan) -> tuple[Difference, ...]:
+    source, target, labels = plan.source.rows, plan.target.rows, plan.request.columns.labels
+    if plan.request.columns.has_sites:
+        return tuple(
+            find_differences(
+                target.values, target.categories[:, 0], plan.target.categories[0], labels
             )
-
-
-def _degeneracy_warnings(rows: np.ndarray, unused: np.ndarray, columns: Columns) -> list[str]:
-    """Name what the Gaussian tests would refuse in the target's rows, and the robust one takes."""
-    (count, width), warnings = rows.shape, []
-    ordered = [np.sort(column[~np.isnan(column)]) for column in rows.T]
-    fixed = ~unused & [len(x) > 1 and (is_constant(x[1:]) or is_constant(x[:-1])) for x in ordered]
-    if fixed.any():
-        warnings.append(
-            "These columns are constant in the target's training rows, or in all but one: "
-            f"{columns.names(fixed)}. A row with another value there is likely to be significant."
         )
-    complete = rows[~np.isnan(rows[:, ~unused]).any(axis=1)]
-    if count <= width:
-        warnings.append(
-            f"With {width} columns and only {count} target rows, little can be learnt of how the "
-            "columns go together."
-        )
-    elif len(complete) > max(width, count / 2):
-        involved = dependent_columns(complete, ~fixed & ~unused & ~is_constant(complete))
-        if involved.any():
-            warnings.append(
-                "These columns follow from one another in the target's training rows: "
-                f"{columns.names(involved)}. They weigh more than the others for that."
-            )
-    return warnings
+    domains = np.repeat([0, 1], [len(source), len(target)])
+    found = find_differences(
+        np.vstack([source.values, target.values]), domains, ("source", "target"), labels
+    )
+    # A move of one is a move of the other.
+    return tuple(x for x in found if x.group == "target" or x.count)

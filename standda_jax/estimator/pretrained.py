@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from standda_jax.estimator.fitted import Approximation, Fitted
 from standda_jax.estimator.parameters import Parameters
+from standda_jax.fitted import Approximation
 from standda_jax.importers.parse import Parsed, after, original_scores, read_network, request_for
 from standda_jax.importers.traced import Request
 from standda_jax.network.forward import plain_scores
@@ -43,17 +43,13 @@ class Pretrained(NamedTuple):
         second = parsed("autoencoder", after(request, first.layers, first.output_shape))
         return cls(first, second, params.error, params.approximate)
 
-    def adopt(self, fitted: Fitted, source: np.ndarray, target: np.ndarray) -> Fitted:
-        """Return `fitted` with these networks. The rows are its scaled training rows."""
+    def adopt(self, rows: np.ndarray) -> tuple[Model, Approximation | None]:
+        """Return the model, and what approximating did on these scaled training rows."""
         model = Model(self.extractor.layers, self.autoencoder.layers, error=self.error)
-        check_widths(model, target.shape[1])
+        check_widths(model, rows.shape[1])
         replaced = tuple(dict.fromkeys(self.extractor.replaced + self.autoencoder.replaced))
         if self.tolerance is None or not replaced:
-            return fitted._replace(model=model)
-        rows = np.vstack([source, target])
+            return model, None
         scores = original_scores(self.extractor.original, self.autoencoder.original, model, rows)
         gap = float(np.abs(plain_scores(model, rows) - scores).max())
-        approximation = Approximation(
-            replaced, float(self.tolerance), gap, float(np.median(scores))
-        )
-        return fitted._replace(model=model, approximation=approximation)
+        return model, Approximation(replaced, float(self.tolerance), gap, float(np.median(scores)))

@@ -1,57 +1,62 @@
-"""A user's table as the rows that are used, and notes on what is missing from it."""
+"""A user's table as the rows that are used."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from standda_jax.basics.checks import check_choice
-from standda_jax.basics.text import listed
+from standda_jax.diagnostics.note import Note, note
 from standda_jax.estimator.parameters import Missing, Parameters
+from standda_jax.tables.categories import with_codes
 from standda_jax.tables.columns import Columns, Rows, row_labels
+
+Categories = tuple[tuple[str, ...], ...]
 
 
 class Read(NamedTuple):
-    """The rows that are used."""
+    """The rows that are used, with their categories as codes."""
 
     rows: Rows
     positions: np.ndarray  # in the user's table
-    warnings: list[str]
+    index: pd.Index  # of all its rows
+    categories: Categories  # the names that the codes stand for
+    sites: np.ndarray | None  # the name of each row's, in all of the table
+    notes: list[Note]
+
+    @property
+    def labels(self) -> pd.Index:
+        """Of the rows that are used."""
+        return self.index[self.positions]
+
+    def only(self, chosen: Any) -> "Read":
+        """Keep some of the rows that are used, without the notes."""
+        return self._replace(rows=self.rows[chosen], positions=self.positions[chosen], notes=[])
 
 
 def read_rows(
-    params: Parameters, columns: Columns, table: Any, name: str, takes_gaps: bool
+    params: Parameters, columns: Columns, known: Categories, table: Any, name: str, takes_gaps: bool
 ) -> Read:
     """Read a table. `takes_gaps` says whether its test can take a row with missing cells."""
     check_choice("missing", params.missing, Missing)
     drops = params.missing == "drop"
     rows = columns.read(table, name, drops or (params.missing == "test" and takes_gaps))
-    gaps = np.isnan(rows.values)
+    codes, categories = with_codes(rows.categories, known)
+    sites = np.array(categories[0], object)[codes[:, 0]] if columns.has_sites else None
+    rows, gaps, index = Rows(rows.values, codes), np.isnan(rows.values), row_labels(table)
     kept = np.flatnonzero(~(gaps.any(axis=1) if drops else gaps.all(axis=1)))
     if len(kept) == len(rows):
-        return Read(rows, kept, [])
+        return Read(rows, kept, index, categories, sites, [])
     if not len(kept) and (drops or name != "rows"):
         empty = gaps.all(axis=0)
         cause = f": there is none at all in {columns.names(empty)}" if empty.any() else ""
         raise ValueError(f"Every row of {name} lacks a value{cause}.")
-    dropped = row_labels(table).delete(kept).tolist()
-    cause = "for missing values" if drops else "for having no value at all"
-    table_name = "target" if name == "rows" else name
-    count = f"{len(dropped)} of {len(rows)} rows of the {table_name}"
-    warning = f"Dropped {count} {cause}: {listed(dropped)}."
-    return Read(rows[kept], kept, [warning])
-
-
-def gaps_note(source: Rows | None, target: Rows, unused: np.ndarray) -> list[str]:
-    """Count the missing cells of the columns that are used, in one note."""
-    tables = {"target": target} | ({} if source is None else {"source": source})
-    gaps = {name: np.isnan(rows.values[:, ~unused]) for name, rows in tables.items()}
-    counts = [
-        f"{cells.sum():,} of the {name}'s {cells.size:,}"
-        for name, cells in gaps.items()
-        if cells.any()
-    ]
-    note = (
-        f"Cells are missing: {', and '.join(counts)}. Each row is judged on the cells that it has, "
-        "which assumes that a cell is not missing because of its value."
+    labels, table_name = tuple(index.delete(kept).tolist()), "target" if name == "rows" else name
+    dropped = note(
+        "dropped" if drops else "empty",
+        count=len(labels),
+        rows=len(rows),
+        table=table_name,
+        labels=labels,
     )
-    return [note] if counts else []
+    return Read(rows[kept], kept, index, categories, sites, [dropped])

@@ -2,57 +2,66 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sized
-from typing import TYPE_CHECKING, Any, Self, cast
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from standda_jax.basics.checks import check_choice
-from standda_jax.basics.progress import progress_bar
 from standda_jax.basics.text import listed
-from standda_jax.basics.threads import one_blas_thread
-from standda_jax.estimator.choosing import takes_gaps
+from standda_jax.estimator.choosing import FITTERS, takes_gaps
 from standda_jax.estimator.cross_fitting import cross_fit
 from standda_jax.estimator.evaluate import evaluate_new
-from standda_jax.estimator.fitted import Fitted
-from standda_jax.estimator.fitting import finish, prepare
-from standda_jax.estimator.logs import log_warnings
-from standda_jax.estimator.parameters import (
-    Parameters,
-    changed_since,
-    context_of,
-    random_generator,
-    settings_of_fit,
-)
-from standda_jax.estimator.plan import make_plan, set_up
-from standda_jax.estimator.reading import Read, gaps_note, read_rows
-from standda_jax.estimator.saving import (
+from standda_jax.estimator.fitting import fit_detector
+from standda_jax.estimator.function import as_function
+from standda_jax.estimator.parameters import Parameters, changed_since, settings_of_fit
+from standda_jax.estimator.reading import Read, read_rows
+from standda_jax.fitted import Fitted
+from standda_jax.inference.result import Result
+from standda_jax.network.model import Model
+from standda_jax.nulls.gaussian import Covariance
+from standda_jax.pickles import blank
+from standda_jax.report import Report
+from standda_jax.report.detector import notes_of, verdict_of
+from standda_jax.report.notes import worded
+from standda_jax.scaling.fitting import Domain
+from standda_jax.storage.detectors import (
     load_detector,
     pickled_state,
     save_detector,
     unpickled_state,
 )
-from standda_jax.estimator.scaling import Domain
-from standda_jax.network.model import Model
-from standda_jax.pickles import blank
-from standda_jax.report import Report
-from standda_jax.tables.columns import Columns, as_pandas, row_labels
+from standda_jax.tables.columns import as_pandas
 from standda_jax.training.collapse import Health
 
+# The attributes that follow from a `Fitted`.
+DERIVED = {
+    "_fitted",
+    "_fitted_with",
+    "model_",
+    "cov_",
+    "cov_dof_",
+    "verdict_",
+    "warnings_",
+    "health_",
+}
+DERIVED |= {"score_gap_", "n_features_in_", "feature_names_in_", "test_", "null_", "categories_"}
 
-class StandDA(Parameters):
+
+class StandDA(BaseEstimator, Parameters):
     """Adapt an anomaly detector from a source to a target, and test the target rows it flags.
 
     Follows scikit-learn's conventions, and takes arrays or DataFrames. `infer` says when
     the p-values are exact.
 
     Args:
-        contamination: The share of all tested rows, source and target together, to flag.
-        test: "student", "l1", "chi" or "conformal"; see `infer`. "auto" is "l1" if nothing in the
-            training rows speaks against it, or if an option needs it, and otherwise "student".
+        contamination: The share of rows to flag; see `flagging`.
+        test: "student", "l1", "chi" or "conformal"; see `infer`. "auto" is "student", or "l1" if an
+            option needs it.
             Since `test` is also a method, read this parameter with `get_params`.
             Changing it needs a new `fit`.
         level: Rows with an adjusted p-value up to this are `significant`.
@@ -69,12 +78,19 @@ class StandDA(Parameters):
         alternative: As for `infer`.
         backend: As for `infer`.
         rtol: As for `infer`.
-        folds: The number of parts that `fit_test` cuts the tables into.
+        folds: The number of parts that `fit_test` cuts the tables into. "auto" is 8 for a small
+            target that is flagged by a threshold, and otherwise 3.
         missing: "test" judges each row on the cells that it has, which takes the Student test.
             "drop" leaves out rows with a missing value, with a warning; they keep their place in a
             report. "error" refuses them.
         context: Columns of categories, such as `["species"]`. Each row is then judged beside rows
             of its own categories, by the Student test. Give no column that records the fault.
+        by: A column that names each row's site, in one table. Each site is then a target, and the
+            others are its source.
+        flagging: "rank" flags the share `contamination` of the tested rows, source and target
+            together. "threshold", for the Student test, flags each target row that scores higher
+            than all but that share of normal training rows. "auto" is "threshold" for the Student
+            test in `fit_test`, and otherwise "rank".
         training_anomalies: The largest share of anomalies that the training rows may hold, up to
             0.2. The Student test keeps such rows out of its idea of a normal row. 0 vouches for
             all of them, so that rows as far out as theirs are not confirmed.
@@ -90,7 +106,8 @@ class StandDA(Parameters):
         approximate: For pre-trained networks, as for `parse_network`.
         input_shape: For the first pre-trained network, as for `parse_network`.
         output: For the pre-trained autoencoder, as for `parse_network`.
-        extractor_widths: The extractor's layers. The last is the number of features.
+        extractor_widths: The extractor's layers. The last is the number of features. "auto" is
+            (128, 64) for up to 48 columns, and (256, 128) for more.
         critic_widths: The critic's hidden layers.
         autoencoder_widths: The autoencoder's hidden layers, the bottleneck among them.
         extractor_steps: Updates of the extractor.
@@ -129,6 +146,8 @@ class StandDA(Parameters):
             that are near 0 after a collapse. None for pre-trained networks.
         score_gap_: With `approximate`, how far at most a training row's score is from the
             original networks'. None if nothing was approximated.
+        categories_: For `by` and each column of `context`, the names of its categories in rising
+            order. A category's position there is its code in `as_function`.
         n_features_in_: The number of columns, with those of the context.
         feature_names_in_: Their names, the context's last, if training had a DataFrame.
 
@@ -142,20 +161,11 @@ class StandDA(Parameters):
     True True
     """
 
-    def fit(self, source: ArrayLike, target: ArrayLike) -> Self:
-        """Choose the test, and learn all that it needs, from rows that are never tested."""
-        columns = Columns.of(source, target, context_of(self))
-        setup, rng = set_up(self, columns), random_generator(self)
-        others = read_rows(self, columns, source, "source", takes_gaps(self))
-        own = read_rows(self, columns, target, "target", takes_gaps(self))
-        plan = make_plan(setup, others.rows, own.rows, [own.rows])
-        shown = self.progress and not setup.pretrained
-        with one_blas_thread(), progress_bar("Training", shown, setup.recipe.steps) as bar:
-            prepared = prepare(plan, others.rows, own.rows, rng, keeps=True)
-            self._keep(finish(plan.setup, prepared, rng, bar.update))
-        dependence = log_warnings(own.rows, columns, row_labels(target)[own.positions])
-        note = gaps_note(others.rows, own.rows, plan.unused)
-        _warn([*others.warnings, *own.warnings, *dependence, *note, *self.warnings_])
+    def fit(self, source: ArrayLike, target: ArrayLike | None = None) -> Self:
+        """Learn all that the test needs, from rows that are never tested. One table will do."""
+        fitted, notes = fit_detector(self, source, target)
+        self._keep(fitted)
+        _warn([*map(worded, notes), *self.warnings_])
         return self
 
     def test(
@@ -174,8 +184,8 @@ class StandDA(Parameters):
         self._check_fit()
         if source is None:
             raise ValueError("test needs source rows. To test rows without any, use test_rows.")
-        report = evaluate_new(self._fitted, self, source, target, row_cov, calibration)
-        _warn(text for text in report.warnings if text not in self.warnings_)
+        report, notes = evaluate_new(self._fitted, self, source, target, row_cov, calibration)
+        _warn(map(worded, notes))
         return report
 
     def test_rows(self, rows: Any) -> Report:
@@ -196,16 +206,32 @@ class StandDA(Parameters):
                 if self._fitted.columns.context
                 else np.asanyarray(rows)[None]
             )
-        report = evaluate_new(self._fitted, self, None, rows, None, None)
-        _warn(text for text in report.warnings if text not in self.warnings_)
+        report, notes = evaluate_new(self._fitted, self, None, rows)
+        _warn(map(worded, notes))
         return report
 
-    def fit_test(
-        self, source: ArrayLike, target: ArrayLike, *, calibration: ArrayLike | None = None
-    ) -> Report:
-        """Test every target row with a model that never saw it.
+    def as_function(self) -> Callable[..., Result]:
+        """`test_rows` as a pure function `f(rows, codes=None)`, which returns a `Result`.
 
-        Both tables are cut into `folds` parts, and each part is flagged and tested with a model
+        `rows` is an array of unscaled numbers in the order of training, with NaN for a missing
+        cell. With `by` or a `context`, `codes` are integers with a column for each: positions in
+        `categories_`, or -1 for a new category. The function works under `jax.jit`, `jax.vmap`,
+        `jax.shard_map` and `jax.export`, which need 64-bit types on. It keeps the parameters that
+        the detector has now, and gives no warnings on the batch.
+        """
+        self._check_fit()
+        return as_function(self._fitted, self)
+
+    def fit_test(
+        self,
+        source: ArrayLike,
+        target: ArrayLike | None = None,
+        *,
+        calibration: ArrayLike | None = None,
+    ) -> Report:
+        """Test every target row with a model that never saw it. One table will do.
+
+        The tables are cut into `folds` parts, and each part is flagged and tested with a model
         trained on the others. Scores from different parts are on slightly different scales.
         The rows must be independent. With `calibration`, as for `test`, no rows are set aside.
         Pre-trained networks with a given `cov` or `calibration` need no parts. No model is kept:
@@ -219,9 +245,9 @@ class StandDA(Parameters):
         """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling."""
         self._check_fit()
         check_choice("domain", domain, Domain)
-        usable, kept, _ = self._read(rows, "rows")
-        scores = np.full(len(cast(Sized, rows)), np.nan)
-        scores[kept] = self._fitted.score(usable, domain)
+        read = self._read(rows, "rows")
+        scores = np.full(len(read.index), np.nan)
+        scores[read.positions] = self._fitted.score(read.rows, domain)
         return scores
 
     def infer_inputs(
@@ -232,8 +258,8 @@ class StandDA(Parameters):
         problem = self._fitted.problem(
             self._read(source, "source").rows, self._read(target, "target").rows
         )
-        cov = self._fitted.arguments.get("cov")
-        return problem.model, problem.source, problem.target, None if cov is None else cov.copy()
+        record = self._covariance()
+        return problem.model, problem.source, problem.target, record and record.cov.copy()
 
     @property
     def threshold_(self) -> float | None:
@@ -267,6 +293,17 @@ class StandDA(Parameters):
         detector._keep(fitted)
         return detector
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, by name."""
+        # No parameter is an estimator, whatever methods a user's network has.
+        return super().get_params(deep=False) | {"test": self._test}
+
+    def __sklearn_clone__(self) -> Self:
+        # Cloning a given scikit-learn network would drop what it has learnt.
+        params = self.get_params()
+        networks = {name: params.pop(name) for name in ("extractor", "autoencoder")}
+        return type(self)(**clone(params, safe=False), **networks)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         takes = self.missing == "test" and takes_gaps(self)
@@ -278,11 +315,12 @@ class StandDA(Parameters):
 
     def __getstate__(self) -> dict[str, Any]:
         changed = changed_since(self, getattr(self, "_fitted_with", {}))
-        return pickled_state(self) | {"changed": changed}
+        attributes = {name: value for name, value in vars(self).items() if name not in DERIVED}
+        return pickled_state(attributes, getattr(self, "_fitted", None)) | {"changed": changed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes, fitted = unpickled_state(state)
-        self.__dict__.update(attributes)
+        vars(self).update(vars(Parameters()) | attributes)
         if fitted is not None:
             self._keep(fitted, state.get("changed"))
 
@@ -295,16 +333,24 @@ class StandDA(Parameters):
             )
 
     def _read(self, table: Any, name: str) -> Read:
-        return read_rows(self, self._fitted.columns, table, name, "null" in self._fitted.arguments)
+        fitted = self._fitted
+        return read_rows(self, fitted.columns, fitted.categories, table, name, bool(fitted.student))
+
+    def _covariance(self) -> Covariance | None:
+        return next((x for x in self._fitted.records.values() if isinstance(x, Covariance)), None)
 
     def _keep(self, fitted: Fitted, fitted_with: dict[str, Any] | None = None) -> None:
-        self._fitted, cov = fitted, fitted.arguments.get("cov")
-        self._fitted_with = settings_of_fit(self) | (fitted_with or {})
+        self._fitted, self._fitted_with = fitted, settings_of_fit(self) | (fitted_with or {})
         self.model_: Model = fitted.model
-        self.test_, self.null_ = fitted.test, fitted.arguments.get("null")
-        self.cov_ = None if cov is None else fitted.scalers["target"].unscaled_cov(cov)
-        self.cov_dof_ = fitted.arguments.get("cov_dof")
-        self.verdict_, self.warnings_ = fitted.verdict, tuple(fitted.warnings)
+        self.test_, self.null_ = fitted.test, fitted.student and fitted.student.null
+        record, unit = self._covariance(), fitted.scalers["target"].unit
+        self.cov_ = record and record.cov * (1.0 if unit is None else unit * unit[:, None])
+        self.cov_dof_ = record and record.dof
+        self.verdict_ = verdict_of(fitted, FITTERS[fitted.test].assumes_gaussian)
+        self.warnings_ = tuple(map(worded, notes_of([fitted])))
+        self.categories_ = dict(
+            zip(fitted.columns.context, map(list, fitted.categories), strict=True)
+        )
         self.health_: Health | None = fitted.health
         self.score_gap_ = fitted.approximation.gap if fitted.approximation else None
         names = fitted.columns.labels + fitted.columns.context

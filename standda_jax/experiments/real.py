@@ -10,9 +10,9 @@ from tqdm import tqdm
 from standda_jax import datasets
 from standda_jax.basics.checks import check_choice, whole_number
 from standda_jax.datasets.files import Folder
-from standda_jax.estimator.folds import split_rows
 from standda_jax.experiments.setup import paper_detector, seed_from
 from standda_jax.inference.infer import infer
+from standda_jax.tables.records import split_rows
 
 DataSet = Literal["heart-disease", "breast-cancer", "cdc-diabetes"]
 

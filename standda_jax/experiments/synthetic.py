@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from standda_jax.basics.checks import whole_number
 from standda_jax.datasets import Domains, make_synthetic, synthetic_cov
-from standda_jax.estimator import StandDA
+from standda_jax.estimator.standda import StandDA
 from standda_jax.experiments.setup import paper_detector, seed_from
 from standda_jax.inference.infer import infer
 from standda_jax.inference.problem import PAPERS_METHODS

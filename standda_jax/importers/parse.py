@@ -31,6 +31,7 @@ from standda_jax.network.blocks import apply_layers
 from standda_jax.network.forward import plain_scores, rows_per_batch
 from standda_jax.network.layers import Layer
 from standda_jax.network.model import Model, as_layers, check_widths
+from standda_jax.network.scores import ERRORS
 
 # Other rows than the traced ones, and another number of them.
 PROBE_SCALES = np.geomspace(0.01, 100, 33)[:, None]
@@ -66,7 +67,8 @@ def parse_network(
 
     Args:
         network: A `torch.nn.Module` in evaluation mode, a Keras 3 model, the path of an ONNX file
-            or its `ModelProto`, a Flax `nnx.Module`, a linen module bound to its variables, or
+            or its `ModelProto`, a Flax `nnx.Module`, a linen module bound to its variables, a
+            JAX function of a table of rows, or
             scikit-learn's `MLPRegressor`, scalers and PCA, alone or in a `Pipeline`. None gives no
             layers, as for plain autoencoder detection.
         approximate: If given, each smooth activation, such as tanh, becomes a piecewise-linear
@@ -133,8 +135,7 @@ def original_scores(
     scores = []
     for start in range(0, len(rows), batch := rows_per_batch(rows.shape[1])):
         features = extract(rows[start : start + batch])
-        residual = np.abs(features - rebuild(features))
-        scores.append((residual**2 if model.error == "squared" else residual).sum(axis=1))
+        scores.append(ERRORS[model.error].of(features - rebuild(features)))
     return np.concatenate(scores)
 
 
@@ -220,10 +221,14 @@ def _trace(network: Any, request: Request) -> Traced | Sequence[Layer]:
         from standda_jax.importers.frameworks.from_sklearn import trace_sklearn
 
         return trace_sklearn(network)
+    if callable(network) and not isinstance(network, type):
+        from standda_jax.importers.frameworks.from_flax import trace_flax
+
+        return trace_flax(network, request)
     cure = " Load a state dict into its module first." if isinstance(network, dict) else ""
     raise TypeError(
-        "A network is a PyTorch, Keras 3 or Flax module, a scikit-learn model, or the path of an "
-        f"ONNX file, not a {type(network).__name__}.{cure}"
+        "A network is a PyTorch, Keras 3 or Flax module, a JAX function, a scikit-learn model, or "
+        f"the path of an ONNX file, not a {type(network).__name__}.{cure}"
     )
 
 

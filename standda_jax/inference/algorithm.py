@@ -15,7 +15,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from standda_jax.basics.threads import platform
-from standda_jax.distributions.conditional import fill_missing
+from standda_jax.distributions.conditional import fill_missing, whitening
 from standda_jax.inference.hypotheses import line_test, look_up
 from standda_jax.inference.hypotheses.base import DirectTest
 from standda_jax.inference.methods import Batch, Lanes
@@ -32,12 +32,13 @@ def flag(problem: Problem, options: Options, xp: ModuleType) -> tuple[Problem, S
     faults = [] if xp is np else look_up(options.test).faults(problem)
     model = on_device(problem.model) if xp is np else fold_runs(problem.model, jnp)
     problem = problem._replace(model=model)
+    if problem.null is not None and problem.whiten is None:
+        problem = problem._replace(whiten=whitening(xp.asarray(problem.null.scatter), xp))
     if options.missing == "test":
         tables = [xp.asarray(problem.source), xp.asarray(problem.target)]
-        center, scatter, _ = map(xp.asarray, problem.null)
-        source, target = (fill_missing(rows, center, scatter, xp) for rows in tables)
-        cells = xp.concatenate([(~xp.isnan(rows)).sum(axis=1) for rows in tables])
-        problem = problem._replace(source=source, target=target, cells=cells)
+        center, observed = xp.asarray(problem.null.center), ~xp.isnan(xp.concatenate(tables))
+        source, target = (fill_missing(rows, center, problem.whiten, xp) for rows in tables)
+        problem = problem._replace(source=source, target=target, observed=observed)
     return problem, select(problem, faults, xp)
 
 
@@ -65,16 +66,22 @@ def run_traced(problem: Problem, options: Options) -> Result:
 
 def run_eagerly(problem: Problem, options: Options, advance: Callable[[float], object]) -> Result:
     """Run from the host, in NumPy arrays. `advance` is told each share of the work that is done."""
-    problem, selection = flag(problem, options, np)
+    return answer_flagged(*flag(problem, options, np), options, advance)
+
+
+def answer_flagged(
+    problem: Problem, selection: Selection, options: Options, advance: Callable[[float], object]
+) -> Result:
+    """Test the rows that `flag` has picked, from the host."""
     if isinstance(test := look_up(options.test), DirectTest):
         answers = test.answer(problem, selection, options.method, np)
     else:
         rows = np.flatnonzero(selection.status == Status.OK)
         found = search_rows(problem, selection, rows, options, advance=advance)
-        table: Any = np.zeros((4, len(selection.status)))
+        table: Any = np.zeros((5, len(selection.status)))
         for row, answer in found.items():
-            table[:, row] = answer.statistic, answer.log_p, answer.log_naive_p, answer.status
-        answers = Answer(table[0], table[1], table[2], table[3].astype(np.int32))
+            table[:, row] = *answer[:4], -1 if answer.column is None else answer.column
+        answers = Answer(*table[:3], *table[3:].astype(np.int32))
     result = _result(selection, answers, np)
     overflows = result.status == Status.NOT_FINITE
     if overflows.all() or (isinstance(test, DirectTest) and overflows.any()):
@@ -89,6 +96,14 @@ def _result(selection: Selection, answers: Answer, xp: ModuleType) -> Result:
         for values in (answers.statistic, answers.log_p, answers.log_naive_p)
     )
     p_value, naive_p_value = xp.exp(log_p), xp.exp(log_naive_p)
+    column = xp.where(status == Status.OK, -1 if answers.column is None else answers.column, -1)
     return Result(
-        selection.flagged, selection.score, statistic, p_value, log_p, naive_p_value, status
+        selection.flagged,
+        selection.score,
+        statistic,
+        p_value,
+        log_p,
+        naive_p_value,
+        status,
+        column.astype(xp.int32),
     )

@@ -1,7 +1,7 @@
 """Checking and converting the arguments of `infer`."""
 
 import math
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from jax.sharding import Mesh
@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from standda_jax.basics.checks import check_choice, check_column_order, check_share
 from standda_jax.basics.precision import as_float64, is_traced
 from standda_jax.basics.threads import check_process
-from standda_jax.inference.hypotheses import TESTS, TestName, look_up
+from standda_jax.inference.hypotheses import TestName, look_up
 from standda_jax.inference.hypotheses.base import HypothesisTest
 from standda_jax.inference.hypotheses.student_null import StudentNull
 from standda_jax.inference.problem import Alternative, Method, Missing, Options, Problem
@@ -17,6 +17,7 @@ from standda_jax.inference.schedule import lanes_for
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.model import check_rows
 
+ARGUMENTS = Problem._fields[: Problem._fields.index("cell_tail")]
 TABLES = ("source", "target", "calibration")
 
 
@@ -39,13 +40,14 @@ def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
     check_share("contamination", problem.contamination)
     check_share("rtol", problem.rtol)
     test = look_up(options.test)
+    options = test.settled(options)
     _check_suit(problem, test)
-    given = problem._asdict()
+    given = {name: getattr(problem, name) for name in ARGUMENTS}
     check_column_order({name: given[name] for name in (*TABLES, "cov")})
     arrays = {name: _converted(given[name], name) for name in given if given[name] is not None}
     arrays.setdefault("target", np.empty(0))
     arrays.setdefault("source", np.empty((0, *arrays["target"].shape[-1:])))
-    problem = Problem(**{"model": problem.model} | arrays)
+    problem = problem._replace(**arrays)
     tables = {name: arrays[name] for name in TABLES if name in arrays}
     check_rows(problem.model, tables, gaps_allowed=options.missing == "test")
     test.check(problem)
@@ -61,8 +63,11 @@ def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
 def _check_suit(problem: Problem, test: HypothesisTest) -> None:
     """Raise on an argument that `test` needs and lacks, or would silently ignore."""
     for name, default in Problem._field_defaults.items():
-        if default is None and getattr(problem, name) is not None and name not in test.arguments:
-            users = " or ".join(repr(other) for other in TESTS if name in look_up(other).arguments)
+        is_given = name in ARGUMENTS and default is None and getattr(problem, name) is not None
+        if is_given and name not in test.arguments:
+            users = " or ".join(
+                repr(other) for other in get_args(TestName) if name in look_up(other).arguments
+            )
             raise ValueError(f"test={test.name!r} takes no {name}. That is for test={users}.")
     if getattr(problem, test.arguments[0]) is None:
         raise ValueError(f"test={test.name!r} needs {test.arguments[0]}.")

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 from scipy.special import erfcx, logit, logsumexp
 
 from standda_jax.inference.algorithm import flag
@@ -120,6 +119,8 @@ def _mean_with_odds(intervals: np.ndarray, log_odds: float) -> float:
         near, far = far, 2 * far
         if abs(far) > FARTHEST:
             return math.copysign(math.inf, log_odds)
+    from scipy.optimize import brentq  # The command's usual run can do without its import.
+
     return brentq(excess, near, far, xtol=TOLERANCE / 100)
 
 

@@ -1,7 +1,6 @@
 """`infer`: exact selective p-values for the target rows that a model flags."""
 
 import warnings
-from collections.abc import Callable
 
 import jax
 from jax.sharding import Mesh
@@ -60,7 +59,9 @@ def infer(
         test: "l1" is the paper's. "chi" takes the Mahalanobis distance and keeps its direction,
             and so also finds a row with one column off. "conformal" ranks the row's score among
             the `calibration` rows above the cut, and assumes no distribution. "student" moves the
-            row along its ray from the center of `null`, and suits real tables best.
+            row along its ray from the center of `null`, and suits real tables best. "cell" asks
+            whether the row's worst cell is wrong, given its others. It takes the arguments of
+            "student", always walks inward, and names the cell in the result's `column`.
         cov_dof: For "chi", the degrees of freedom of `cov` if it is a sample covariance: one
             less than its rows, which must serve nothing else. The test is then exact for it.
         calibration: For "conformal", normal target rows that the model has not seen.
@@ -114,20 +115,8 @@ def infer(
         require_float64()
         return run_traced(*checked(problem, options))
 
-    result, cautions = infer_on_host(problem, options, USUAL_LEVEL)
-    for text in cautions:
+    problem, options = checked(problem, options)
+    result = run_eagerly(problem, options, lambda share: None)
+    for text in look_up(options.test).warnings(problem, result, options, USUAL_LEVEL):
         warnings.warn(text, UserWarning, stacklevel=2)
     return jax.device_put(result) if x64_is_on() else result
-
-
-def infer_on_host(
-    problem: Problem,
-    options: Options,
-    level: float,
-    advance: Callable[[float], object] = lambda share: None,
-) -> tuple[Result, list[str]]:
-    """Check and test, for `infer` and the estimator. The warnings refer to this level."""
-    problem, options = checked(problem, options)
-    result = run_eagerly(problem, options, advance)
-    is_selective = options.method == "stand-da"
-    return result, look_up(options.test).warnings(problem, result, level) if is_selective else []

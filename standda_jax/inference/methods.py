@@ -69,7 +69,7 @@ def p_values(batch: Batch, lanes: Lanes, bounds: LineBounds | None, options: Opt
     elif options.method == "oc":
         Z = jax.vmap(lambda line: observed_piece(model, line, options.backend))(lines)
 
-    log_p = lines.log_naive_p if Z is None else _log_p_value(Z, options.alternative)
+    log_p = lines.log_naive_p if Z is None else log_p_value(Z, options.alternative)
     if options.method == "bonferroni":
         log_p = jnp.minimum(log_p + lines.selection.n * math.log(2), 0.0)
     found = Status.OK if Z is None else Z.status
@@ -78,14 +78,15 @@ def p_values(batch: Batch, lanes: Lanes, bounds: LineBounds | None, options: Opt
         (found != Status.OK, found),
         (~jnp.isfinite(log_p), Status.UNSTABLE),
     )
-    answer = Answer(lines.statistic, log_p, lines.log_naive_p, status)
+    answer = Answer(lines.statistic, log_p, lines.log_naive_p, status, lines.column)
     if Z is None or options.max_endpoints == 0:
         return answer
     region = {"endpoints": Z.endpoints, "crossings": Z.crossings, "steps": Z.steps}
     return answer._replace(**region, z_max=lines.z_max, sd=lines.sd)
 
 
-def _log_p_value(Z: Truncation, alternative: Alternative) -> Array:
+def log_p_value(Z: Truncation, alternative: Alternative) -> Array:
+    """Return the region's share above the statistic, or twice that of its smaller side."""
     upper = log_share(Z.log_above, Z.log_below)
     if alternative == "greater":
         return upper

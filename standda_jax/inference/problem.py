@@ -13,6 +13,14 @@ Missing = Literal["error", "test"]
 Alternative = Literal["greater", "two-sided"]
 
 
+class CellTail(NamedTuple):
+    """How the cell test's statistic is distributed, where that was fitted and not derived."""
+
+    inner_dof: Any  # in the statistic itself
+    units: Any  # of each column's statistic
+    dof: Any  # of the t that it follows in those units
+
+
 class Problem(NamedTuple):
     """The model and the numbers: a pytree, whose arrays are float64 once it is `checked`."""
 
@@ -28,7 +36,15 @@ class Problem(NamedTuple):
     calibration: Any = None
     null: Any = None
     threshold: Any = None
-    cells: Any = None  # once gaps are filled: how many cells each source and target row had
+    # The rest is no argument of `infer`. The estimator gives the first two, and `flag` the others.
+    cell_tail: CellTail | None = None
+    whiten: Any = None  # of a null that is known to be sound
+    observed: Any = None  # once gaps are filled: the cells that each source and target row had
+
+    @property
+    def cells(self) -> Any:
+        """How many cells each source and target row had, if any may have been missing."""
+        return None if self.observed is None else self.observed.sum(axis=1)
 
 
 class Options(NamedTuple):

@@ -56,15 +56,17 @@ class Region(NamedTuple):
     cov_dof: float | None
     """As given."""
     dof: float | None = None
-    """For "student", the null's degrees of freedom."""
+    """For "student" and "cell", the degrees of freedom of the statistic."""
     threshold: float | None = None
     """As given."""
     steps: int | None = None
     """How many steps the search took."""
     cells: int | None = None
-    """With `missing="test"`, how many cells the tested row has."""
+    """With `missing="test"`, how many cells the tested row has. For "cell", 1."""
     null: StudentNull | None = None
     """As given."""
+    column: int | None = None
+    """For "cell", the position of the tested cell."""
 
 
 def truncation_region(
@@ -138,11 +140,12 @@ def truncation_region(
         k=int(selection.k),
         test=test,
         cov_dof=cov_dof,
-        dof=None if null is None else float(null.dof),
+        dof=None if null is None else float(own.dof[0]),
         threshold=threshold,
         steps=int(found.steps),
-        cells=None if problem.cells is None else int(own.cells[0]),
+        cells=int(own.cells[0]) if problem.cells is not None or test == "cell" else None,
         null=problem.null,
+        column=int(own.column[0]) if test == "cell" else None,
     )
 
 

@@ -4,6 +4,7 @@ from enum import IntEnum
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -60,6 +61,7 @@ class Answer(NamedTuple):
     log_p: Array
     log_naive_p: Array
     status: Array
+    column: Any = None  # where the test is of one cell
     # A test that has a line also gives its region, in the line's z.
     endpoints: Any = None  # of the intervals, as far as they fit
     crossings: Any = None  # how many endpoints there are
@@ -77,7 +79,7 @@ class Result(NamedTuple):
     """The reconstruction error."""
     statistic: Float[Array, " n_t"]
     """The distance from the mean of the unflagged target rows: L1, or for "chi" Mahalanobis's over
-    its own scale. For "student", Mahalanobis's from the null's center. For "conformal", the
+    its own scale. For "student", Mahalanobis's from the null's center. For "cell", the worst cell's t. For "conformal", the
     score."""
     p_value: Float[Array, " n_t"]
     """The selective p-value."""
@@ -87,6 +89,8 @@ class Result(NamedTuple):
     """The p-value that ignores the selection. Too small, and only there for comparison."""
     status: Int[Array, " n_t"]
     """A `Status` code."""
+    column: Int[Array, " n_t"] = -1  # type: ignore[assignment]
+    """For "cell", the position of the row's worst column. It is -1 where there is none."""
 
     def to_frame(self) -> "pd.DataFrame":
         """One line per target row, with the status by its name. `vmap` adds levels to the index."""
@@ -95,7 +99,7 @@ class Result(NamedTuple):
         *batch, rows = shape = np.shape(self.status)
         names = [f"batch {axis}" if axis else "batch" for axis in range(len(batch))]
         index = pd.MultiIndex.from_product([range(size) for size in shape], names=[*names, "row"])
-        fields = {name: np.asarray(values).ravel() for name, values in self._asdict().items()}
+        fields = {name: np.broadcast_to(x, shape).ravel() for name, x in self._asdict().items()}
         fields["status"] = status_names(fields["status"])
         return pd.DataFrame(fields, index if batch else pd.RangeIndex(rows, name="row"))
 
@@ -104,6 +108,9 @@ class Result(NamedTuple):
         shown = frame[frame["status"] != "not_flagged"].sort_values("log_p_value", kind="stable")
         table = shown.to_html(max_rows=20, float_format="{:.3g}".format)
         return f"<p>{frame['flagged'].sum()} of {len(frame)} target rows are flagged.</p>{table}"
+
+
+jax.export.register_namedtuple_serialization(Result, serialized_name="standda_jax.Result")
 
 
 def status_names(codes: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Int
 
 from standda_jax.basics.compiling import Program
+from standda_jax.basics.loops import varying
 from standda_jax.basics.threads import in_parallel, platform, thread_count
 from standda_jax.inference.hypotheses import line_test
 from standda_jax.inference.methods import Batch, Lanes, bounds_of, p_values
@@ -72,7 +73,12 @@ def answer_queue(batch: Batch, queue: Lanes, bounds: LineBounds | None, options:
     count = rounds.wanted[:, 0].sum()
     shapes = jax.eval_shape(answer_round, count)
     blank = jax.tree.map(lambda x: jnp.zeros((len(rounds.wanted), *x.shape), x.dtype), shapes)
-    answers = jax.lax.fori_loop(jnp.zeros_like(count), count, add_round, blank)
+    answers = jax.lax.fori_loop(
+        jnp.zeros_like(count),
+        count,
+        lambda index, answers: varying(add_round(index, answers)),
+        varying(blank),
+    )
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), answers)
 
 
@@ -113,6 +119,7 @@ def search_rows(
     recorded, or, with the next of `reaches`, unless `is_settled(row, answer, reach)`.
     """
     test, answers = line_test(options.test), {}
+    options = options._replace(test=test.draws_like or options.test, missing="error")
     uses_shortlist, last = options.method == "stand-da" and test.reaches, reaches[-1]
     longer = [x for x in (*test.reaches, last) if x >= last or math.isinf(last)]
     attempts = [(reach, reach) for reach in reaches[:-1]]

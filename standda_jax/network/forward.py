@@ -52,7 +52,8 @@ def score_rows(
 
     def score(row: Float[Array, " d"]) -> tuple[Scalar, Scalar]:
         features, residual = model._features_and_residual(row)
-        return ERRORS[model.error].score(residual, ROUNDING * jnp.abs(features))
+        error = ERRORS[model.error]
+        return error.of(residual), error.rounding(residual, ROUNDING * jnp.abs(features))
 
     if len(rows) <= (batch := rows_per_batch(rows.shape[1])):
         return jax.vmap(score)(rows)

@@ -5,7 +5,6 @@ from functools import reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
@@ -88,8 +87,7 @@ class Model:
 
 @jax.jit
 def _scores(model: Model, rows: Float[Array, "... d"]) -> Float[Array, "..."]:
-    residual = model._features_and_residual(rows)[1]
-    return (jnp.abs(residual) if model.error == "absolute" else residual**2).sum(axis=-1)
+    return ERRORS[model.error].of(model._features_and_residual(rows)[1])
 
 
 def as_layers(layers: Iterable[Layer], part: str) -> tuple[Layer, ...]:

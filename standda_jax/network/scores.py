@@ -1,6 +1,6 @@
 """The two ways from a row's residual to its score."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,13 @@ class Absolute:
 
     degree = 1
 
-    def score(self, residual: Units, noise: Units) -> tuple[Scalar, Scalar]:
-        """Return the score, and how far `noise` in the residual can move it."""
-        return jnp.abs(residual).sum(), noise.sum()
+    def of(self, residuals: Any) -> Any:
+        """Return the score of each residual along the last axis, in NumPy or in JAX."""
+        return abs(residuals).sum(axis=-1)
+
+    def rounding(self, residual: Units, noise: Units) -> Scalar:
+        """Return how far `noise` in the residual can move the score."""
+        return noise.sum()
 
     def along_line(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
         """Return the score's piece. Its `lines` are the coefficients of 1, z, and so on."""
@@ -51,8 +55,11 @@ class Squared:
 
     degree = 2
 
-    def score(self, residual: Units, noise: Units) -> tuple[Scalar, Scalar]:
-        return (residual**2).sum(), (noise * (2 * jnp.abs(residual) + noise)).sum()
+    def of(self, residuals: Any) -> Any:
+        return (residuals**2).sum(axis=-1)
+
+    def rounding(self, residual: Units, noise: Units) -> Scalar:
+        return (noise * (2 * jnp.abs(residual) + noise)).sum()
 
     def along_line(self, residual: Piece, at: Scalar, backend: Backend) -> Piece:
         value, slope = residual.lines

@@ -1,13 +1,14 @@
 """How one p-value arises."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from standda_jax.distributions.conditional import fill_missing
+from standda_jax.distributions.conditional import fill_missing, whitening
 from standda_jax.inference.hypotheses import line_test
 from standda_jax.inference.region import Region
 from standda_jax.network.forward import plain_scores
@@ -15,8 +16,10 @@ from standda_jax.network.model import Model
 from standda_jax.plots.style import GUIDE, axes_for
 from standda_jax.report.figures import BLUE, GREEN, ORANGE, RED
 from standda_jax.report.formatting import format_p_value
+from standda_jax.selective.testing import SelectiveResult
 
 POINTS = 400
+SHOWN = 4.0  # standard deviations on either side of a selective test's mass
 MAX_OTHER_ROWS = 200
 
 
@@ -37,7 +40,9 @@ def scores_along_line(
     ax = axes_for(ax)
     z = np.linspace(region.searched[0], _shown_end(region), POINTS)
     if region.null is not None:
-        fill = partial(fill_missing, center=region.null.center, scatter=region.null.scatter)
+        fill = partial(
+            fill_missing, center=region.null.center, whiten=whitening(region.null.scatter)
+        )
         target = fill(np.asarray(target, float))
         source = None if source is None else fill(np.asarray(source, float))
     moved = (np.asarray(target) + step * region.slope for step in z - region.statistic)
@@ -61,17 +66,28 @@ def scores_along_line(
     return _finish(ax, region, "score")
 
 
-def truncated_density(region: Region, *, ax: Axes | None = None) -> Axes:
-    """The null density of z within the region. The p-value is the area above the observed z."""
+def truncated_density(region: Region | SelectiveResult, *, ax: Axes | None = None) -> Axes:
+    """The null density of z within the region. The p-value is the area above the observed z.
+
+    It takes what `truncation_region` returns, or the result of one `selective_test`.
+    """
+    if isinstance(region, SelectiveResult):
+        region = _as_region(region)
     ax = axes_for(ax)
     p_value, top = format_p_value(region.log_p_value), _shown_end(region)
     log_density = partial(line_test(region.test).log_density, region)
     sides = [
-        (np.minimum(region.intervals, region.statistic), GREEN, "less extreme"),
+        (
+            np.minimum(region.intervals, region.statistic),
+            GREEN,
+            "less extreme" if region.row >= 0 else "below the observed",
+        ),
         (
             region.intervals.clip(region.statistic, top),
             RED,
-            f"at least as extreme: p = {p_value}",
+            f"at least as extreme: p = {p_value}"
+            if region.row >= 0
+            else f"above the observed; p = {p_value}",
         ),
     ]
     # Midpoints, since the density of the chi test may be zero or infinite at an end.
@@ -88,6 +104,36 @@ def truncated_density(region: Region, *, ax: Axes | None = None) -> Axes:
             ax.fill_between(z, density, color=colour, alpha=0.6, label=None if number else label)
     ax.set(xlim=(region.intervals[0, 0], min(region.intervals[-1, 1], top)), ylim=(0, None))
     return _finish(ax, region, "null density, given the region")
+
+
+def _as_region(result: SelectiveResult) -> Region:
+    """Keep the part of the region that has any mass, as one of the test with the same null."""
+    intervals, statistic, sd = (
+        np.asarray(result.intervals),
+        float(np.ravel(result.statistic)[0]),
+        float(np.ravel(result.sd)[0]),
+    )
+    if intervals.ndim != 2 or np.isnan(intervals).all():
+        raise ValueError("The picture needs the result of one test that has its intervals.")
+    intervals, dof = intervals[~np.isnan(intervals[:, 0])], int(result.dof)
+    modes = np.clip(np.sqrt(dof), *intervals.T)
+    mode = modes[np.abs(modes - np.sqrt(dof)).argmin()]
+    ends = min(mode, statistic) - SHOWN * sd, max(mode, statistic) + SHOWN * sd
+    intervals = intervals[(intervals[:, 1] > ends[0]) & (intervals[:, 0] < ends[1])].clip(*ends)
+    test: Any = "chi" if dof else "l1"
+    return Region(
+        intervals,
+        ends,
+        statistic,
+        sd,
+        float(result.log_p_value),
+        np.empty((0, dof)),
+        -1,
+        np.empty(0),
+        0,
+        test,
+        None,
+    )
 
 
 def _finish(ax: Axes, region: Region, ylabel: str) -> Axes:

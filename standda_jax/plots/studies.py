@@ -1,12 +1,15 @@
 """Pictures of many p-values. `study` is a frame from `sd.experiments`, or one like it."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import kstest
 from sklearn.metrics import auc, roc_curve
 
 from standda_jax.experiments import summaries
+from standda_jax.inference.result import Result
 from standda_jax.plots.style import GUIDE, as_text, axes_for, look_of
+from standda_jax.selective.testing import SelectiveResult
 
 AXIS_LABELS = {"n_source": "source rows", "delta": "shift Δ of the anomalies"}
 KINDS = {False: "healthy", True: "anomalous"}
@@ -38,8 +41,16 @@ def rejection_rates(
     return ax
 
 
-def uniformity(study: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Each method's distribution of p-values, and a Kolmogorov-Smirnov test that it is uniform."""
+def uniformity(study: pd.DataFrame | Result | SelectiveResult, *, ax: Axes | None = None) -> Axes:
+    """Each method's distribution of p-values, and a Kolmogorov-Smirnov test that it is uniform.
+
+    It also takes what `infer` or `selective_test` return for many data sets, as under `jax.vmap`.
+    """
+    if not isinstance(study, pd.DataFrame):
+        methods = {"selective": study.p_value, "naive": study.naive_p_value}
+        study = pd.concat(
+            pd.DataFrame({"method": x, "p_value": np.ravel(p)}) for x, p in methods.items()
+        )
     ax = axes_for(ax)
     for method, p_values in _tested(study).groupby("method", sort=False)["p_value"]:
         label, colour, _ = look_of(method)

@@ -10,6 +10,7 @@ from standda_jax.report.figures import BLUE, GREEN, ORANGE, PINK, RED
 GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 1}
 METHODS = {
     "stand-da": ("STAND-DA", BLUE, "o"),
+    "selective": ("selective", BLUE, "o"),
     "oc": ("oc", ORANGE, "s"),
     "naive": ("naive", RED, "^"),
     "bonferroni": ("Bonferroni", GREEN, "v"),

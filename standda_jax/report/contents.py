@@ -1,12 +1,14 @@
 """What every view shows of a report."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from standda_jax.basics.text import inert
+from standda_jax.basics.text import inert, listed
+from standda_jax.diagnostics.differences import Difference
+from standda_jax.report.differences import site_name
 from standda_jax.report.formatting import (
     column_name,
     format_apart,
@@ -14,12 +16,22 @@ from standda_jax.report.formatting import (
     format_p_values,
     format_score,
 )
+from standda_jax.tables.categories import category_key
+
+
+class Message(NamedTuple):
+    """One of a report's warnings."""
+
+    text: str
+    is_remark: bool = False  # It only says what was done to the tables.
+    is_general: bool = False  # It names no row and no site.
 
 
 class Contents(NamedTuple):
     """A report's data. Rows go by their positions in the target."""
 
     frame: pd.DataFrame
+    index: pd.Index  # the target's
     # One line for each flagged row, or for each set of equal ones, the smallest p-value first. It
     # also has `copies`, and `stands_out` for those that stay significant after Holm's correction.
     flagged: pd.DataFrame
@@ -33,18 +45,56 @@ class Contents(NamedTuple):
     verdict: str
     approximation: str
     has_doubts: bool
-    warnings: tuple[str, ...]  # what weakens the results
-    notes: tuple[str, ...]  # what was done to the tables
+    messages: Sequence[Message]
+    wrong_cells: set[int]  # the rows whose worst cell is significant
+    broken_rules: dict[int, list[tuple[np.ndarray, float]]]
+    differences: Sequence[Difference]
+    about: Sequence[str]  # what the fit took from the source
+    flags: int  # of all sites
+    site: str | None = None  # if these are the contents for one site's owner
+
+    @property
+    def warnings(self) -> list[str]:
+        """What weakens the results."""
+        return [message.text for message in self.messages if not message.is_remark]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the tables."""
+        return [message.text for message in self.messages if message.is_remark]
+
+    @property
+    def has_sites(self) -> bool:
+        """Whether the rows have sites."""
+        return "site" in self.frame
+
+    def for_site(self, site: Hashable) -> "Contents":
+        """Keep what one site's owner may see."""
+        if not self.has_sites:
+            raise ValueError("The report has no sites. Name their column with by.")
+        names = {category_key(name): name for name in self.frame["site"].unique()}
+        if (name := names.get(category_key(str(site)))) is None:
+            raise ValueError(f"There is no site {site!r}. The sites are: {listed(names.values())}.")
+        return self._replace(
+            frame=self.frame[self.frame["site"] == name],
+            flagged=self.flagged[self.flagged["site"] == name],
+            messages=[message for message in self.messages if message.is_general],
+            differences=[x for x in self.differences if x.group == name],
+            site=name,
+        )
 
     def labels(self) -> pd.DataFrame:
         """Give the flagged rows' labels as text."""
         positions = self.flagged.index.to_numpy()
-        index = self.frame.index[positions]
+        index = self.index[positions]
         titles = ["row" if name is None else inert(name) for name in index.names]
         levels = [map(inert, index.get_level_values(level)) for level in range(index.nlevels)]
         labels = pd.DataFrame(list(zip(*levels, strict=True)), positions, titles)
         if self.lines is not None:
             labels.insert(1, "line", self.lines[positions].astype(str), allow_duplicates=True)
+        if self.has_sites and self.site is None:
+            sites = self.flagged["site"].map(site_name).to_numpy()
+            labels.insert(labels.shape[1], "site", sites, allow_duplicates=True)
         return labels
 
     def table(self) -> pd.DataFrame:

@@ -34,7 +34,12 @@ def score_figure(
     for name, scores, look in (("source", source, SOURCE), ("target", target, TARGET)):
         if len(scores):
             shares = np.histogram(scores.clip(min=lowest), edges)[0] / len(scores)
-            ax.stairs(shares, edges, label=f"{name}, {len(scores):,} rows", **look)
+            ax.stairs(
+                shares,
+                edges,
+                label=f"{name}, " * bool(len(source)) + f"{len(scores):,} rows",
+                **look,
+            )
     height = -0.05 * ax.get_ylim()[1]
     for name, chosen, look in (
         ("flagged, may be chance", flagged & ~significant, CHANCE),

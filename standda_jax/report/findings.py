@@ -5,8 +5,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from standda_jax.distributions.expected import UNUSUAL_ABOVE
+from standda_jax.inference.result import Result
+
 # The share of training values on each side of a column's usual range.
 USUAL_TAIL = 0.05
+CELL_FIELDS = [
+    "position",
+    "column",
+    "value",
+    "expected",
+    "expected_low",
+    "expected_high",
+    "log_p",
+    "is_tested",
+]
 
 
 class Findings(NamedTuple):
@@ -24,6 +37,21 @@ class Findings(NamedTuple):
     expected: np.ndarray | None = None
     deviations: np.ndarray | None = None  # from that, in conditional standard deviations
     order: np.ndarray | None = None  # of the row's columns, the most unusual first
+    expected_range: np.ndarray | None = None  # 2 x rows x columns
+    cell: np.ndarray | None = None  # the column that the cell test is about, or -1
+    cell_log_p: np.ndarray | None = None
+    rules: np.ndarray | None = None  # each exact relation's coefficients, and then its constant
+    breaks: np.ndarray | None = None  # by how much each flagged row misses each, or 0
+
+    @classmethod
+    def empty(cls, width: int) -> "Findings":
+        """Make those of a batch without rows."""
+        none = np.empty(0)
+        fields = dict.fromkeys(Result._fields[:-1], none) | {
+            "flagged": none > 0,
+            "status": none.astype(np.int32),
+        }
+        return cls(none.astype(int), fields, np.empty((0, width)), np.ones(width), none)
 
     @property
     def flagged(self) -> np.ndarray:
@@ -58,6 +86,45 @@ class Findings(NamedTuple):
             "deviation": cells(sizes if self.deviations is None else self.deviations),
         }
         return pd.DataFrame(table, self.flagged[rows])
+
+    def cells(self) -> pd.DataFrame:
+        """List each flagged row's worst cell, and its other unusual ones, by their positions."""
+        if (
+            self.values is None
+            or self.expected is None
+            or self.deviations is None
+            or self.order is None
+        ):
+            return pd.DataFrame(columns=CELL_FIELDS)
+        count, width = self.values.shape
+        cell = np.full(count, -1) if self.cell is None else self.cell
+        log_p = np.full(count, np.nan) if self.cell_log_p is None else self.cell_log_p
+        ends = (
+            np.full((2, count, width), np.nan)
+            if self.expected_range is None
+            else self.expected_range
+        )
+        is_listed = (np.abs(self.deviations) > UNUSUAL_ABOVE) | (np.arange(width) == cell[:, None])
+        rows, ranks = np.nonzero(np.take_along_axis(is_listed, self.order, axis=1))
+        columns = self.order[rows, ranks]
+        tables = self.values, self.expected, *ends
+        fields = (
+            self.flagged[rows],
+            columns,
+            *(x[rows, columns] for x in tables),
+            log_p[rows],
+            columns == cell[rows],
+        )
+        return pd.DataFrame(dict(zip(CELL_FIELDS, fields, strict=True)))
+
+    def broken_rules(self) -> dict[int, list[tuple[np.ndarray, float]]]:
+        """Map the position of each flagged row that breaks rules to those, and to its misses."""
+        if self.rules is None or self.breaks is None:
+            return {}
+        rows = zip(self.flagged.tolist(), self.breaks, strict=True)
+        return {
+            row: [(self.rules[i], x[i]) for i in np.flatnonzero(x)] for row, x in rows if x.any()
+        }
 
     def missing_columns(self) -> dict[int, np.ndarray]:
         """Map each incomplete flagged row's position to the columns that it lacks."""

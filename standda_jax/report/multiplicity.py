@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from standda_jax.basics.checks import check_choice, check_share
 
@@ -29,5 +28,7 @@ def adjust(p_values: np.ndarray, correction: Correction, folds: int) -> np.ndarr
         order, adjusted = np.argsort(known), np.empty(len(known))
         adjusted[order] = np.maximum.accumulate(known[order] * np.arange(len(known), 0, -1))
     else:
+        from scipy.stats import false_discovery_control  # So does this.
+
         adjusted = false_discovery_control(known, method=correction)
     return np.where(np.isnan(p_values), np.nan, np.minimum(folds * adjusted, 1.0))

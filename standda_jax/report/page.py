@@ -7,15 +7,18 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import pandas as pd
 
 import standda_jax.report.wording as wording
 from standda_jax.basics.text import inert
 from standda_jax.report.contents import Contents
+from standda_jax.report.differences import described, sentences, site_name
 from standda_jax.report.figures import score_figure
 from standda_jax.report.formatting import column_name, format_apart
 
 MAX_ROWS = 1000
 MAX_CARDS = 50
+MAX_DIFFERENCES = 3  # in a site's line
 MARGIN = 4  # percent of a small picture, on each side
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("standda_jax.report", "."),
@@ -42,7 +45,11 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
             "reason": wording.row_reason(contents, position),
             "p_value": table["selective p"][position],
             "lacks": inert(row.get("missing_columns", "")),
-            "columns": [_column_line(x) for x in cells.to_dict("records") if x["is_unusual"]],
+            "columns": [
+                _column_line(x)
+                for i, x in enumerate(cells.to_dict("records"))
+                if x["is_unusual"] or not i
+            ],
         }
 
     def rows(chosen: np.ndarray) -> list[Any]:
@@ -56,7 +63,11 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
     ]
     return _TEMPLATES.get_template("report.html").render(
         whole_page=whole_page,
-        title=inert(_title(details)),
+        title=inert(_title(details))
+        + ("" if contents.site is None else f", site {site_name(contents.site)}"),
+        sites=_site_lines(contents) if contents.has_sites and contents.site is None else [],
+        site_count=contents.frame["site"].nunique() if contents.has_sites else 0,
+        differences=sentences(contents.differences, contents.has_sites),
         contents=contents,
         wording=wording,
         inert=inert,
@@ -69,6 +80,35 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
         picture=_picture(contents.source_scores, *marks),
         record={inert(name): inert(text) for name, text in _record(contents, details).items()},
     )
+
+
+def _site_lines(contents: Contents) -> list[dict[str, Any]]:
+    """Sum up each site, those with the most to look at first."""
+    rows, found = contents.frame["site"].value_counts(sort=False), contents.flagged
+    counts = {
+        name: found["copies"][chosen].groupby(found["site"]).sum().reindex(rows.index, fill_value=0)
+        for name, chosen in {
+            "clear": found["stands_out"],
+            "others": found["significant"] & ~found["stands_out"],
+        }.items()
+    }
+    striking: dict[str, list[str]] = {}
+    for difference in (x for x in contents.differences if x.size >= 1):
+        striking.setdefault(difference.group, []).append(described(difference, True))
+    table = pd.DataFrame(
+        {"rows": rows, **counts, "differences": [len(striking.get(x, ())) for x in rows.index]}
+    )
+    table = table.sort_values(
+        ["clear", "differences", "others", "rows"], ascending=False, kind="stable"
+    )
+    return [
+        {
+            "name": site_name(str(name)),
+            **line.to_dict(),
+            "differences": "; ".join(striking.get(str(name), ())[:MAX_DIFFERENCES]),
+        }
+        for name, line in table.head(MAX_ROWS).iterrows()
+    ]
 
 
 def _title(details: Mapping[str, str]) -> str:
@@ -99,7 +139,9 @@ def _record(contents: Contents, details: Mapping[str, str]) -> dict[str, str]:
     settings = contents.settings | {"level": contents.level, "correction": contents.correction}
     made = {name: settings.pop(name, None) for name in ("seed", "date", "version")}
     shown = {name: f"{x:g}" if isinstance(x, float) else x for name, x in settings.items()}
-    rows = f"{len(contents.frame):,} of the target, {len(contents.source_scores):,} of the source"
+    rows = f"{len(contents.frame):,}"
+    if len(contents.source_scores):
+        rows += f" of the target, {len(contents.source_scores):,} of the source"
     return {
         **details,
         "Columns used": ", ".join(map(column_name, contents.columns)),

@@ -12,17 +12,21 @@ from standda_jax import __version__
 from standda_jax.basics.atomic import write_atomically
 from standda_jax.basics.checks import whole_number
 from standda_jax.basics.text import paragraph
+from standda_jax.diagnostics.differences import Difference
+from standda_jax.diagnostics.note import Note
 from standda_jax.distributions.expected import UNUSUAL_ABOVE
 from standda_jax.inference.result import Status, status_names
-from standda_jax.pickles import blank, upgraded_report
-from standda_jax.report.contents import Contents
-from standda_jax.report.findings import Findings
+from standda_jax.pickles import blank
+from standda_jax.report.contents import Contents, Message
+from standda_jax.report.differences import as_frame
+from standda_jax.report.findings import CELL_FIELDS, Findings
 from standda_jax.report.multiplicity import Correction, adjust, check_level
+from standda_jax.report.notes import PARTICULAR, REMARKS, worded
 from standda_jax.report.terminal import describe
+from standda_jax.storage.upgrades import REPORT_VERSION, upgraded_report
 
 MAX_ROWS_SHOWN = 20
 MAX_LEADING_SHOWN = 3
-PICKLE_VERSION = 2
 
 
 class Report:
@@ -36,11 +40,6 @@ class Report:
         correction: The correction that it refers to.
     """
 
-    # A report from an earlier release lacks these.
-    _notes: tuple[str, ...] = ()  # those of `warnings` that only say what was done to the tables
-    _approximation = ""
-    _lines: np.ndarray | None = None  # of the rows in their file, which the command sets
-
     def __init__(
         self,
         folds: Sequence[Findings],
@@ -50,25 +49,42 @@ class Report:
         settings: dict[str, Any],
         verdict: str,
         doubts: Iterable[str],
-        warnings: Iterable[str],
+        notes: Iterable[Note],
         level: float,
         correction: Correction,
-        notes: Iterable[str] = (),
         approximation: str = "",
+        sites: np.ndarray | None = None,
+        differences: Sequence[Difference] = (),
+        about: Sequence[str] = (),
     ) -> None:
-        self._notes, self._approximation = tuple(notes), approximation
-        self._folds, self._index, self._columns = folds, index, columns
+        self._folds, self._index, self._columns, self._sites = folds, index, columns, sites
         self._settings = settings | {"date": date.today().isoformat(), "version": __version__}
+        self._messages = [
+            Message(worded(x), x.code in REMARKS, x.code not in PARTICULAR) for x in notes
+        ]
+        self._messages = list(dict.fromkeys(self._messages))
+        self._approximation, self._differences, self._about = approximation, differences, about
+        self._lines: np.ndarray | None = None  # of the rows in their file, which the command sets
         self.verdict, self.doubts = verdict, tuple(doubts)
-        self.warnings = tuple(dict.fromkeys(warnings))
         self.level, self.correction = level, correction
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """See the class."""
+        return tuple(message.text for message in self._messages)
+
+    @warnings.setter
+    def warnings(self, texts: Iterable[str]) -> None:
+        known = {message.text: message for message in self._messages}
+        self._messages = [known.get(text, Message(text)) for text in texts]
 
     def to_frame(
         self, *, level: float | None = None, correction: Correction | None = None
     ) -> pd.DataFrame:
         """One line per target row, with the target's index.
 
-        It has the fields of `Result`, `adjusted_p_value` and `significant`. `status` is the name
+        It has the fields of `Result` up to `status`, `adjusted_p_value` and `significant`, and
+        with `by` the `site`. `status` is the name
         of a `Status` in lower case, and `statistic` is in scaled units. `level` and `correction`
         replace the detector's. If flagged rows have missing cells, `missing_columns` names them.
         """
@@ -86,7 +102,56 @@ class Report:
         if gaps := {k: v for fold in self._folds for k, v in fold.missing_columns().items()}:
             names = {row: ", ".join(str(self._columns[i]) for i in x) for row, x in gaps.items()}
             frame["missing_columns"] = pd.Series(names).reindex(frame.index, fill_value="")
+        if self._sites is not None:
+            frame.insert(0, "site", self._sites)
         return frame.set_axis(self._index)
+
+    def cells(self) -> pd.DataFrame:
+        """One line for each cell to query, the surest first. Only the Student test gives any.
+
+        Each flagged row's worst cell has the `p_value` of the cell test. It is `significant` if
+        that is at most `level` and its row is significant too. The row's other unusual cells follow
+        it, without a p-value. `row` is the row's label, and further levels of the target's index
+        follow it, as does the `site`. `expected` is what the row's other cells imply, and about 95%
+        of normal values would lie from `expected_low` to `expected_high`.
+        """
+        cells = self._cells_by_position(self.to_frame()["significant"].to_numpy())
+        positions = cells.pop("position").to_numpy()
+        index = self._index[positions]
+        labels = pd.DataFrame({x: index.get_level_values(x) for x in range(index.nlevels)})
+        taken = {"row", "site", "p_value", "significant", *CELL_FIELDS}
+        others = [f"{x} (id)" if x in taken else x for x in index.names[1:]]
+        labels = labels.set_axis(["row", *others], axis=1)
+        if self._sites is not None:
+            labels["site"] = self._sites[positions]
+        return pd.concat([labels, cells.assign(column=self._names_of(cells["column"]))], axis=1)
+
+    def differences(self) -> pd.DataFrame:
+        """How each site, or each table, differs as a whole, the most striking first.
+
+        The detector adapts to that, so none of it makes a row stand out. `difference` is "typical
+        value", "spread", "missing share", or "repeated value" for the share of the value
+        `repeated`. `value` is that of the `group`, and `others` that of the other groups. What is
+        not `striking` is an ordinary shift, and `cause` names a likely one where it is plain. This
+        describes the tables that the detector was fitted on, and is no test.
+        """
+        return as_frame(self._differences)
+
+    def _cells_by_position(self, significant: np.ndarray) -> pd.DataFrame:
+        cells = pd.concat([fold.cells() for fold in self._folds], ignore_index=True)
+        cells = cells.astype(
+            dict.fromkeys(CELL_FIELDS, float) | {"position": int, "column": int, "is_tested": bool}
+        )
+        log_p, counts = cells.pop("log_p").to_numpy(), significant[cells["position"]]
+        cells["p_value"] = np.exp(np.where(cells.pop("is_tested"), log_p, np.nan))
+        cells["significant"] = counts & (cells["p_value"] <= self.level)
+        is_sure = cells.groupby("position")["significant"].transform("any").to_numpy(bool)
+        return cells.iloc[np.lexsort([cells["position"], log_p, ~counts, ~is_sure])].reset_index(
+            drop=True
+        )
+
+    def _names_of(self, columns: pd.Series) -> list[Hashable]:
+        return np.fromiter(self._columns, dtype=object)[columns.to_numpy()].tolist()
 
     def leading_columns(self, count: int = 3) -> pd.DataFrame:
         """For each flagged row, the `count` columns in which it differs most, largest first.
@@ -98,15 +163,14 @@ class Report:
         `difference` is the row's `value` less the `usual` one, which is the median in training for
         "student", and otherwise the mean of the unflagged target rows. `in_sd` is that difference
         over the column's standard deviation in training. Nine in ten training rows lie from
-        `usual_low` to `usual_high`. All of this describes the row, and is no test of a column.
+        `usual_low` to `usual_high`. All of this describes the row, and `cells` has the test of a column.
         """
         frame = self._leading_by_position(whole_number("count", count, least=1))
         return frame.drop(columns="deviation").set_axis(self._index[frame.index.to_numpy()])
 
     def _leading_by_position(self, count: int) -> pd.DataFrame:
         frame = pd.concat([fold.leading(count) for fold in self._folds]).sort_index(kind="stable")
-        names = np.fromiter(self._columns, dtype=object)[frame["column"].to_numpy()]
-        return frame.assign(column=names.tolist())
+        return frame.assign(column=self._names_of(frame["column"]))
 
     def to_text(self) -> str:
         """The findings and all flagged rows, as the command prints them."""
@@ -117,16 +181,21 @@ class Report:
         path: str | os.PathLike[str] | None = None,
         *,
         details: Mapping[str, str] | None = None,
+        site: Hashable | None = None,
     ) -> str:
         """One self-contained page, which is also written to `path` if that is given.
 
         It has any warnings, the findings in plain words, the flagged rows, the verdict, the scores
         and the settings. Jupyter shows the same for a report. `details` are further lines for its
         record, such as `{"Target": "june.csv"}`. "Target" and "Source" also go into the title.
+        With `site`, the page is for that site's owner, and has no other site's rows or name.
         """
         from standda_jax.report.page import render  # Matplotlib takes a second to import.
 
-        page = render(self._contents(), details or {}, whole_page=True)
+        contents = self._contents()
+        page = render(
+            contents if site is None else contents.for_site(site), details or {}, whole_page=True
+        )
         if path is not None:
             write_atomically(path, page.encode())
         return page
@@ -143,14 +212,19 @@ class Report:
         return "\n\n".join([*warnings, describe(contents, MAX_ROWS_SHOWN), *notes])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        plain = {"format_version": PICKLE_VERSION, "_folds": [x._asdict() for x in self._folds]}
+        plain = {
+            "format_version": REPORT_VERSION,
+            "_folds": [x._asdict() for x in self._folds],
+            "_differences": [x._asdict() for x in self._differences],
+            "_messages": list(map(tuple, self._messages)),
+        }
         return blank, ("Report",), vars(self) | plain
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state) if "format_version" in state else upgraded_report(state)
-        if state.pop("format_version") > PICKLE_VERSION:
-            raise ValueError("The pickle is of a report from a newer standda-jax. Upgrade it.")
-        vars(self).update(state, _folds=[Findings(**fold) for fold in state["_folds"]])
+        vars(self).update(state := upgraded_report(state))
+        self._folds = [Findings(**fold) for fold in state["_folds"]]
+        self._differences = [Difference(**x) for x in state["_differences"]]
+        self._messages = [Message(*x) for x in state["_messages"]]
 
     def _adjusted(self, correction: Correction) -> np.ndarray:
         adjusted = np.full(len(self._index), np.nan)
@@ -166,14 +240,21 @@ class Report:
         rows = rows[rows["flagged"]].sort_values("log_p_value", kind="stable")
         records = {row: key for fold in self._folds for row, key in fold.records().items()}
         keys = [records.get(row, row) for row in rows.index]
-        equal = rows.assign(key=keys).groupby(["key", "significant"], sort=False)
+        equal = rows.assign(key=keys).groupby(
+            ["key", "significant", *rows.columns.intersection(["site"])], sort=False
+        )
         is_unexpected = leading["deviation"].abs() > UNUSUAL_ABOVE
+        # Beside all rows, a value of one category may be unusual and still be right.
+        is_grouped = self._sites is not None or "context" in self._settings
+        cells = self._cells_by_position(frame["significant"].to_numpy())
         return Contents(
-            frame=frame,
+            frame=frame.reset_index(drop=True),
+            index=self._index,
             flagged=rows.assign(copies=equal["score"].transform("size"))[equal.cumcount() == 0],
             leading=leading.assign(
                 is_unexpected=is_unexpected,
-                is_unusual=is_unexpected | (leading["in_sd"].abs() > UNUSUAL_ABOVE),
+                is_unusual=is_unexpected
+                | ((leading["in_sd"].abs() > UNUSUAL_ABOVE) & ~np.bool_(is_grouped)),
             ),
             lines=self._lines,
             source_scores=np.concatenate([fold.source_scores for fold in self._folds]),
@@ -184,6 +265,10 @@ class Report:
             verdict=self.verdict,
             approximation=self._approximation,
             has_doubts=bool(self.doubts) or self._settings.get("method") == "naive",
-            warnings=tuple(text for text in self.warnings if text not in self._notes),
-            notes=tuple(text for text in self.warnings if text in self._notes),
+            messages=self._messages,
+            wrong_cells=set(cells["position"][cells["significant"]]),
+            broken_rules={k: v for fold in self._folds for k, v in fold.broken_rules().items()},
+            differences=self._differences,
+            about=self._about,
+            flags=int(frame["flagged"].sum()),
         )

@@ -7,32 +7,43 @@ import pandas as pd
 import standda_jax.report.wording as wording
 from standda_jax.basics.text import WIDTH, paragraph
 from standda_jax.report.contents import Contents
+from standda_jax.report.differences import sentences
 
 MAX_SENTENCES = 10  # under each finding
 
 
 def describe(contents: Contents, max_rows: int | None = None) -> str:
     """Give the findings, then the flagged rows, smallest p-value first, and how to read them."""
+    differences = sentences(contents.differences, contents.has_sites)
+    wholes = [_listed(wording.differences_heading(contents), differences)] if differences else []
+    about = list(map(paragraph, filter(None, [" ".join(contents.about)])))
     if contents.flagged.empty:
-        return paragraph(wording.heading(contents))
+        return "\n\n".join([paragraph(wording.heading(contents)), *wholes, *about])
     labels = contents.labels()
     parts = [paragraph(f"Warning: {contents.verdict}")] if contents.has_doubts else []
     for sentence, positions in wording.findings(contents):
-        lines = [paragraph(sentence)]
-        for position in positions[:MAX_SENTENCES]:
-            title = wording.row_title(contents, labels, position)
-            text = f"- {title}: {wording.row_reason(contents, position)}"
-            lines += textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-        if (more := len(positions) - MAX_SENTENCES) > 0:
-            lines.append(f"- And {more} more.")
-        parts.append("\n".join(lines))
+        items = [
+            f"{wording.row_title(contents, labels, x)}: {wording.row_reason(contents, x)}"
+            for x in positions[:MAX_SENTENCES]
+        ]
+        more = len(positions) - MAX_SENTENCES
+        parts.append(_listed(sentence, items + [f"And {more} more."] * (more > 0)))
+    parts += wholes
     parts.append(f"{wording.heading(contents)}\n{_aligned(labels, contents.table(), max_rows)}")
-    parts.append(paragraph(wording.standard(contents)))
+    parts += [paragraph(wording.standard(contents)), *about]
     if not contents.has_doubts:
         parts += map(
             paragraph, filter(None, [wording.short_verdict(contents), contents.approximation])
         )
     return "\n\n".join(parts)
+
+
+def _listed(sentence: str, items: list[str]) -> str:
+    lines = (
+        textwrap.fill(f"- {x}", WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        for x in items
+    )
+    return "\n".join([paragraph(sentence), *lines])
 
 
 def _aligned(labels: pd.DataFrame, results: pd.DataFrame, max_rows: int | None) -> str:

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from standda_jax.basics.text import inert
 from standda_jax.report.contents import Contents
-from standda_jax.report.formatting import column_name, format_apart
+from standda_jax.report.formatting import column_name, format_apart, format_value
+from standda_jax.report.rules import stated
 
 CORRECTIONS = {
     "none": "each row taken alone",
@@ -24,6 +26,7 @@ IN_SHORT = {
     "conformal": "These p-values assume no distribution, only that normal target rows are like the "
     "calibration rows.",
 }
+CLOSEST = 3  # flags that are shown if none is significant
 MAX_REASONS = 2  # columns in one row's sentence
 
 
@@ -40,10 +43,13 @@ def findings(contents: Contents) -> list[Finding]:
     if rows.empty:
         return [Finding(heading(contents), [])]
     flags, found = rows["copies"].sum(), []
+    of_sites = " of all sites" * contents.has_sites
     clear, others = rows[rows["stands_out"]], rows[rows["significant"] & ~rows["stands_out"]]
     if count := clear["copies"].sum():
         verb = "rows stand" if count > 1 else "row stands"
-        allowing = f", even after allowing for all {flags} flags" if flags > 1 else ""
+        allowing = f", even after allowing for all {contents.flags} flags{of_sites}" * (
+            contents.flags > 1
+        )
         found.append(Finding(f"{count} {verb} out{allowing}.", clear.index.tolist()))
     if count := others["copies"].sum():
         subject = f"{count} {'more ' * bool(found)}{'rows are' if count > 1 else 'row is'}"
@@ -53,7 +59,9 @@ def findings(contents: Contents) -> list[Finding]:
             sentence = f"{subject} significant only when taken alone. {_chance(contents, rest)}"
         found.append(Finding(sentence, others.index.tolist()))
     subject = f"None of the {flags} flagged rows is" if flags > 1 else "The one flagged row is not"
-    return found or [Finding(f"No row stands out. {subject} significant.", [])]
+    closest = rows.index[rows["status"] == "ok"][:CLOSEST].tolist()
+    more = " These come closest:" if flags > 1 and closest else ""
+    return found or [Finding(f"No row stands out. {subject} significant.{more}", closest)]
 
 
 def _chance(contents: Contents, flags: int) -> str:
@@ -61,7 +69,7 @@ def _chance(contents: Contents, flags: int) -> str:
         return "Chance may explain any number of those: see the warning."
     expected = flags * contents.level
     about = f"{expected:.0f}" if expected >= 10 else f"{expected:.2g}"
-    return f"Among {flags} flags, chance would give about {about} such rows."
+    return f"Among {flags} flag{'s' * int(flags > 1)}, chance would give about {about} such rows."
 
 
 def row_title(contents: Contents, labels: pd.DataFrame, position: int) -> str:
@@ -77,22 +85,44 @@ def row_title(contents: Contents, labels: pd.DataFrame, position: int) -> str:
 
 
 def row_reason(contents: Contents, position: int) -> str:
-    """Say what is odd about a flagged row."""
+    """Say what is odd about a flagged row: a broken rule, one of its values, or all of it."""
     cells = contents.leading[contents.leading.index == position].to_dict("records")
     unusual = [cell for cell in cells if cell["is_unusual"]][:MAX_REASONS]
+    broken = [_breach(contents, *x) for x in contents.broken_rules.get(position, [])[:MAX_REASONS]]
+    if position in contents.wrong_cells:
+        return " ".join(
+            [
+                f"{_departure(cells[0], True)}. This value looks wrong for its row.",
+                *(f"It {x}." for x in broken),
+            ]
+        )
+    if broken:
+        return (
+            f"it {', and '.join(broken)}. Any of those values may be the wrong one."
+            if len(unusual) > 1
+            else f"{_departure(cells[0], True)}. It {', and '.join(broken)}."
+        )
     if not cells:
         return "it lies far from the other rows."
     if not unusual:
         example = [_departure(cell) for cell in cells if cell["difference"]][:1]
         return f"{'; '.join(['no single value is unusual, but their combination is', *example])}."
-    return f"{'; '.join(map(_departure, unusual))}."
+    is_whole = len(unusual) > 1 and pd.notna(cells[0]["expected"])
+    return f"{'the whole row is unusual; ' * is_whole}{'; '.join(map(_departure, unusual))}."
 
 
-def _departure(cell: dict[Any, Any]) -> str:
+def _breach(contents: Contents, rule: np.ndarray, miss: float) -> str:
+    text, left, factor = stated(rule, contents.columns)
+    side = "high" if miss * factor > 0 else "low"
+    return f"breaks the rule {text}: {left} is {format_value(abs(miss * factor))} too {side}"
+
+
+def _departure(cell: dict[Any, Any], is_wrong: bool = False) -> str:
     name = column_name(cell["column"])
     if pd.isna(cell["value"]):
         return f"{name} is off by {cell['difference']:+.3g}"
-    if pd.isna(cell["expected"]) or not cell["is_unexpected"]:
+    is_usual = cell["is_unusual"] and not (cell["is_unexpected"] or is_wrong)
+    if pd.isna(cell["expected"]) or cell["expected"] == cell["value"] or is_usual:
         return "{} is {}, where {} is usual".format(
             name, *format_apart(cell["value"], cell["usual"])
         )
@@ -104,7 +134,8 @@ def heading(contents: Contents) -> str:
     """Say how many rows are flagged; and if none is, why."""
     flagged, status = contents.frame["flagged"].sum(), set(contents.frame["status"])
     tested = (contents.frame["status"] != "missing_values").sum()
-    text = f"{flagged} of {tested} target rows flagged."
+    kind = "rows" if contents.has_sites else "target rows"
+    text = f"{flagged} of {tested} {kind} flagged."
     if flagged:
         return text
     if "threshold" in contents.settings:
@@ -130,3 +161,15 @@ def short_verdict(contents: Contents) -> str:
     """Name the test and its promise in two lines."""
     test = contents.settings["test"]
     return inert(f"The test is {test!r}. {IN_SHORT[test]}")
+
+
+def differences_heading(contents: Contents) -> str:
+    """Introduce what differs between whole groups."""
+    subject = (
+        "this site differs"
+        if contents.site is not None
+        else "the sites differ"
+        if contents.has_sites
+        else "the tables differ"
+    )
+    return f"How {subject} as a whole, which makes no row stand out:"

@@ -1,1 +1,1 @@
-"""The file format of docs/saving.md. Read `container`; `layers` and `labels` are parts of it."""
+"""The whole saved format. Read `detectors`. Only `upgrades` knows of earlier versions."""

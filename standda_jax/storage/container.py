@@ -14,7 +14,7 @@ from standda_jax import __version__
 from standda_jax.basics.atomic import write_atomically
 
 FORMAT = "standda-jax"
-VERSION = 3
+VERSION = 4
 ARRAY = "$array"
 
 
@@ -45,8 +45,8 @@ def _refuse(value: Any) -> NoReturn:
     raise ValueError(f"The column name {value!r} cannot be saved. Use text or numbers as names.")
 
 
-def read_container(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the content, with tuples as lists. Nothing in the file is executed."""
+def read_container(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
+    """Return the version, and the content with tuples as lists. Nothing in the file is executed."""
     path = Path(path)
     path.open("rb").close()  # Python's error names the file, and that of safetensors does not.
     try:
@@ -62,7 +62,8 @@ def read_container(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = metadata.get("content", "")
     if metadata.get("sha256") != _checksum(text, arrays):
         raise ValueError(f"{path} is damaged: its checksum differs. Copy it again, or fit again.")
-    return json.loads(text, object_hook=lambda part: arrays[part[ARRAY]] if ARRAY in part else part)
+    content = json.loads(text, object_hook=lambda x: arrays[x[ARRAY]] if ARRAY in x else x)
+    return int(metadata["format_version"]), content
 
 
 def _check_format(path: Path, metadata: dict[str, str]) -> None:

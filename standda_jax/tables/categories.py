@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,10 +33,35 @@ def category_keys(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return merged[codes], keys
 
 
-def places_among(known: Sequence[str], keys: Iterable[str]) -> np.ndarray:
-    """Find each key's position, or -1. The `known` ones may be in an earlier release's spelling."""
-    places = {category_key(key): place for place, key in enumerate(known)}
-    return np.array([places.get(key, -1) for key in keys], dtype=int)
+def with_codes(
+    cells: np.ndarray, known: Sequence[Sequence[str]]
+) -> tuple[np.ndarray, tuple[tuple[str, ...], ...]]:
+    """Code each column of categories by its `known` names, and return those with any new ones.
+
+    New names come last, in rising order, each in the first spelling that the cells have.
+    """
+    codes, names = np.empty(cells.shape, int), []
+    for column, own in enumerate(known):
+        found, keys = category_keys(cells[:, column])
+        spellings = cells[np.unique(found, return_index=True)[1], column]
+        places = {category_key(name): place for place, name in enumerate(own)}
+        new = sorted(
+            (x for x, key in zip(spellings, keys, strict=True) if key not in places), key=_rank
+        )
+        places |= {category_key(name): place for place, name in enumerate(new, len(own))}
+        codes[:, column] = np.array([places[key] for key in keys], dtype=int)[found]
+        names.append((*own, *new))
+    return codes, tuple(names)
+
+
+def in_order(names: Sequence[Sequence[str]]) -> tuple[tuple[str, ...], ...]:
+    """Sort each column's categories."""
+    return tuple(tuple(sorted(own, key=_rank)) for own in names)
+
+
+def _rank(name: str) -> tuple[float, str]:
+    """Numbers sort by their size, and come before text."""
+    return float(name) if re.fullmatch(r"-?[0-9]+(\.[0-9]*)?", name) else np.inf, category_key(name)
 
 
 def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
@@ -56,8 +81,9 @@ def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
             )
     advice = (
         f"Much of the variation between rows goes with {listed(useful)}. To judge each row beside "
-        "those of its own category, add --context COLUMN. Do not give a column that records the "
-        "fault itself, such as a diagnosis or a status: it would explain the anomalies away."
+        "those of its own category, add --context COLUMN, or for sites --by COLUMN. Do not give a "
+        "column that records the fault itself, "
+        "such as a diagnosis or a status: it would explain the anomalies away."
     )
     return [advice] if useful else []
 

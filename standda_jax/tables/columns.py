@@ -25,12 +25,12 @@ class Rows:
     """A table's numbers, with NaN for a missing cell, and the categories of its context."""
 
     values: np.ndarray
-    categories: np.ndarray  # text, with a column for each one of the context
+    categories: np.ndarray  # a column for each one of the context: text as read, and then codes
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Rows":
         """Wrap numbers that have no context."""
-        return cls(values, np.empty((len(values), 0), dtype=object))
+        return cls(values, np.empty((len(values), 0), dtype=int))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,6 +42,14 @@ class Rows:
     def has_cells(self) -> np.ndarray:
         """Mark the rows in which not every number is missing."""
         return ~np.isnan(self.values).all(axis=1)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Number the combinations of categories as they first appear, whatever their names."""
+        groups = np.zeros(len(self), int)
+        for codes in self.categories.T:
+            groups = pd.factorize(groups * (codes.max(initial=0) + 1) + codes)[0]
+        return groups
 
     def without_columns(self, unused: np.ndarray) -> "Rows":
         """Make all cells of these columns missing."""
@@ -55,10 +63,13 @@ class Columns(NamedTuple):
 
     labels: tuple[Hashable, ...]  # of the numbers; positions, if the tables had no names
     named: bool
-    context: tuple[Hashable, ...] = ()
+    context: tuple[Hashable, ...] = ()  # of categories
+    has_sites: bool = False  # whether the first of those names each row's site
 
     @classmethod
-    def of(cls, source: Any, target: Any, context: tuple[Hashable, ...] = ()) -> "Columns":
+    def of(
+        cls, source: Any, target: Any, context: tuple[Hashable, ...] = (), has_sites: bool = False
+    ) -> "Columns":
         """Take the target's columns; or the source's, if only it has names."""
         frames = [x for x in map(as_pandas, (target, source)) if isinstance(x, pd.DataFrame)]
         if frames:
@@ -68,10 +79,10 @@ class Columns(NamedTuple):
             labels = list(range(table.shape[1]))
         if absent := [label for label in context if label not in labels]:
             raise ValueError(
-                f"context names {listed(absent)}, but there is no such column. The columns are: "
+                f"{'by' if has_sites and absent[0] == context[0] else 'context'} names {listed(absent)}, but there is no such column. The columns are: "
                 f"{listed(labels)}."
             )
-        return cls(tuple(x for x in labels if x not in context), bool(frames), context)
+        return cls(tuple(x for x in labels if x not in context), bool(frames), context, has_sites)
 
     def read(self, table: Any, name: str, gaps_allowed: bool = False) -> Rows:
         """Read a table's numbers, and set its context apart."""
@@ -105,7 +116,11 @@ class Columns(NamedTuple):
 
     def names(self, chosen: np.ndarray) -> str:
         """Name the columns of a mask, for a message."""
-        return listed(self.labels[index] for index in np.flatnonzero(chosen))
+        return listed(self.picked(chosen))
+
+    def picked(self, chosen: np.ndarray) -> tuple[Hashable, ...]:
+        """Return the labels of a mask's columns."""
+        return tuple(self.labels[index] for index in np.flatnonzero(chosen))
 
     def _refuse(self, cells: np.ndarray, table: Any, name: str, kind: str, cure: str) -> None:
         if cells.any():

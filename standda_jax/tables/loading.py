@@ -12,9 +12,9 @@ from standda_jax.tables.categories import context_advice
 from standda_jax.tables.cell_faults import column_faults, complete_rows
 from standda_jax.tables.columns import Columns
 from standda_jax.tables.faults import Fault, noted_in, raise_any
+from standda_jax.tables.non_measurements import code_warnings, column_warnings, pick_identifier
 from standda_jax.tables.numbers import is_missing
 from standda_jax.tables.roles import Roles, chosen_columns, drop_summaries, untested_columns
-from standda_jax.tables.suspects import code_warnings, column_warnings, pick_identifier
 from standda_jax.tables.table import Table, lines_named
 
 
@@ -27,9 +27,15 @@ class Loaded(NamedTuple):
     target_labels: pd.Index  # with those of rows that were dropped
     lines: pd.Series | None  # of the target's rows in their file, by their numbers
     context: list[Hashable]  # its columns come after the numbers
-    warnings: list[str]
-    notes: list[str]  # those of `warnings` that only say what was done
+    categories: pd.DataFrame  # of all target rows, by their numbers
+    cautions: list[str]
+    notes: list[str]  # They only say what was done.
     left_out: list[str]  # the columns
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that the user is told."""
+        return [*self.cautions, *self.notes]
 
 
 def load(
@@ -41,9 +47,9 @@ def load(
     order_matters: bool = False,
     faults: Sequence[Fault] = (),
 ) -> Loaded:
-    """Without a `target`, the source is split. `fitted_on` are the columns of a saved model.
+    """Without a `target`, the source is split. Without a `source`, the target is the one table.
 
-    One error names all that is wrong, after any `faults` of files that could not be read.
+    `fitted_on` are the columns of a saved model. One error names all that is wrong, after any `faults` of files that could not be read.
     """
     tables, faults = [x for x in (source, target, calibration) if x is not None], list(faults)
     tested = target or tables[0]
@@ -81,7 +87,10 @@ def load(
     if fitted_on is None and not context:
         free = [name for name in untested if name not in ids and name in tested.cells]
         notes += context_advice(tested.cells[free].iloc[frames[place].index - 1], frames[place])
-    warnings = list(dict.fromkeys([*(text for table in tables for text in table.warnings), *notes]))
+    own_names = {
+        label: str(tested.find(x)) for label, x in zip(context, roles.context, strict=False)
+    }
+    categories = {label: _categories(tested, name, roles) for label, name in own_names.items()}
     labels_of_rows = _row_labels(tested, ids)
     return Loaded(
         source=frames[0] if place else None,
@@ -90,8 +99,9 @@ def load(
         target_labels=labels_of_rows[parts[place][1]],
         lines=None if tested.grid.names is not None else _sheet_rows(tested),
         context=list(dict.fromkeys(context)),
-        warnings=warnings,
-        notes=[*notes, *(text for table in tables for text in table.notes)],
+        categories=pd.DataFrame(categories, labels_of_rows.get_level_values("row")),
+        cautions=list(dict.fromkeys(text for table in tables for text in table.warnings)),
+        notes=list(dict.fromkeys([*(text for table in tables for text in table.notes), *notes])),
         left_out=_others(tables, frames[0].columns.map(str).tolist()),
     )
 
@@ -113,7 +123,11 @@ def _check_names(tables: list[Table], tested: Table, roles: Roles, faults: list[
         ("--columns", chosen_columns(roles, tables), tables),
         ("--split-by", [] if roles.split_by is None else [roles.split_by], [tested]),
         ("--id", roles.ids, [tested]),
-        *(("--context", roles.context, [table]) for table in tables),
+        *(
+            ("--by" if x == roles.by else "--context", [x], [table])
+            for x in roles.context
+            for table in tables
+        ),
     ):
         with noted_in(faults):
             matching.check_named(flag, names, places)

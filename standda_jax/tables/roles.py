@@ -8,9 +8,9 @@ import numpy as np
 
 from standda_jax.basics.text import listed
 from standda_jax.tables.formats.grid import UNSAVED
+from standda_jax.tables.non_measurements import holds_times, numbers_rows
 from standda_jax.tables.numbers import TOO_LARGE, matches
 from standda_jax.tables.summaries import LABEL, PLAIN_LABEL, find_summaries
-from standda_jax.tables.suspects import holds_times, numbers_rows
 from standda_jax.tables.table import Table
 
 NO_NUMBERS = (
@@ -30,7 +30,8 @@ class Roles(NamedTuple):
     missing: Literal["test", "error", "drop"] = "error"
     missing_values: Sequence[str] = ()
     columns: Sequence[str] = ()  # the only ones to test; each entry may list several
-    context: Sequence[str] = ()
+    context: Sequence[str] = ()  # all columns of categories
+    by: str | None = None  # the one of them that names the sites
 
     @property
     def aside(self) -> list[str]:

@@ -46,7 +46,7 @@ class Table:
     unnamed: list[str] = field(default_factory=list)  # although there is a header
     positions: list[int] = field(default_factory=list)  # of the columns in the grid
     warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # those of them that only say what was done
+    notes: list[str] = field(default_factory=list)  # They only say what was done.
     readings: dict[str, Reading] = field(default_factory=dict)
 
     @property
@@ -100,7 +100,6 @@ class Table:
 
     def note(self, text: str) -> None:
         """Record something that was done to the file, and that casts no doubt on the results."""
-        self.warnings.append(text)
         self.notes.append(text)
 
 

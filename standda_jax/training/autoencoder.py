@@ -1,7 +1,7 @@
 """Training the autoencoder on frozen features."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Scalar
 
+from standda_jax.network.scores import ERRORS
 from standda_jax.training.initial import initial_weights
 from standda_jax.training.loop import adam, descend, draw_rows, run_steps, start_optimiser
 from standda_jax.training.modules import Autoencoder
@@ -18,12 +19,16 @@ State = tuple[Autoencoder, optax.OptState]
 
 
 def _optimiser(recipe: Recipe) -> optax.GradientTransformation:
-    return adam(recipe, recipe.autoencoder_rate, recipe.autoencoder_steps)
+    return (
+        recipe.optimisers[0]
+        if recipe.optimisers
+        else adam(recipe, recipe.autoencoder_rate, recipe.autoencoder_steps)
+    )
 
 
 def _step(state: State, features: Float[Array, "batch features"], recipe: Recipe) -> State:
     def loss(autoencoder: Autoencoder) -> Scalar:
-        error = autoencoder.error(features, recipe.error)
+        error = ERRORS[recipe.error].of(features - autoencoder(features))
         # Training rows hold anomalies too. An autoencoder that learns them no longer finds them.
         kept = len(error) - math.floor(recipe.trim * len(error))
         cut = jnp.sort(jax.lax.stop_gradient(error))[kept - 1]
@@ -32,22 +37,24 @@ def _step(state: State, features: Float[Array, "batch features"], recipe: Recipe
     return descend(loss, state[0], _optimiser(recipe), state[1])
 
 
-def train_autoencoder(
-    source: np.ndarray,
-    target: np.ndarray,
+def new_autoencoder(features: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> Autoencoder:
+    """Return an autoencoder for these features, before training."""
+    widths = (*recipe.autoencoder_widths, features.shape[1])
+    return Autoencoder._with_weights(initial_weights(features, widths, recipe.init, rng))
+
+
+def reconstruct(
+    autoencoder: Autoencoder,
+    features: Sequence[np.ndarray],
     recipe: Recipe,
     rng: np.random.Generator,
     advance: Callable[[int], object],
 ) -> Autoencoder:
-    """Train an autoencoder for both domains' features, which weigh equally."""
-    widths = (*recipe.autoencoder_widths, source.shape[1])
-    autoencoder = Autoencoder(
-        initial_weights(np.vstack([source, target]), widths, recipe.init, rng)
-    )
-    domains = source.astype(np.float32), target.astype(np.float32)
+    """Train an autoencoder on each domain's features. The domains weigh equally."""
+    domains = [rows.astype(np.float32) for rows in features]
 
     def draw_batches(steps: int) -> np.ndarray:
         return np.hstack([draw_rows(rows, steps, recipe.batch_size, rng) for rows in domains])
 
-    state = autoencoder, start_optimiser(_optimiser(recipe), autoencoder)
+    state = autoencoder, start_optimiser(_optimiser(recipe), autoencoder, recipe)
     return run_steps(_step, state, draw_batches, recipe.autoencoder_steps, recipe, advance)[0]

@@ -15,28 +15,14 @@ class Health(NamedTuple):
 
     extractor: float
     """Of the input's variance within domains, what a linear map recovers from the features,
-    relative to what so many features could hold."""
+    relative to what as many of the columns hold."""
     autoencoder: float
     """The variance of the reconstructions over that of the features."""
 
-    def warnings(self) -> list[str]:
-        """Give a warning with a remedy for each network that has collapsed."""
-        found = []
-        if self.extractor < MIN_RETAINED:
-            found.append(
-                f"The extractor has collapsed: its features keep {self.extractor:.0%} of the "
-                "variation in the rows, so anomalies may go unflagged. Try scaling='domain', "
-                "or fewer columns. In Python, you can also raise decoder_weight, lower "
-                "extractor_rate, or widen extractor_widths."
-            )
-        if self.autoencoder < MIN_REPRODUCED:
-            found.append(
-                "The autoencoder has collapsed: it returns nearly the same output for every row, "
-                "so a score is only a distance from one point. Try scaling='domain', or "
-                "another seed. In Python, you can also use init='data', lower autoencoder_rate, "
-                "or widen the narrowest of autoencoder_widths."
-            )
-        return found
+    @property
+    def has_collapsed(self) -> tuple[bool, bool]:
+        """Of the extractor, and of the autoencoder."""
+        return self.extractor < MIN_RETAINED, self.autoencoder < MIN_REPRODUCED
 
 
 def measure_health(centred: np.ndarray, features: np.ndarray, rebuilt: np.ndarray) -> Health:
@@ -45,9 +31,9 @@ def measure_health(centred: np.ndarray, features: np.ndarray, rebuilt: np.ndarra
     directions, sizes, _ = np.linalg.svd(spread, full_matrices=False)
     noise = FAINT**2 * (features**2).sum() + np.finfo(float).tiny
     recovered = sizes**2 / (sizes**2 + noise) @ (directions.T @ centred) ** 2
-    capacity = (np.linalg.svd(centred, compute_uv=False)[: features.shape[1]] ** 2).sum()
+    capacity = (centred**2).sum() * min(1.0, features.shape[1] / centred.shape[1])
     return Health(
-        extractor=_ratio(recovered.sum(), capacity),
+        extractor=min(_ratio(recovered.sum(), capacity), 1.0),
         autoencoder=_ratio(rebuilt.var(axis=0).sum(), features.var(axis=0).sum()),
     )
 

@@ -34,15 +34,16 @@ def run_steps(
     """
     arrays, structure = jax.tree.flatten(state)  # Once, since Flax modules are slow to flatten.
     static = {"structure": structure, "step": step, "recipe": recipe, "libraries": LIBRARIES}
+    # A user's optimiser has no name that the cache on disk could know it by.
+    run = _own_chunk if recipe.optimisers is None else _users_chunk
     for done in range(0, steps, STEPS_PER_CHUNK):
         count = min(STEPS_PER_CHUNK, steps - done)
         batches = draw_batches(STEPS_PER_CHUNK)
-        arrays = jax.block_until_ready(_run_chunk(arrays, batches, np.int32(count), **static))
+        arrays = jax.block_until_ready(run(arrays, batches, np.int32(count), **static))
         advance(count)
     return jax.tree.unflatten(structure, arrays)
 
 
-@Program
 def _run_chunk(
     arrays: list[Array],
     batches: Any,
@@ -58,13 +59,21 @@ def _run_chunk(
     return jax.tree.leaves(jax.lax.fori_loop(0, count, body, jax.tree.unflatten(structure, arrays)))
 
 
+_own_chunk = Program(_run_chunk)
+_users_chunk = jax.jit(_run_chunk, static_argnames=("structure", "step", "recipe", "libraries"))
+
+
 def draw_rows(rows: np.ndarray, steps: int, size: int, rng: np.random.Generator) -> np.ndarray:
     """Return `steps` minibatches, with replacement, so that a table of any length can fill them."""
     return rows[rng.integers(len(rows), size=(steps, size))].astype(np.float32, copy=False)
 
 
-def start_optimiser(optimiser: optax.GradientTransformation, network: Any) -> optax.OptState:
-    """Make Adam's first state. It is all zeros, which `init` would compile for each shape."""
+def start_optimiser(
+    optimiser: optax.GradientTransformation, network: Any, recipe: Recipe
+) -> optax.OptState:
+    """Make the first state. Adam's is all zeros, which `init` would compile for each shape."""
+    if recipe.optimisers is not None:
+        return optimiser.init(network)
     shapes = jax.eval_shape(optimiser.init, network)
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
@@ -76,7 +85,11 @@ def descend(
     optimiser_state: optax.OptState,
 ) -> tuple[State, optax.OptState]:
     """Update `network` once, against `loss`."""
-    updates, optimiser_state = optimiser.update(jax.grad(loss)(network), optimiser_state)
+    value, gradient = jax.value_and_grad(loss)(network)
+    # An optimiser with a line search needs the last three.
+    updates, optimiser_state = optax.with_extra_args_support(optimiser).update(
+        gradient, optimiser_state, network, value=value, grad=gradient, value_fn=loss
+    )
     return optax.apply_updates(network, updates), optimiser_state
 
 

@@ -1,24 +1,34 @@
 """The networks, as Flax nnx modules."""
 
+from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from itertools import pairwise
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
+from standda_jax.basics.checks import whole_number
 from standda_jax.network.layers import Dense, Layer, ReLU
-from standda_jax.network.scores import Error
 from standda_jax.training.initial import Weights
 
 
 class Perceptron(nnx.Module):
     """Dense layers with a ReLU between each two, in float32."""
 
-    def __init__(self, weights: Weights) -> None:
-        self.linears = nnx.List([_linear(weight, bias) for weight, bias in weights])
+    def __init__(self, widths: Sequence[int], *, rngs: nnx.Rngs) -> None:
+        widths = [whole_number("Each of widths", width, least=1) for width in widths]
+        if len(widths) < 2:
+            raise ValueError("widths needs that of the input, and that of at least one layer.")
+        self.linears = nnx.List([nnx.Linear(*pair, rngs=rngs) for pair in pairwise(widths)])
+
+    @classmethod
+    def _with_weights(cls, weights: Weights) -> Self:
+        network = jax.tree.map(lambda leaf: leaf, _blank(cls))
+        network.linears = nnx.List([_linear(weight, bias) for weight, bias in weights])
+        return network
 
     def __call__(self, rows: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
         for index, linear in enumerate(self.linears):
@@ -34,23 +44,34 @@ class Perceptron(nnx.Module):
 
 
 class Extractor(Perceptron):
-    """Maps rows of either domain to features that should not reveal the domain."""
+    """A Flax module from rows of either domain to features that should not reveal the domain.
+
+    It is dense layers with a ReLU between each two. `widths` starts with the number of columns,
+    and ends with that of the features. `parse_network` turns it into layers for a `Model`.
+    """
 
 
 class Critic(Perceptron):
-    """Rates features; its gap between the domains estimates their Wasserstein distance."""
+    """A Flax module that rates features. Its gap between the domains estimates their distance.
+
+    `widths` starts with the number of features. A last layer with one unit is added.
+    """
+
+    def __init__(self, widths: Sequence[int], *, rngs: nnx.Rngs) -> None:
+        super().__init__([*widths, 1], rngs=rngs)
 
     def __call__(self, rows: Float[Array, "... features"]) -> Float[Array, "..."]:
         return super().__call__(rows)[..., 0]
 
 
 class Autoencoder(Perceptron):
-    """Reconstructs features through a bottleneck."""
+    """A Flax module that reconstructs features through a bottleneck.
 
-    def error(self, features: Float[Array, "... features"], kind: Error) -> Float[Array, "..."]:
-        """Return each row's reconstruction error."""
-        residual = features - self(features)
-        return (jnp.abs(residual) if kind == "absolute" else residual**2).sum(axis=-1)
+    `widths` starts with the number of features. A last layer back to that number is added.
+    """
+
+    def __init__(self, widths: Sequence[int], *, rngs: nnx.Rngs) -> None:
+        super().__init__([*widths, *widths[:1]], rngs=rngs)
 
 
 def _linear(weight: np.ndarray, bias: np.ndarray) -> nnx.Linear:
@@ -68,3 +89,8 @@ def _blank_linear(inputs: int, outputs: int) -> nnx.Linear:
         "bias_init": nnx.initializers.zeros,
     }
     return nnx.eval_shape(lambda: nnx.Linear(inputs, outputs, **blank, rngs=nnx.Rngs(0)))
+
+
+@cache
+def _blank(kind: type[Perceptron]) -> Any:
+    return nnx.eval_shape(lambda: kind((1, 1), rngs=nnx.Rngs(0)))

@@ -10,6 +10,9 @@ from standda_jax.network.scores import Error
 
 Init = Literal["data", "random"]
 
+# The default extractors. Past so many columns, the first flags fewer single wrong values.
+NARROW, WIDE, MAX_NARROW = (128, 64), (256, 128), 48
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -32,15 +35,19 @@ class Recipe:
     init: Init
     error: Error
     sort_columns: bool
+    adapts: bool = True  # False for one table, which needs no critic
+    optimisers: tuple[Any, ...] | None = None  # a user's own, in place of Adam
 
     @classmethod
-    def from_params(cls, params: dict[str, Any]) -> "Recipe":
+    def from_params(cls, params: dict[str, Any], columns: int) -> "Recipe":
         """Return the recipe among an estimator's parameters, or an error that names the bad one."""
         check_choice("init", params["init"], Init)
         check_choice("error", params["error"], Error)
         values = {"init": params["init"], "error": params["error"]}
         values["sort_columns"] = bool(params["sort_columns"])
-        for field in fields(cls):
+        if isinstance(widths := params["extractor_widths"], str) and widths == "auto":
+            params = params | {"extractor_widths": NARROW if columns <= MAX_NARROW else WIDE}
+        for field in fields(cls)[:-2]:
             name, value = field.name, params[field.name]
             if field.type is int:
                 values[name] = whole_number(name, value, least=1 if name == "batch_size" else 0)

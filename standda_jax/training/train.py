@@ -1,6 +1,7 @@
 """The whole of training: the extractor, then the autoencoder, then a check of both."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,11 +9,11 @@ import numpy as np
 
 from standda_jax.network.layers import Dense, Layer
 from standda_jax.network.model import Model
-from standda_jax.training.autoencoder import train_autoencoder
+from standda_jax.training.autoencoder import new_autoencoder, reconstruct
 from standda_jax.training.collapse import Health, measure_health
 from standda_jax.training.modules import Perceptron
 from standda_jax.training.recipe import Recipe
-from standda_jax.training.wdgrl import train_extractor
+from standda_jax.training.wdgrl import adapt, new_networks
 
 ROWS_PER_BATCH = 4096
 HEALTH_ROWS_PER_DOMAIN = 1024
@@ -21,7 +22,6 @@ SORTED_ROWS = 256
 WHITENING_POWER, WHITENING_RIDGE = 0.7, 0.1
 # Times the size of the input. Sound training keeps both below about one.
 DIVERGED_ABOVE = 100
-EXPLODED_ABOVE = 1e4
 
 
 def train(
@@ -35,8 +35,10 @@ def train(
     """Train in float32, whatever JAX's global setting. `advance` is told of finished steps.
 
     With `decorrelate`, which is for standardised columns, the networks see them partly whitened.
-    That map becomes part of the first layer.
+    That map becomes part of the first layer. Without source rows, no critic trains.
     """
+    if not len(source):
+        source, recipe = target, replace(recipe, adapts=False)
     order = np.arange(source.shape[1])
     if recipe.sort_columns:
         # In float32, so that a change of units cannot decide between equal columns.
@@ -48,13 +50,21 @@ def train(
         source, target = source @ mixing, target @ mixing
 
     with jax.enable_x64(False):
-        network = train_extractor(source, target, recipe, rng, advance)
+        network = adapt(
+            *new_networks(np.vstack([source, target]), recipe, rng),
+            source,
+            target,
+            recipe,
+            rng,
+            advance,
+        )
         extractor = _finite_layers(network, "extractor")
         features = _apply(extractor, source), _apply(extractor, target)
-        if np.abs(features[1]).mean() > EXPLODED_ABOVE * max(np.abs(target).mean(), 1.0):
+        if np.abs(features[1]).mean() > DIVERGED_ABOVE * max(np.abs(target).mean(), 1.0):
             raise _diverged("extractor", "features far larger than its input")
+        start = new_autoencoder(np.vstack(features), recipe, rng)
         autoencoder = _finite_layers(
-            train_autoencoder(*features, recipe, rng, advance), "autoencoder"
+            reconstruct(start, features, recipe, rng, advance), "autoencoder"
         )
 
     samples = [rng.permutation(len(rows))[:HEALTH_ROWS_PER_DOMAIN] for rows in features]

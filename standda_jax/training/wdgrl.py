@@ -49,7 +49,7 @@ def gradient_penalty(critic: Critic, features: Domains, mix: Float[Array, "batch
 def _optimisers(recipe: Recipe) -> tuple[optax.GradientTransformation, ...]:
     # The critic chases a moving target, so its rate does not decay.
     networks = adam(recipe, recipe.extractor_rate, recipe.extractor_steps)
-    return networks, optax.adam(recipe.critic_rate)
+    return recipe.optimisers or (networks, optax.adam(recipe.critic_rate))
 
 
 def _step(players: Players, batch: Minibatch, recipe: Recipe) -> Players:
@@ -63,20 +63,38 @@ def _step(players: Players, batch: Minibatch, recipe: Recipe) -> Players:
 
         return descend(loss, state[0], critic_optimiser, state[1]), None
 
-    critic_state, _ = jax.lax.scan(critic_step, players[2:], batch.mixes)
+    critic_state = players[2:]
+    if recipe.adapts:
+        critic_state, _ = jax.lax.scan(critic_step, critic_state, batch.mixes)
 
     def loss(networks: tuple[Extractor, Perceptron]) -> Scalar:
         extractor, decoder = networks
         features = extractor(batch.rows)
         # Alone, the gap is lowest for a constant extractor.
         lost = ((decoder(features) - batch.centred) ** 2).mean()
-        return wasserstein_gap(critic_state[0], features) + recipe.decoder_weight * lost
+        gap = wasserstein_gap(critic_state[0], features) if recipe.adapts else 0.0
+        return gap + recipe.decoder_weight * lost
 
     networks_state = descend(loss, players.networks, networks_optimiser, players.networks_optimiser)
     return Players(*networks_state, *critic_state)
 
 
-def train_extractor(
+def new_networks(
+    rows: np.ndarray, recipe: Recipe, rng: np.random.Generator
+) -> tuple[Extractor, Critic]:
+    """Return an extractor for these rows, and its critic, before training."""
+    extractor = Extractor._with_weights(
+        initial_weights(rows, recipe.extractor_widths, recipe.init, rng)
+    )
+    features = np.empty((0, recipe.extractor_widths[-1]))
+    return extractor, Critic._with_weights(
+        initial_weights(features, (*recipe.critic_widths, 1), "random", rng)
+    )
+
+
+def adapt(
+    extractor: Extractor,
+    critic: Critic,
     source: np.ndarray,
     target: np.ndarray,
     recipe: Recipe,
@@ -84,17 +102,14 @@ def train_extractor(
     advance: Callable[[int], object],
 ) -> Extractor:
     """Train an extractor under which the two domains' features look alike."""
-    pooled = np.vstack([source, target])
-    extractor = Extractor(initial_weights(pooled, recipe.extractor_widths, recipe.init, rng))
     features = np.empty((0, recipe.extractor_widths[-1]))
-    critic = Critic(initial_weights(features, (*recipe.critic_widths, 1), "random", rng))
-    decoder = Perceptron(initial_weights(features, pooled.shape[1:], "random", rng))
+    decoder = Perceptron._with_weights(initial_weights(features, source.shape[1:], "random", rng))
     networks_optimiser, critic_optimiser = _optimisers(recipe)
     players = Players(
         (extractor, decoder),
-        start_optimiser(networks_optimiser, (extractor, decoder)),
+        start_optimiser(networks_optimiser, (extractor, decoder), recipe),
         critic,
-        start_optimiser(critic_optimiser, critic),
+        start_optimiser(critic_optimiser, critic, recipe),
     )
     centres = np.stack([source.mean(axis=0), target.mean(axis=0)])[:, None].astype(np.float32)
 

@@ -90,7 +90,10 @@ def test_flags_reach_the_estimator(files, capsys, flags, params, text):
 def test_a_row_counter_is_pointed_out(files, capsys):
     for name, table in zip(["source.csv", "target.csv"], files, strict=True):
         table.to_csv(name, index_label="id")
-    assert main(["run", "source.csv", "target.csv", "--quiet", "--contamination", "0"]) == 0
+    assert (
+        main(["run", "source.csv", "target.csv", "--quiet", "--contamination=0", "--flagging=rank"])
+        == 0
+    )
     printed = capsys.readouterr()
     assert "only number the rows: 'id'" in printed.err
     assert "0 of 90 target rows flagged" in printed.out
@@ -122,7 +125,9 @@ def test_a_users_error_is_one_line_and_an_exit_code(arguments, message, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("run a.csv", "--split-by"),
+        ("run a.csv b.csv --split-by c", "one file and --split-by"),
+        ("run a.csv b.csv --by c", "--by takes one file"),
+        ("run a.csv --site-reports x", "needs --by"),
         ("run a.csv b.csv --decimal dot", "takes point or comma"),
         ("run a.csv b.csv --sheet 1 --sheet 2 --sheet 3", "once for each of the 2 files"),
         ("run a.csv b.csv --out x", "unknown arguments"),

@@ -16,8 +16,9 @@ from support import COV, SHARED, SMALL, draw, needs_shared, random_model
 import standda_jax as sd
 from standda_jax.cli import main, steps
 from standda_jax.cli.advice import with_flags
+from standda_jax.diagnostics.note import note
 from standda_jax.report.formatting import format_apart
-from standda_jax.training.collapse import Health
+from standda_jax.report.notes import worded
 
 FAULTS = SHARED / "inputs" / "faults"
 REPORTED = SHARED / "reported"
@@ -284,5 +285,5 @@ def test_no_finding_expects_the_value_that_the_cell_has():
 
 
 def test_advice_names_flags_only():
-    (advice,) = Health(0.1, 1.0).warnings()
+    advice = worded(note("extractor collapsed", kept=0.1))
     assert with_flags(advice).endswith("Try --scaling domain, or fewer columns.")

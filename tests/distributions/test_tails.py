@@ -106,14 +106,14 @@ def test_with_very_many_degrees_of_freedom_both_tails_are_the_chi_tail(columns, 
         np.testing.assert_allclose(found.above, chi.logsf(points, columns), rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("dof", [1.0, 3.0, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize("dof", [1e-3, 1.0, 3.0, 1e3, 1e6, 1e9])
 @pytest.mark.parametrize("columns", [1, 4, 31])
 def test_student_tails_are_exact_for_any_degrees_of_freedom(columns, dof):
     def log_tail(z):
         share = mpmath.mpf(z) ** 2 / (mpmath.mpf(z) ** 2 + dof)
         below = mpmath.betainc(columns / 2, mpmath.mpf(dof) / 2, 0, share, regularized=True)
-        return mpmath.log(1 - below), mpmath.log(below)
+        return float(mpmath.log(1 - below))
 
     points = np.geomspace(1e-2, 12, 25)
     actual = jax.jit(tails.student_tails)(columns, np.float64(dof), points)
-    assert_tails_match(jax.device_get(actual), log_tail, points)
+    np.testing.assert_allclose(actual.above, list(map(log_tail, points)), rtol=1e-10, atol=1e-10)

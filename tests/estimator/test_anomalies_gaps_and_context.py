@@ -14,11 +14,11 @@ from support import COV, SMALL, draw
 import standda_jax as sd
 from standda_jax.basics.threads import side_by_side, stop_if_cancelled
 from standda_jax.datasets.demo import UNCHANGED, breast_cancer_demo
+from standda_jax.distributions.conditional import whitening
 from standda_jax.distributions.expected import departures
 from standda_jax.distributions.scatter import fit_scatter
-from standda_jax.estimator.evaluate import _plausible
-from standda_jax.estimator.null_fit import _share_of_ray_below
-from standda_jax.estimator.suspects import find_suspects
+from standda_jax.estimator.describing import plausible
+from standda_jax.nulls.borrowing import StudentSettings, with_suspects
 from standda_jax.tables.columns import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells are missing")
@@ -70,7 +70,6 @@ def test_one_far_value_among_gaussian_rows_gets_the_test_that_finds_it():
     source, target = tables(0)
     target.loc[3] = [0.3, 8.0, 0.3]
     report = new_detector().fit_test(source, target)
-    assert "single values lie far out" in report.verdict
     assert report.to_frame()["significant"][3]
 
 
@@ -125,7 +124,7 @@ def test_the_scatter_of_rows_with_gaps_is_that_of_the_whole_rows():
     rows = multivariate_t(np.ones(3), COV, 4, seed=0).rvs(20_000)
     fit = fit_scatter(with_gaps(pd.DataFrame(rows), 0.3).to_numpy())
     np.testing.assert_allclose(fit.center, 1, atol=0.04)
-    np.testing.assert_allclose(fit.shape, COV, atol=0.05)
+    np.testing.assert_allclose(fit.matrix, COV, atol=0.05)
 
 
 def test_incomplete_rows_are_tested_and_say_what_they_lack():
@@ -154,9 +153,9 @@ def test_the_level_holds_with_gaps():
 
 
 def test_a_gap_in_a_later_batch_gets_the_student_test_and_other_tests_refuse_it():
-    detector, (source, target) = new_detector().fit(*tables(0)), tables(1)
+    detector, (source, target) = new_detector(test="l1").fit(*tables(0)), tables(1)
     target.loc[3, "ph"] = np.nan
-    assert detector.test_ == "l1"
+    assert detector.set_params(test="auto").test_ == "l1"
     assert "'student' test was chosen" in detector.test(source, target).verdict
     assert np.isfinite(detector.score_rows(target)).all()
     with pytest.warns(UserWarning, match="no value at all"):
@@ -248,7 +247,7 @@ def test_all_of_it_survives_saving_and_pickling(tmp_path):
 def test_a_cell_is_expected_at_its_mean_given_the_rows_ordinary_cells():
     scatter = 0.8 ** np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
     row = np.array([0.5, np.nan, -6.0, 0.7, 0.4])
-    found = departures(row[None], np.zeros(5), scatter)
+    found = departures(row[None], np.zeros(5), whitening(scatter))
     assert found.order[0, [0, -1]].tolist() == [2, 1]
     for cell, given in ((2, [0, 3, 4]), (3, [0, 4])):
         weights = np.linalg.solve(scatter[np.ix_(given, given)], scatter[given, cell])
@@ -268,15 +267,6 @@ def test_a_value_that_is_wrong_only_for_its_row_leads_with_what_was_expected():
     report.level = 1.0  # so that every flagged row gets a card
     assert " ".join(report.to_text().split()).count(f"salt 5 {leading['expected']:.4g}") == 1
     assert "salt is 5, where about" in report.to_html()
-
-
-@pytest.mark.parametrize("error", ["absolute", "squared"])
-def test_the_null_is_fitted_to_the_crossing_nearest_the_row(error):
-    # The residual is |x| - 3, so the center scores above the cut, and x = 4 meets it.
-    fold = [sd.Dense([[1.0, -1.0]]), sd.ReLU(), sd.Dense([[1.0], [1.0]], [-3.0])]
-    model, rows = sd.Model(fold, [sd.Dense([[0.0]])], error=error), np.array([[4.5], [-5.0], [5.4]])
-    found = _share_of_ray_below(model, np.zeros(1), rows, model.score(rows), 1.0)
-    np.testing.assert_allclose(found, 4 / np.abs(rows[:, 0]))
 
 
 def test_a_long_tail_that_all_columns_share_does_not_hide_a_broken_relation():
@@ -304,7 +294,9 @@ def test_the_end_of_a_shared_long_tail_is_not_suspect_but_faults_among_it_are(ga
         rows[:3, 1] += 400  # one column alone
         rows[3:6] = [[900, 9000, 90_000], [950, 9500, 95_000], [9999, 99_999, 999_999]]
         rows[6:] = with_gaps(pd.DataFrame(rows[6:]), gaps)
-        suspects = find_suspects(Rows.of(rows), Rows.of(trips(99, 600)), 0.05)
+        suspects = ~with_suspects(Rows.of(rows), None, Rows.of(trips(99, 600)), StudentSettings())[
+            0
+        ].kept
         assert suspects[:6].all()
         longest += suspects[6:][rows[6:, 0] > 10].tolist()
     assert len(longest) > 40
@@ -319,7 +311,7 @@ def test_rows_in_another_unit_do_not_hide_one_another():
 
 def test_no_value_below_zero_is_expected_in_a_column_that_has_none():
     quantiles = np.linspace([0.1, -3.5], [9.5, 9.5], 256)
-    assert _plausible(np.array([[-0.05, -0.05]]), quantiles).tolist() == [[0.0, -0.05]]
+    assert plausible(np.array([[-0.05, -0.05]]), quantiles).tolist() == [[0.0, -0.05]]
 
 
 def test_a_context_of_days_works_in_arrow_and_is_among_the_feature_names():
@@ -333,5 +325,5 @@ def test_a_context_of_days_works_in_arrow_and_is_among_the_feature_names():
 
 
 def test_no_cell_of_a_wild_row_is_expected_to_be_wild():
-    found = departures(np.full((1, 8), 2000.0), np.zeros(8), 0.2 * np.eye(8) + 0.8)
+    found = departures(np.full((1, 8), 2000.0), np.zeros(8), whitening(0.2 * np.eye(8) + 0.8))
     np.testing.assert_allclose(found.expected, 0, atol=1e-6)

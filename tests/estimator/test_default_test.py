@@ -1,5 +1,7 @@
 """The check of the Gaussian assumption, and the map to normal scores."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.stats import norm, rankdata
@@ -7,14 +9,14 @@ from support import SHARED, needs_shared
 from wines import read_wines
 
 import standda_jax as sd
-from standda_jax.estimator.normal_scores import NormalScores
-from standda_jax.estimator.normality import few_rows_violations, violations_in
+from standda_jax.diagnostics.normality import violations_in
+from standda_jax.report.notes import worded
+from standda_jax.scaling.column_maps import MapSettings, fit_ranks
 from standda_jax.tables.columns import Columns
 
 
-def doubts(rows, rows_for_cov=None):
-    evidence = violations_in(np.asarray(rows), Columns.of(rows, rows))
-    return " ".join(few_rows_violations(len(rows), rows_for_cov) + evidence)
+def doubts(rows):
+    return " ".join(map(worded, violations_in(np.asarray(rows), Columns.of(rows, rows))))
 
 
 @pytest.mark.parametrize("delta", [0.0, 2.0])
@@ -44,7 +46,6 @@ def test_heavy_tails_that_columns_share_and_too_few_rows_are_doubted():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(200, 10))
     assert "far out" in doubts(rows / np.sqrt(rng.chisquare(5, size=(200, 1))))
-    assert "from only 25 rows" in doubts(rows[:25], rows_for_cov=25)
     assert "too few to check" in doubts(rows[:8])
 
 
@@ -60,7 +61,7 @@ def test_the_real_tables_are_doubted(size):
 def test_normal_scores_follow_ranks_and_keep_rising_past_the_training_rows():
     rows = np.random.default_rng(0).lognormal(size=(500, 3)).round(1)
     rows[:, 2] = 7.0
-    to_scores = NormalScores.of(rows)
+    to_scores = partial(fit_ranks(rows, MapSettings()), codes=None)
     np.testing.assert_allclose(to_scores(rows), norm.ppf((rankdata(rows, axis=0) - 0.5) / 500))
     ladder = np.linspace(-50, 500, 2000)[:, None] * np.ones(3)
     assert (np.diff(to_scores(ladder), axis=0) > 0).all()

@@ -16,7 +16,9 @@ from sklearn.utils import get_tags
 from support import COV, SMALL, assert_same_log_p, draw
 
 import standda_jax as sd
-from standda_jax.estimator import cross_fitting
+from standda_jax.estimator.cross_fitting import run_folds
+from standda_jax.estimator.plan import make_plan
+from standda_jax.tables.records import fingerprints
 
 NAMES = ["ph", "salt", "sugar"]
 UNITS = np.array([1e-7, 1.0, 1e7])
@@ -29,7 +31,7 @@ def tables(seed, n_source=60, n_target=40):
 
 
 def new_detector(**changes):
-    return sd.StandDA(**SMALL | {"contamination": 0.1} | changes)
+    return sd.StandDA(**SMALL | {"contamination": 0.1, "test": "l1"} | changes)
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +48,7 @@ def test_a_report_matches_the_grid_on_rows_scaled_by_the_training_rows(detector)
     cov = (training[1] / training[1].std(ddof=0)).cov().to_numpy()
     frame = detector.test(*new).to_frame()
     assert frame.index.equals(new[1].index)
-    assert frame.columns.tolist() == [*sd.Result._fields, "adjusted_p_value", "significant"]
+    assert frame.columns.tolist() == [*sd.Result._fields[:-1], "adjusted_p_value", "significant"]
     assert frame["status"].tolist() == np.where(frame["flagged"], "ok", "not_flagged").tolist()
     rows = np.flatnonzero(oracle.flagged(detector.model_, source, target, 10))
     expected = [oracle.answer(detector.model_, source, target, cov, 10, row).log_p for row in rows]
@@ -107,32 +109,18 @@ def test_testing_training_rows_is_warned_of(detector):
     assert "voids the p-values" in repr(report)
 
 
-def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(monkeypatch):
+@pytest.mark.parametrize("test", ["l1", "student"])
+def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(test):
     source, target = (table.to_numpy() for table in tables(0, 90, 60))
-    target = np.vstack([target, target[:20], source[:5]])
-    training, tested = [], []
-    prepare, evaluate = cross_fitting.prepare, cross_fitting.evaluate
-
-    def spy_on_training(plan, source, target, *rest, **named):
-        training.append({tuple(row) for row in [*source.values, *target.values]})
-        return prepare(plan, source, target, *rest, **named)
-
-    def spy_on_testing(fitted, params, source, target, *rest, **named):
-        outcome = evaluate(fitted, params, source, target, *rest, **named)
-        tested.append(
-            list(zip(map(tuple, target.values), outcome.findings.fields["score"], strict=True))
-        )
-        return outcome
-
-    monkeypatch.setattr(cross_fitting, "prepare", spy_on_training)
-    monkeypatch.setattr(cross_fitting, "evaluate", spy_on_testing)
-    monkeypatch.setenv("STANDDA_THREADS", "1")  # so that both lists are in the folds' order
-    frame = new_detector().fit_test(source, target).to_frame()
-    assert len(training) == 3
-    for seen, rows in zip(training, tested, strict=True):
-        assert seen.isdisjoint(row for row, _ in rows)
-    in_order = zip(map(tuple, target), frame["score"], strict=True)
-    assert sorted(in_order) == sorted(pair for rows in tested for pair in rows)
+    target, detector = np.vstack([target, target[:20], source[:5]]), new_detector(test=test)
+    outcomes = run_folds(make_plan(detector, source, target, keeps=False))[0]
+    scores = detector.fit_test(source, target).to_frame()["score"]
+    tested = np.concatenate([x.findings.positions for x in outcomes])
+    assert (len(outcomes), sorted(tested)) == (3, list(range(len(target))))
+    for fitted, _, _, findings, *_ in outcomes:
+        was_seen = np.isin(fingerprints(target), fitted.profile.learnt_from)
+        assert np.flatnonzero(~was_seen).tolist() == findings.positions.tolist()
+        np.testing.assert_array_equal(scores[findings.positions], findings.fields["score"])
 
 
 def test_fit_test_finds_a_planted_anomaly_and_repeats_itself():
@@ -198,7 +186,7 @@ def test_a_column_that_is_constant_in_the_source_alone_is_fine():
 
 def test_a_covariance_from_few_rows_is_warned_of():
     with pytest.warns(UserWarning, match="fewer than 30 target rows"):
-        new_detector().fit(*tables(0, n_target=12))
+        assert "from only 12 rows" in new_detector().fit(*tables(0, n_target=12)).verdict_
 
 
 def test_a_report_without_flags_says_why(detector):

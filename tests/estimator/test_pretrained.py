@@ -48,7 +48,7 @@ def test_with_a_given_covariance_all_rows_are_tested_together():
 def test_an_approximated_autoencoder_is_the_one_that_flags_and_the_report_says_so():
     network = trained(nn.Sequential(nn.Tanh(), nn.Linear(5, 5), nn.GELU()), outputs=4)
     training, new = draw(1, 60, 60, np.eye(4)), draw(0, cov=np.eye(4))
-    detector = new_detector(extractor=None, autoencoder=network, approximate=0.01)
+    detector = new_detector(extractor=None, autoencoder=network, approximate=0.01, test="l1")
     detector = pickle.loads(pickle.dumps(clone(detector).fit(*training)))
     rows = np.vstack(training)
     original = np.abs(rows - output_of(network, rows)).sum(axis=1)

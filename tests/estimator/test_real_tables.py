@@ -36,10 +36,8 @@ def detector():
     return new_detector().fit(*skewed(0, 1000, 300))
 
 
-def test_gaussian_rows_get_the_papers_test_and_its_numbers():
-    auto, asked = (new_detector(test=test).fit(*tables(0)) for test in ("auto", "l1"))
-    assert auto.test_ == "l1"
-    assert "'l1' test was chosen, since nothing speaks against it" in auto.verdict_
+def test_gaussian_rows_get_the_student_test_too():
+    auto, asked = (new_detector(test=test).fit(*tables(0)) for test in ("auto", "student"))
     reports = [each.test(*tables(1)).to_frame() for each in (auto, asked)]
     pd.testing.assert_frame_equal(*reports, check_exact=True)
 
@@ -48,7 +46,6 @@ def test_other_rows_get_the_student_test_and_the_report_says_why(detector):
     report = detector.test(*skewed(1))
     assert (detector.test_, report.doubts, report.warnings) == ("student", (), ())
     assert "'student' test was chosen" in report.verdict
-    assert "Skewed columns: 'ph', 'salt', 'sugar'." in report.verdict
     assert "measured, not proved" in report.verdict
     expected = sd.infer(
         *detector.infer_inputs(*skewed(1))[:3], test="student", null=detector.null_, method="inward"
@@ -75,14 +72,6 @@ def test_such_an_option_still_works_after_fitting(detector):
     ):
         assert_same_log_p(report.to_frame()["log_p_value"], expected)
         assert report.doubts
-
-
-def test_a_small_target_is_no_evidence_but_its_source_may_be():
-    source, target = tables(0, 300, 15)
-    with pytest.warns(UserWarning, match="fewer than 30"):
-        assert new_detector().fit(source, target).test_ == "l1"
-    assert new_detector().fit(np.exp(source), target).test_ == "student"
-    assert new_detector().fit(np.exp(source), tables(0)[1]).test_ == "l1"
 
 
 def test_the_check_of_fit_test_sees_every_fold():

@@ -32,8 +32,11 @@ def test_the_default_detector_finds_faulty_wine_readings():
     assert not collapsed
 
 
-def test_the_default_is_the_papers_architecture():
-    detector = sd.StandDA(random_state=0, progress=False).fit(*draw(0, 100, 50))
+def test_the_papers_detector_has_its_architecture():
+    steps = {"extractor_steps": 0, "autoencoder_steps": 0}
+    detector = sd.experiments.paper_detector(random_state=0, progress=False, **steps).fit(
+        *draw(0, 100, 50)
+    )
     model = detector.model_
 
     def shape(layers):
@@ -63,7 +66,7 @@ def test_plain_wdgrl_brings_the_papers_domains_together():
 
 @pytest.mark.parametrize(("weight", "expected"), [([3.0, 4.0], 16.0), ([0.0, 0.0], 1.0)])
 def test_the_gradient_penalty_of_a_linear_critic_is_known_and_differentiable(weight, expected):
-    critic = Critic([(np.array(weight)[:, None], np.zeros(1))])
+    critic = Critic._with_weights([(np.array(weight)[:, None], np.zeros(1))])
     features, mix = np.ones((2, 6, 2), np.float32), np.full((6, 1), 0.5, np.float32)
     value, gradient = jax.value_and_grad(gradient_penalty)(critic, features, mix)
     assert float(value) == pytest.approx(expected, rel=1e-5)

@@ -1,4 +1,4 @@
-"""Tracing a Flax module, through its jaxpr."""
+"""Tracing a Flax module or a JAX function, through its jaxpr."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -62,7 +62,7 @@ class _Turned(NamedTuple):
 
 
 def trace_flax(module: Any, request: Request) -> Traced:
-    """Trace an nnx module, or a linen module that is bound to its variables."""
+    """Trace an nnx module, a linen module that is bound to its variables, or a function."""
     call, arrays = _as_function(module)
 
     def function(rows: Any) -> Any:
@@ -96,6 +96,8 @@ def _as_function(module: Any) -> tuple[Callable[[Any], Any], list[Any]]:
             return unbound.apply(variables, rows, rngs=jax.random.key(0), mutable=True)[0]
 
         return call_unbound, jax.tree.leaves(variables)
+    if not isinstance(module, nnx.Module):
+        return module, []
     graph, state = nnx.split(module)
     return (lambda rows: nnx.merge(graph, state, copy=True)(rows)), jax.tree.leaves(state)
 
@@ -151,6 +153,11 @@ def _record(equation: JaxprEqn, operands: list[Any]) -> Any:
         return apply_move(name, partial(_bind_in_float64, equation), operands, TRACED_ROWS)
     if name in ("reduce_sum", "reduce_max"):
         return spatial.reduced(first, name, params["axes"], keep=False)
+    if name in ("reduce_min", "reduce_window_min"):  # The maximum of the negated values.
+        highest, negated = name.replace("min", "max"), sig.times(first, -1)
+        if "axes" in params:
+            return sig.times(spatial.reduced(negated, highest, params["axes"], keep=False), -1)
+        return sig.times(_pool(negated, highest, params), -1)
     if name in ("reduce_window_sum", "reduce_window_max"):
         return _pool(first, name, params)
     if name == "conv_general_dilated":

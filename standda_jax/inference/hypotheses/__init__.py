@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Literal, cast
 if TYPE_CHECKING:
     from standda_jax.inference.hypotheses.base import HypothesisTest, LineTest
 
-TestName = Literal["l1", "chi", "conformal", "student"]
+RowTest = Literal["l1", "chi", "conformal", "student"]
 # Each has a file of its name, which defines `TEST`.
-TESTS: dict[TestName, str] = {
+TestName = Literal[RowTest, "cell"]
+TESTS: dict[RowTest, str] = {
     "student": "allows for heavy tails",
     "l1": "is the paper's",
     "chi": "also finds one bad column",

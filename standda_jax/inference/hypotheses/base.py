@@ -26,6 +26,10 @@ class HypothesisTest(ABC):
             option = "method='inward'" if options.method == "inward" else "missing='test'"
             raise ValueError(f"{option} is for test='student', not {self.name!r}.")
 
+    def settled(self, options: Options) -> Options:
+        """Return the options that the test runs with."""
+        return options
+
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Raise on a shape or a known value of the test's own arguments that is unusable."""
 
@@ -33,7 +37,9 @@ class HypothesisTest(ABC):
         """List what may be wrong with traced values, each condition with the status it gives."""
         return []
 
-    def warnings(self, problem: Problem, result: Result, level: float) -> list[str]:
+    def warnings(
+        self, problem: Problem, result: Result, options: Options, level: float
+    ) -> list[str]:
         """Warn about selective p-values that are to be read at this level."""
         return []
 
@@ -53,6 +59,8 @@ class LineTest(HypothesisTest):
 
     # How far along the line each try at a shortlist of rows must hold.
     reaches: tuple[float, ...] = ()
+    # A test that draws its line as another does shares that one's compiled search.
+    draws_like: str | None = None
 
     @abstractmethod
     def batch(

@@ -44,11 +44,13 @@ class Conformal(DirectTest):
         status = first_that_applies((~xp.isfinite(scores).all(), Status.NOT_FINITE), xp=xp)
         return Answer(selection.score, xp.minimum(log_p, 0.0), log_naive_p, status)
 
-    def warnings(self, problem: Problem, result: Result, level: float) -> list[str]:
+    def warnings(
+        self, problem: Problem, result: Result, options: Options, level: float
+    ) -> list[str]:
         """Warn if too few calibration rows are above the cut for a p-value of `level`."""
         count = len(problem.calibration)
         tested = np.flatnonzero(np.asarray(result.status) == Status.OK)
-        if not len(tested):
+        if not len(tested) or options.method != "stand-da":
             return []
         # The naive and the selective p-value share their numerator.
         ratios = np.asarray(result.naive_p_value)[tested] / np.asarray(result.p_value)[tested]

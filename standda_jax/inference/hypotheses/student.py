@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, Scalar
 
 from standda_jax.basics.checks import check_covariance, check_finite, is_covariance, is_number_that
-from standda_jax.distributions.conditional import lengths, whitening
+from standda_jax.distributions.conditional import lengths
 from standda_jax.distributions.tails import student_tails
 from standda_jax.inference.hypotheses.base import LineTest
 from standda_jax.inference.problem import Options, Problem
@@ -25,11 +25,15 @@ FIRST_CELL = 0.03
 
 
 class Ray(NamedTuple):
-    """A flagged row, seen from the null's center."""
+    """A flagged row at `origin + radius * direction`, where the radius is that of a t."""
 
+    origin: Float[Array, " d"]
     direction: Float[Array, " d"]
     radius: Scalar
-    cells: Int[Array, ""]  # A row's observed cells are a t of that dimension.
+    least: Scalar  # the radius below which another hypothesis would be tested
+    cells: Int[Array, ""]  # the dimension of the t
+    dof: Scalar
+    column: Int[Array, ""]  # the one that is tested, or -1
 
 
 def _is_dof(value: Any) -> Any:
@@ -45,7 +49,7 @@ class Student(LineTest):
     def check_options(self, options: Options) -> None:
         if options.method not in ("stand-da", "inward") or options.alternative != "greater":
             raise ValueError(
-                "test='student' has no baseline method and no two-sided form. Use test='l1'."
+                f"test={self.name!r} has no baseline method and no two-sided form. Use test='l1'."
             )
 
     def check(self, problem: Problem) -> None:
@@ -56,7 +60,8 @@ class Student(LineTest):
                 f"has shape {null.center.shape}."
             )
         check_finite("null.center", null.center)
-        check_covariance("null.scatter", null.scatter, columns, "columns")
+        if problem.whiten is None:
+            check_covariance("null.scatter", null.scatter, columns, "columns")
         if not is_number_that(_is_dof, null.dof):
             raise ValueError(f"null.dof must be a finite number above 0, not {null.dof}.")
         threshold = problem.threshold
@@ -68,26 +73,31 @@ class Student(LineTest):
         return [
             (~jnp.isfinite(center).all(), Status.NOT_FINITE),
             (~_is_dof(jnp.asarray(dof)), Status.INVALID_OPTION),
-            (~is_covariance(scatter), Status.INVALID_COVARIANCE),
+            (problem.whiten is None and ~is_covariance(scatter), Status.INVALID_COVARIANCE),
         ]
 
     def batch(
         self, problem: Problem, selection: Selection, rows: Any, xp: ModuleType
     ) -> tuple[Any, Ray]:
         """No other row moves, so of all the others only the cut matters, whatever their number."""
-        center, scatter, dof = map(xp.asarray, problem.null)
+        center, ones = xp.asarray(problem.null.center), xp.ones(len(rows), int)
         offsets = xp.asarray(problem.target)[rows] - center
-        z = lengths(offsets, whitening(scatter, xp), xp)
-        cells = xp.full(len(rows), len(center))
-        if problem.cells is not None:
-            cells = problem.cells[len(problem.source) + rows]
+        z = lengths(offsets, problem.whiten, xp)
+        # A row's observed cells are a t of that dimension.
+        cells = (
+            len(center) * ones
+            if problem.cells is None
+            else problem.cells[len(problem.source) + rows]
+        )
         direction = offsets / xp.where(z > 0, z, 1.0)[:, None]
-        return (center, dof, selection.cut), Ray(direction, z, cells)
+        origin = xp.broadcast_to(center, offsets.shape)
+        return xp.asarray(selection.cut), Ray(
+            origin, direction, z, 0.0 * ones, cells, problem.null.dof * ones, -ones
+        )
 
     def line(self, shared: Any, own: Ray, rtol: Scalar, options: Options) -> Line:
-        """Draw the row's ray from the center, on which z^2 = (x - center)'W^-1 (x - center)."""
-        (center, dof, cut), z = shared, own.radius
-        tails = Partial(student_tails, own.cells, dof)
+        """Draw the row's ray. From the center, z^2 = (x - center)'W^-1 (x - center)."""
+        cut, z, tails = shared, own.radius, Partial(student_tails, own.cells, own.dof)
         # The cells end a little past where the search stops if the region has no upper end.
         radii, log_naive_p = z + HORIZONS * jnp.maximum(z, 1.0), tails(z).above
         negligible = tails(radii).above < jnp.log(jnp.maximum(rtol, REGION_RTOL)) + log_naive_p - 1
@@ -96,13 +106,13 @@ class Student(LineTest):
         edges = FIRST_CELL * (horizon / FIRST_CELL) ** np.linspace(0, 1, CELLS)
         first, no, inf = jnp.zeros(1, int), jnp.zeros(1, bool), jnp.array(jnp.inf)
         return Line(
-            a=center[None],
+            a=own.origin[None],
             coefficients=jnp.ones(1),
             direction=own.direction,
             selection=Selection(jnp.zeros(1), ~no, no, first, inf, cut, first[0], first[0]),
             j=first[0],
             movers=first,
-            z_min=jnp.zeros(()),
+            z_min=own.least,
             z_max=inf,
             z_obs=z,
             edges=jnp.append(0.0, edges),
@@ -111,6 +121,7 @@ class Student(LineTest):
             sd=jnp.ones(()),
             log_naive_p=log_naive_p,
             defined=z > 0,
+            column=own.column,
         )
 
     def region_end(self, line: Line, reach: Scalar) -> Scalar:

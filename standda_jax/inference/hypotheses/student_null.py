@@ -1,16 +1,14 @@
 """The Student test's null distribution, and how it is fitted."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import betaln, fdtrc, fdtri
 
 from standda_jax.basics.checks import check_column_order
 from standda_jax.basics.precision import as_float64, in_trace
-from standda_jax.distributions.conditional import lengths, whitening
 from standda_jax.distributions.scatter import fit_scatter
+from standda_jax.distributions.tail_fit import DOFS, FarRows, TailSettings, fit_tail, units_at
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model, check_rows
 
@@ -18,13 +16,7 @@ MIN_NULL_ROWS = 5
 MAX_NULL_ROWS = 5000  # of each domain; more would change little
 FOLDS = 5
 MATCHED_QUANTILE = 0.8
-DOFS = np.geomspace(1, 200, 25)
-# The heaviest tail within this much of the best log likelihood is taken: a few dozen rows leave
-# much open, and too light a tail costs the level.
-LIKELIHOOD_SLACK = 1.0
 FLAGGED_SHARE, MIN_FLAGGED = 0.05, 5
-# Under the density of log z^2, so that a few anomalies do not set the tail.
-DENSITY_FLOOR = 0.01 / 30
 # Where a ray's scores are looked up, in units of the matched quantile's radius.
 RAY = np.append(np.geomspace(1 / 8, 8, 41), np.geomspace(10, 1e6, 15))
 
@@ -65,11 +57,9 @@ class StudentNull(NamedTuple):
                 f"The Student test needs {MIN_NULL_ROWS} target rows to fit, not {count}."
             )
         domains = [_thinned(rows) for rows in tables.values() if len(rows) >= MIN_NULL_ROWS]
-        scales, likelihoods = zip(*(_fit_radii(model, rows) for rows in domains), strict=True)
-        total = np.sum(likelihoods, axis=0)
-        best = np.argmax(total >= total.max() - LIKELIHOOD_SLACK)
-        fit = fit_scatter(domains[0])
-        return cls(fit.center, fit.shape * scales[0][best], np.float64(DOFS[best]))
+        far = [_flagged_rows(model, rows) for rows in domains]
+        best, fit = fit_tail(far, TailSettings()), fit_scatter(domains[0])
+        return cls(fit.center, fit.matrix * far[0].units[best] ** 2, np.float64(DOFS[best]))
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
@@ -77,29 +67,31 @@ def _thinned(rows: np.ndarray) -> np.ndarray:
     return rows[np.random.default_rng(0).permutation(len(rows))[:MAX_NULL_ROWS]]
 
 
-def _fit_radii(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shape's factor and the flagged radii's log likelihood, for each of `DOFS`."""
+def _flagged_rows(model: Model, rows: np.ndarray) -> FarRows:
+    """Measure the highest-scoring rows, and find where on their rays they would be flagged."""
     count, width = rows.shape
     # Within the sample, radii are too small.
     radii, centers, folds = np.empty(count), np.empty_like(rows), np.arange(count) % FOLDS
     for fold in range(FOLDS):
         fit = fit_scatter(rows[folds != fold])
-        radii[folds == fold] = lengths(rows[folds == fold] - fit.center, whitening(fit.shape))
+        radii[folds == fold] = np.sqrt(fit.measure(rows[folds == fold].clip(-1e100, 1e100))[0])
         centers[folds == fold] = fit.center
     usual = np.quantile(radii, MATCHED_QUANTILE) or 1.0
-    scales = usual**2 / (width * fdtri(width, DOFS, MATCHED_QUANTILE))
+    units = units_at(radii, np.full(count, width), MATCHED_QUANTILE)
 
     scores = plain_scores(model, rows)
     quota = max(int(FLAGGED_SHARE * count), min(MIN_FLAGGED, count // 2))
     cut = np.sort(scores)[-quota - 1]
-    likelihoods = np.zeros(len(DOFS))
     flagged = np.flatnonzero((scores > cut) & np.isfinite(scores) & (radii > 0))
-    for row in flagged:
+    # Each region is padded with empty intervals.
+    ends = np.full((len(flagged), len(RAY) + 2), np.inf)
+    for place, row in enumerate(flagged):
         grid = np.sort(np.append(usual * RAY, radii[row]))
         ray = centers[row] + np.outer(grid / radii[row], rows[row] - centers[row])
         region = _above_zero(grid, plain_scores(model, ray) - cut)
-        likelihoods += _log_likelihood(radii[row], region, scales, width)
-    return scales, likelihoods
+        ends[place, : len(region)] = region
+    regions = ends.reshape(len(flagged), len(RAY) // 2 + 1, 2)
+    return FarRows(radii[flagged], np.full(len(flagged), width), regions, units)
 
 
 def _above_zero(grid: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -112,14 +104,3 @@ def _above_zero(grid: np.ndarray, heights: np.ndarray) -> np.ndarray:
     at = np.flatnonzero(above[:-1] != above[1:])
     crossings = grid[at] + np.diff(grid)[at] * (heights[at] / (heights[at] - heights[at + 1]))
     return np.concatenate([[0.0][: int(above[0])], crossings, [np.inf][: int(above[-1])]])
-
-
-def _log_likelihood(radius: float, ends: np.ndarray, scales: np.ndarray, width: int) -> np.ndarray:
-    """Return the log density of log radius^2 within the pairs of `ends`, for each of `DOFS`."""
-    with np.errstate(all="ignore"):
-        ratio, limits = radius**2 / (width * scales), ends[:, None] ** 2 / (width * scales)
-        tails = fdtrc(width, DOFS, limits)
-        a, b, odds = width / 2, DOFS / 2, ratio * width / DOFS
-        log_density = a * np.log(odds) - (a + b) * np.log1p(odds) - betaln(a, b)
-        given = log_density - np.log((tails[::2] - tails[1::2]).sum(axis=0))
-    return np.logaddexp(np.where(np.isfinite(given), given, -np.inf), math.log(DENSITY_FLOOR))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
+from standda_jax.basics.loops import while_loop
 from standda_jax.inference.result import Status, first_that_applies
 from standda_jax.inference.search import line_search
 from standda_jax.inference.search.line import Line, Truncation
@@ -37,7 +38,7 @@ def inward_walk(
 
 
 def inner_edge(model: Model, ray: Line, wanted: Bool[Array, ""], backend: Backend) -> Truncation:
-    """Find the z_c at which the ray's score first falls to the cut. It is 0 if it never does."""
+    """Find the z_c at which the ray's score first falls to the cut. Failing that, it is z_min."""
     # The parametric pass looks ahead, so it runs in -z. Its origin stays at the center: measured
     # from a wild row, positions near the cut would have no digits.
     row, cut = ray.row(ray.j) * jnp.array([[1.0], [-1.0]]), ray.selection.source_below
@@ -50,14 +51,14 @@ def inner_edge(model: Model, ray: Line, wanted: Bool[Array, ""], backend: Backen
         is_above, root = sign_after([value - cut, *slopes], at)
         # Between two knots of the activations, the score is convex. So its tangent never oversteps
         # the crossing, and the residuals' changes of sign need no steps of their own.
-        z = jnp.where(is_above, -jnp.minimum(root, residual.upper), walk.z).clip(min=0.0)
+        z = jnp.where(is_above, -jnp.minimum(root, residual.upper), walk.z).clip(min=ray.z_min)
         z = jnp.where(jnp.isfinite(score.lines).all(), z, jnp.nan)
-        return Walk(z, ~is_above | (root <= score.upper) | ~(z > 0), walk.steps + 1)
+        return Walk(z, ~is_above | (root <= score.upper) | ~(z > ray.z_min), walk.steps + 1)
 
     def goes_on(walk: Walk) -> Bool[Array, ""]:
         return ~walk.done & (walk.steps < line_search.BASE_STEP_LIMIT)
 
     start = Walk(ray.z_obs, ~(wanted & ray.defined), jnp.array(0))
-    z_c, done, steps = jax.lax.while_loop(goes_on, step, start)
+    z_c, done, steps = while_loop(goes_on, step, start)
     status = first_that_applies((jnp.isnan(z_c), Status.NOT_FINITE), (~done, Status.SEARCH_LIMIT))
     return Truncation.interval(ray, z_c, jnp.array(jnp.inf))._replace(steps=steps, status=status)

@@ -36,6 +36,7 @@ class Line(NamedTuple):
     sd: Scalar
     log_naive_p: Scalar  # of the same statistic, ignoring the selection
     defined: Bool[Array, ""]  # False where the row is on the center, and so has no direction
+    column: Int[Array, ""] | None = None  # where the test is of one cell
 
     def row(self, i: Int[Array, ""]) -> Lines:
         """Return row i of a and of b."""

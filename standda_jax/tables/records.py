@@ -1,4 +1,4 @@
-"""Keeping tested rows apart from training rows."""
+"""Telling equal rows, and dealing rows out so that tested ones stay apart from training rows."""
 
 from collections.abc import Callable
 
@@ -23,10 +23,20 @@ def is_common(rows: np.ndarray) -> np.ndarray:
 
 
 def assign_folds(
-    source: np.ndarray, target: np.ndarray, folds: int, rng: np.random.Generator, together: bool
+    source: np.ndarray,
+    target: np.ndarray,
+    groups: np.ndarray,
+    folds: int,
+    rng: np.random.Generator,
+    together: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draw a fold for each row of each table. If `together`, equal rows share one."""
-    return _deal(source, target, lambda copies: np.arange(len(copies)) % folds, rng, together)
+    """Draw a fold for each row of each table. If `together`, equal rows share one.
+
+    Each of the target's `groups` is spread evenly over the folds.
+    """
+    return _deal(
+        source, target, lambda copies: np.arange(len(copies)) % folds, rng, together, groups
+    )
 
 
 def split_rows(
@@ -49,6 +59,7 @@ def _deal(
     parts_for: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
     together: bool,
+    strata: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Deal rows out by `parts_for`, which gets the copies of each distinct row, shuffled."""
     rows = np.vstack([source, target])
@@ -59,8 +70,11 @@ def _deal(
     )
     groups = group[: len(source)], group[len(source) :]
     part_of_group = np.empty(len(distinct), dtype=int)
+    stratum = np.zeros(len(distinct), dtype=int)
+    stratum[groups[1]] = 0 if strata is None else strata
     # The target comes last and so decides for rows that are in both tables.
     for members in groups:
         shuffled = rng.permutation(np.unique(members))
+        shuffled = shuffled[np.argsort(stratum[shuffled], kind="stable")]
         part_of_group[shuffled] = parts_for(np.bincount(members)[shuffled])
     return part_of_group[groups[0]], part_of_group[groups[1]]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from standda_jax.basics.checks import check_covariance
 from standda_jax.basics.precision import as_float64, is_constant
-from standda_jax.estimator.scaling import Scaler
+from standda_jax.scaling.scaler import Scaler
 from standda_jax.tables.columns import Columns
 
 DEPENDENT_BELOW = 1e-12  # an eigenvalue of the correlation matrix
@@ -62,11 +62,11 @@ def covariance_if_any(rows: np.ndarray, columns: Columns) -> np.ndarray | None:
 
 def given_covariance(cov: Any, columns: Columns, scaler: Scaler) -> np.ndarray:
     """Convert the user's covariance to scaled rows. A DataFrame is matched by name."""
-    if scaler.normal_scores is not None:
+    if (unit := scaler.unit) is None:
         raise ValueError("cov is in the data's units, which scaling='normal-scores' does not keep.")
     if isinstance(cov, pd.DataFrame) and columns.named:
         matched = pd.DataFrame(columns.rows(cov, "cov").T, columns=cov.index)
         cov = columns.rows(matched, "cov's index").T
     matrix = np.asarray(as_float64(cov, "cov"))
     check_covariance("cov", matrix, len(columns.labels), "columns")
-    return matrix / scaler.unit / scaler.unit[:, None]
+    return matrix / unit / unit[:, None]

@@ -1,0 +1,210 @@
+"""How each site, or the target, differs from the others as a whole. Adaptation hides that.
+
+It is a description, and has no p-value. Chance decides only what is worth mentioning.
+"""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtrc, ndtri
+
+from standda_jax.distributions.ordered import Ordered
+
+SAMPLED_ROWS = 5000  # of each group
+FALSE_ALARMS = 1e-3  # of each kind of difference, over all groups and columns
+MIN_ROWS = 3
+MIN_SHARE = 0.15  # of a group's rows, that are missing or hold one value, beyond the others' share
+# In the others' standard deviations: a shift that is worth a mention, and one that is striking.
+MIN_SHIFT, FAR_SHIFT = 0.5, 4.0
+MIN_RATIO = 3.0  # of two spreads, or of two typical values that point to another unit
+FEW_GROUPS = 20  # With more, one group hardly moves the median of all.
+
+
+class Difference(NamedTuple):
+    """One way in which a group's column is unlike the other groups'."""
+
+    group: str
+    column: Hashable
+    kind: str  # "typical value", "spread", "missing share" or "repeated value"
+    value: float
+    others: float
+    size: float  # From 1 on, it is striking, and no ordinary shift.
+    count: int = 0  # of the rows that are missing, or hold the repeated value
+    repeated: float | None = None
+    cause: str = ""  # "unit" or "missing code", where one is likely
+
+
+class Summary(NamedTuple):
+    """Groups x columns."""
+
+    rows: np.ndarray
+    counts: np.ndarray
+    median: np.ndarray
+    spread: np.ndarray
+    commonest: np.ndarray
+    copies: np.ndarray
+
+
+def find_differences(
+    values: np.ndarray, groups: np.ndarray, names: Sequence[str], labels: Sequence[Hashable]
+) -> list[Difference]:
+    """Compare each group with the others, and put the most striking first."""
+    order = np.argsort(groups, kind="stable")
+    parts = np.split(order, np.bincount(groups, minlength=len(names)).cumsum()[:-1])
+    named = [(name, part) for name, part in zip(names, parts, strict=True) if len(part) >= MIN_ROWS]
+    if len(named) < 2:
+        return []
+    tables = [values[part[:: math.ceil(len(part) / SAMPLED_ROWS)]] for _, part in named]
+    summary = Summary(*map(np.array, zip(*map(_summarised, tables), strict=True)))
+    chance = FALSE_ALARMS / summary.median.size
+    repeated = list(_repeated_values(tables, summary, chance))
+    # A code that fills much of a column moves its median and its spread too.
+    explained = {(group, column) for group, column, _ in repeated}
+    moved = (
+        x
+        for x in _moved(summary, _lie_apart(tables, summary, chance), chance)
+        if x[:2] not in explained
+    )
+    found = [
+        Difference(named[group][0], labels[column], **facts)
+        for group, column, facts in (*repeated, *moved, *_missing(summary, chance))
+    ]
+    sizes = {
+        name: len(part) / len(table) for (name, part), table in zip(named, tables, strict=True)
+    }
+    found = [x._replace(count=round(x.count * sizes[x.group])) for x in found]
+    return sorted(found, key=lambda x: (not x.cause, -x.size))
+
+
+def _summarised(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    ordered = Ordered.of(rows)
+    spread = (ordered.quantile(0.85) - ordered.quantile(0.15)) / (2 * ndtri(0.85))
+    median, spread = (
+        np.where(ordered.counts >= MIN_ROWS, x, np.nan) for x in (ordered.median(), spread)
+    )
+    return np.full(rows.shape[1], len(rows)), ordered.counts, median, spread, *ordered.commonest()
+
+
+def _of_others(table: np.ndarray) -> np.ndarray:
+    """Return, for each group, the median of the other groups' entries."""
+
+    def median(lines: np.ndarray) -> np.ndarray:
+        ordered = Ordered.of(lines)
+        return np.where(ordered.counts > 0, ordered.median(), np.nan)
+
+    if len(table) > FEW_GROUPS:
+        return np.tile(median(table), (len(table), 1))
+    return np.array([median(np.delete(table, group, axis=0)) for group in range(len(table))])
+
+
+def _is_more(
+    count: np.ndarray, rows: np.ndarray, usual: np.ndarray, pooled: np.ndarray, chance: float
+) -> np.ndarray:
+    """Say where a group has clearly more of something than the `usual` share, and than chance."""
+    rows = rows.clip(min=1)
+    return (count / rows > usual + MIN_SHARE) & (bdtrc(count - 1, rows, pooled) < chance)
+
+
+def _missing(summary: Summary, chance: float) -> Iterator[tuple[int, int, dict]]:
+    gaps = summary.rows - summary.counts
+    shares, pooled = gaps / summary.rows, gaps.sum(axis=0) / summary.rows.sum(axis=0)
+    others = _of_others(shares)
+    for group, column in np.argwhere(_is_more(gaps, summary.rows, others, pooled, chance)):
+        own, usual = shares[group, column], others[group, column]
+        facts = {"value": own, "others": usual, "size": 2 * (own - usual)}
+        yield group, column, facts | {"kind": "missing share", "count": gaps[group, column]}
+
+
+def _repeated_values(
+    tables: list[np.ndarray], summary: Summary, chance: float
+) -> Iterator[tuple[int, int, dict]]:
+    """Find values that fill much of one group's column, and that the others hardly have."""
+    values, groups = np.vstack(tables), np.repeat(np.arange(len(tables)), summary.rows[:, 0])
+    is_common = summary.copies >= np.maximum(MIN_SHARE * summary.counts, 2 * MIN_ROWS)
+    for column in np.flatnonzero(is_common.any(axis=0)):
+        cells, counts = values[:, column], summary.counts[:, column]
+        candidates = np.unique(summary.commonest[is_common[:, column], column])
+        # With many of them, the column is one that each group has a value of its own in.
+        for value in candidates[: FEW_GROUPS * (len(candidates) <= FEW_GROUPS)]:
+            copies = np.bincount(groups, cells == value).astype(int)
+            shares = np.where(counts > 0, copies / counts.clip(min=1), np.nan)
+            others, rest = (
+                _of_others(shares[:, None])[:, 0],
+                cells[(cells != value) & ~np.isnan(cells)],
+            )
+            is_more = _is_more(copies, counts, others, copies.sum() / counts.sum(), chance)
+            is_alien = (others < MIN_SHARE / 5) & (len(np.unique(rest)) > 10)
+            for group in np.flatnonzero(is_more & (is_alien | (copies == counts))):
+                is_code = is_alien[group] and not np.quantile(rest, 0.005) <= value <= np.quantile(
+                    rest, 0.995
+                )
+                yield (
+                    group,
+                    column,
+                    {
+                        "kind": "repeated value",
+                        "value": shares[group],
+                        "others": others[group],
+                        "size": is_code + 2 * (shares[group] - others[group]),
+                        "count": copies[group],
+                        "repeated": value,
+                        "cause": "missing code" * bool(is_code),
+                    },
+                )
+
+
+def _lie_apart(tables: list[np.ndarray], summary: Summary, chance: float) -> np.ndarray:
+    """Judge by ranks, since the median of a column with two clusters jumps by chance."""
+    groups, counts = (
+        np.repeat(np.arange(len(tables)), summary.rows[:, 0]),
+        summary.counts.clip(min=1),
+    )
+    total = counts.sum(axis=0)
+    ranks = pd.DataFrame(np.vstack(tables)).rank().groupby(groups).mean().to_numpy()
+    lead = np.abs(ranks - (total + 1) / 2) / (total - counts).clip(min=1)
+    noise = np.sqrt(total / (12 * counts * (total - counts).clip(min=1)))
+    # The ranks of a few rows prove little, even where those lie beyond nearly all others.
+    return lead > np.minimum(-ndtri(chance / 2) * noise, 0.43)
+
+
+def _moved(
+    summary: Summary, lie_apart: np.ndarray, chance: float
+) -> Iterator[tuple[int, int, dict]]:
+    """Find medians and spreads that differ."""
+    median, spread, counts = summary.median, summary.spread, summary.counts
+    usual, within = _of_others(median), _of_others(spread)
+    between = np.nan_to_num(_of_others(np.abs(median - _of_others(median))) / ndtri(0.75)) * (
+        len(median) > 3
+    )
+    rest = (counts.sum(axis=0) - counts).clip(min=1)
+    with np.errstate(all="ignore"):
+        # Real columns are skewed or coarse, which makes a median less sure than a normal one's.
+        noise = -2 * ndtri(chance / 2) * np.sqrt(1 / counts + 1 / rest)
+        shift, ratio, stretch = np.abs(median - usual) / within, median / usual, spread / within
+        fits_unit = (np.abs(np.log(stretch / ratio)) < np.log(1.5) + 1.5 / np.sqrt(counts)) & (
+            ratio > 0
+        )
+        # In a smaller unit, the group's own spread is the measure.
+        shift = np.where(fits_unit & (ratio < 1 / MIN_RATIO), shift / ratio, shift)
+        is_moved = lie_apart & (within > 0) & (shift > np.maximum(MIN_SHIFT, noise))
+        size = shift / np.hypot(1, between / within) / FAR_SHIFT
+        size = np.where(fits_unit & (np.abs(np.log(ratio)) > np.log(MIN_RATIO)), 2 * size, size)
+        is_stretched = ~is_moved & (np.abs(np.log(stretch)) > np.maximum(np.log(MIN_RATIO), noise))
+    for place in map(tuple, np.argwhere(is_moved)):
+        cause = "unit" * bool(fits_unit[place] and size[place] >= 1 and not 0.5 < ratio[place] < 2)
+        facts = {"value": median[place], "others": usual[place], "size": size[place]}
+        yield *place, facts | {"kind": "typical value", "cause": cause}
+    for place in map(tuple, np.argwhere(is_stretched & (spread > 0) & (within > 0))):
+        size_of_stretch = abs(math.log(stretch[place])) / math.log(10 * MIN_RATIO)
+        yield (
+            *place,
+            {
+                "kind": "spread",
+                "value": spread[place],
+                "others": within[place],
+                "size": size_of_stretch,
+            },
+        )

@@ -1,0 +1,81 @@
+"""A fitted detector as one pure function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from standda_jax.basics.precision import as_float64, in_float64
+from standda_jax.estimator.choosing import for_single_rows
+from standda_jax.estimator.parameters import Parameters
+from standda_jax.fitted import Fitted
+from standda_jax.inference.algorithm import run_traced
+from standda_jax.inference.checks import checked
+from standda_jax.inference.result import Result
+from standda_jax.tables.columns import Rows
+
+
+def as_function(fitted: Fitted, params: Parameters) -> Callable[..., Result]:
+    """See `StandDA.as_function`."""
+    fitted, options = for_single_rows(fitted, params)
+    width, categories = len(fitted.columns.labels), len(fitted.columns.context)
+    blank = Rows(np.zeros((1, width)), np.zeros((1, categories), int))
+    threshold, takes_gaps = fitted.threshold(params.contamination), params.missing == "test"
+    problem, options = checked(
+        fitted.problem(blank[:0], blank)._replace(threshold=threshold, rtol=params.rtol), options
+    )
+
+    @jax.jit
+    def test_table(rows: Any, codes: Any) -> Result:
+        if not takes_gaps:
+            rows = jnp.where(jnp.isnan(rows).any(axis=1, keepdims=True), jnp.nan, rows)
+        scaled = fitted.scaled(Rows(rows, codes), "target", jnp)
+        # Scaling would hide that a value is infinite.
+        scaled = jnp.where(jnp.isinf(rows).any(axis=1, keepdims=True), jnp.inf, scaled)
+        return run_traced(problem._replace(target=scaled), options)
+
+    def test(rows: Any, codes: Any) -> Result:
+        if rows.ndim != 2:
+            flat = test(rows.reshape(-1, width), codes.reshape(rows.size // width, categories))
+            return jax.tree.map(lambda x: x.reshape(rows.shape[:-1]), flat)
+        sharding = jax.typeof(rows).sharding
+        if not sharding.spec or sharding.spec[0] is None:
+            return test_table(rows, codes)
+        # Each device tests its own rows, since none depends on another.
+        split = jax.P(sharding.spec[0])
+        codes = jax.sharding.reshard(codes, jax.NamedSharding(sharding.mesh, split))
+        return jax.shard_map(test_table, mesh=sharding.mesh, in_specs=split, out_specs=split)(
+            rows, codes
+        )
+
+    def test_rows(rows: Any, codes: Any = None) -> Result:
+        """Flag and test unscaled rows. `codes` are their categories, if the detector has any."""
+        with in_float64((rows, codes)) as returned:
+            rows = as_float64(rows, "rows")
+            return returned(test(rows, _checked_codes(rows.shape, codes, width, categories)))
+
+    return test_rows
+
+
+def _checked_codes(shape: tuple[int, ...], codes: Any, width: int, categories: int) -> Any:
+    if shape[-1:] != (width,) or not all(shape):
+        raise ValueError(f"rows must have {width} columns of numbers, but have the shape {shape}.")
+    if (codes is None) != (not categories):
+        raise ValueError(
+            f"The detector has {categories} column(s) of categories, and takes their codes as a "
+            "second argument if it has any. See its attribute categories_."
+        )
+    wanted = (*shape[:-1], categories)
+    if codes is None:
+        return np.zeros(wanted, int)
+    codes = codes if isinstance(codes, jax.Array) else np.asarray(codes)
+    if codes.dtype.kind not in "iu" or codes.shape not in (
+        wanted,
+        wanted[: -1 if categories == 1 else None],
+    ):
+        raise ValueError(
+            f"codes must be integers of the shape {wanted}, not {codes.dtype} of {codes.shape}."
+        )
+    return codes.reshape(wanted).astype(np.int64)

@@ -1,0 +1,102 @@
+"""Everything that is learnt from one set of training rows."""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from standda_jax.diagnostics.differences import Difference
+from standda_jax.diagnostics.note import Note
+from standda_jax.distributions.conditional import fill_missing, whitening
+from standda_jax.inference.problem import Problem
+from standda_jax.network.forward import plain_scores
+from standda_jax.network.model import Model
+from standda_jax.network.scores import ERRORS
+from standda_jax.nulls.base import Record
+from standda_jax.nulls.student import StudentRecord
+from standda_jax.scaling.fitting import Domain, Scaling
+from standda_jax.scaling.relations import Relations
+from standda_jax.scaling.scaler import Scaler
+from standda_jax.tables.columns import Columns, Rows
+from standda_jax.training.collapse import Health
+
+LARGEST_SCORE = 1e280  # Scaled values stop where their score would be about this, lest it overflow.
+
+
+class Approximation(NamedTuple):
+    """What replacing a pre-trained network's smooth activations did to its scores."""
+
+    replaced: tuple[str, ...]
+    tolerance: float
+    gap: float  # the largest difference from the original's score
+    median_score: float
+
+
+class Profile(NamedTuple):
+    """What the training rows were like, for checking new ones and for describing flags."""
+
+    column_sd: np.ndarray  # of the target, in the data's units; 0 where it is constant
+    quantiles: dict[Domain, np.ndarray]  # each domain's columns at evenly spaced ranks
+    learnt_from: np.ndarray  # fingerprints of the rows behind the scaling, networks or l1's cov
+    set_aside: np.ndarray  # and of those that only the test has learnt from
+    repeated: float  # the share of the target's training rows that have a copy among them
+    seen: tuple[np.ndarray, ...]  # for each column of categories, the codes that the target had
+    rows: tuple[int, int] | None = None  # of the source, and of the target
+    differences: tuple[Difference, ...] = ()
+
+
+class Fitted(NamedTuple):
+    """A detector's state."""
+
+    test: str
+    reason: Note  # for its test
+    scaling: Scaling
+    columns: Columns
+    categories: tuple[tuple[str, ...], ...]  # the names that each column's codes stand for
+    unused: np.ndarray  # marks the columns that had too few values to learn from
+    scalers: dict[Domain, Scaler]
+    records: Mapping[str, Record]  # of each test that it can run
+    profile: Profile
+    doubts: tuple[Note, ...]  # of the Gaussian assumption
+    notes: tuple[Note, ...]  # what else weakens its results
+    model: Model
+    health: Health | None = None  # None for pre-trained networks
+    approximation: Approximation | None = None
+
+    @property
+    def student(self) -> StudentRecord | None:
+        """What the Student test has learnt. Format version 1 has none, nor has a tiny target."""
+        return cast("StudentRecord | None", self.records.get("student"))
+
+    @property
+    def relations(self) -> Relations | None:
+        """The exact rules that the training rows obeyed."""
+        first = self.scalers["target"].steps[0]
+        return first if isinstance(first, Relations) else None
+
+    def scaled(self, rows: Rows, domain: Domain, xp: ModuleType = np) -> Any:
+        """Bring one domain's rows to the networks' scale."""
+        farthest = LARGEST_SCORE ** (1 / ERRORS[self.model.error].degree)
+        values = xp.where(self.unused, xp.nan, rows.values) if self.unused.any() else rows.values
+        return self.scalers[domain](values, rows.categories, xp).clip(-farthest, farthest)
+
+    def problem(self, source: Rows, target: Rows) -> Problem:
+        """Return the arguments of `infer` for these rows."""
+        scaled = self.scaled(target, "target")
+        others = self.scaled(source, "source") if len(source) else scaled[:0]
+        return Problem(self.model, others, scaled, **self.records[self.test].arguments())
+
+    def threshold(self, contamination: float) -> float | None:
+        """Return the score that this share of new target rows would exceed."""
+        threshold = self.student and self.student.threshold
+        return threshold.at(contamination) if threshold else None
+
+    def score(self, rows: Rows, domain: Domain) -> np.ndarray:
+        """Return the reconstruction errors of one domain's rows, with their gaps filled."""
+        scaled = self.scaled(rows, domain)
+        gaps = np.isnan(scaled)
+        if self.student is not None and gaps.any():
+            center, scatter, _ = self.student.null
+            scaled = fill_missing(scaled, center, whitening(scatter))
+        return np.where(gaps.all(axis=1), np.nan, plain_scores(self.model, scaled))

@@ -1,0 +1,104 @@
+"""The cell test: whether a flagged row's worst cell is wrong, given the row's other cells."""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from standda_jax.distributions.conditional import MAX_CELLS, standardised
+from standda_jax.inference.hypotheses.student import Ray, Student
+from standda_jax.inference.problem import Options, Problem
+from standda_jax.inference.selection import Selection
+
+
+class Cell(Student):
+    """Under the Student null, a cell's error given the others is a t with one dimension.
+
+    The cell moves towards its expected value. The walk ends where the row's score falls to the
+    cut, or where another cell becomes the worst, so the p-value allows for both choices.
+    """
+
+    name = "cell"
+    draws_like = "student"
+
+    def settled(self, options: Options) -> Options:
+        return options._replace(method="inward")
+
+    def batch(
+        self, problem: Problem, selection: Selection, rows: Any, xp: ModuleType
+    ) -> tuple[Any, Ray]:
+        (center, scatter, dof), tail = map(xp.asarray, problem.null), problem.cell_tail
+        unit, precision = standardised(problem.whiten)
+        offsets = (xp.asarray(problem.target)[rows] - center) / unit
+        observed = xp.ones(offsets.shape, bool)
+        if problem.observed is not None:
+            observed = problem.observed[len(problem.source) + rows]
+        inner_dof = dof if tail is None else tail.inner_dof
+        if problem.observed is None or (xp is np and observed.all()):
+            ray = _worst_cells(offsets, observed, precision, inner_dof, xp)
+        else:
+            ray = _with_gaps(offsets, observed, scatter / unit / unit[:, None], inner_dof, xp)
+        if tail is not None:
+            size = tail.units[ray.column]
+            ray = ray._replace(
+                direction=ray.direction * size[:, None],
+                radius=ray.radius / size,
+                least=ray.least / size,
+                dof=xp.full(len(rows), tail.dof),
+            )
+        ray = ray._replace(origin=center + ray.origin * unit, direction=ray.direction * unit)
+        return xp.asarray(selection.cut), ray
+
+
+def _worst_cells(offsets: Any, observed: Any, precision: Any, dof: Any, xp: ModuleType) -> Ray:
+    """Draw each row's ray, in the offsets' units. `precision` is that of the observed cells."""
+    roots = xp.sqrt(xp.diagonal(precision))
+    roots = xp.where(roots > 0, roots, 1.0)
+
+    def pulls(rows: Any) -> Any:
+        return (rows[:, None] @ precision)[:, 0]
+
+    column = xp.abs(pulls(offsets) / roots).argmax(axis=1)
+    is_worst, root = xp.arange(len(roots)) == column[:, None], roots[column][:, None]
+    # From the other cells alone, since a wild value would leave its expected one no digits.
+    others = xp.where(is_worst | ~observed, 0.0, offsets)
+    expected = -(others * precision[column]).sum(axis=1, keepdims=True) / root**2
+    origin = xp.where(is_worst, expected, others)
+    error = (xp.take_along_axis(offsets, column[:, None], axis=1) - expected) * root
+
+    size, count = xp.abs(origin).max(axis=1, keepdims=True).clip(min=1.0), observed.sum(axis=1)
+    rest = (origin / size * pulls(origin / size)).sum(axis=1, keepdims=True).clip(min=0.0)
+    scale = size * xp.sqrt((dof / size / size + rest) / (dof + count[:, None] - 1))
+
+    # As the error t grows from 0, another cell's is start + slope * t, and must stay within t.
+    start, slope = pulls(origin) / roots, xp.sign(error) * precision[column] / root / roots
+    room = (1 - xp.sign(start) * slope).clip(min=1e-300)
+    least = xp.where(is_worst, 0.0, xp.abs(start) / xp.where(is_worst, 1.0, room)).max(axis=1)
+    radius = xp.abs(error / scale)[:, 0]
+    direction = is_worst * xp.sign(error) * scale / root
+    least = xp.minimum(least / scale[:, 0], radius)
+    return Ray(origin, direction, radius, least, 0 * count + 1, dof + count - 1, column)
+
+
+def _with_gaps(offsets: Any, observed: Any, scatter: Any, dof: Any, xp: ModuleType) -> Ray:
+    """Give each row the precision of its own cells. The filled ones follow those."""
+
+    def ray_of(row: tuple[Any, Any]) -> Ray:
+        offset, known = row
+        pairs = known[:, None] & known
+        precision = xp.linalg.inv(xp.where(pairs, scatter, xp.eye(len(known)))) * pairs
+        ray = _worst_cells(offset[None], known[None], precision, dof, xp)
+        ray = jax.tree.map(lambda part: part[0], ray)
+        origin, direction = (xp.where(known, x, scatter @ (precision @ x)) for x in ray[:2])
+        return ray._replace(origin=origin, direction=direction)
+
+    if xp is np:
+        return Ray(
+            *map(np.array, zip(*map(ray_of, zip(offsets, observed, strict=True)), strict=True))
+        )
+    size = min(len(offsets), max(1, MAX_CELLS // scatter.size))
+    return jax.lax.map(ray_of, (offsets, observed), batch_size=size)
+
+
+TEST = Cell()

@@ -1,0 +1,101 @@
+"""What a report says of the detectors behind it: their promise, their faults, and their source."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from standda_jax.diagnostics.note import Note, note
+from standda_jax.fitted import Approximation, Fitted
+from standda_jax.report.notes import worded
+from standda_jax.report.rules import stated
+
+NAIVE = (
+    "Do not read these p-values as error rates: the 'naive' method ignores that the rows were "
+    "picked for their high scores."
+)
+PROMISES = {
+    "student": "These p-values allow for heavy tails. They are exact for the distribution that was "
+    "fitted to the training rows. Real rows only resemble it, so the error rate is measured, not "
+    "proved, and on some tables it is higher than stated: see docs/choosing.md.",
+    "conformal": "These p-values assume no distribution, only that normal target rows are like the "
+    "calibration rows.",
+}
+GAUSSIAN_PROMISE = (
+    "These p-values assume Gaussian target rows. A check found no sign against that. They are "
+    "exact for such rows, given their covariance."
+)
+DOUBTED_PROMISE = (
+    "Do not read these p-values as error rates: they assume Gaussian target rows with a known "
+    "covariance, and may be far too small here. {} The 'student' test is made for such tables: "
+    "see docs/choosing.md."
+)
+FEW_TARGET_ROWS, FEW_ROWS = 15, 100  # the second in both tables together
+
+
+def verdict_of(fitted: Fitted, assumes_gaussian: bool, method: str = "") -> str:
+    """Say which test ran and why, and what its p-values are worth."""
+    if method == "naive":
+        return NAIVE
+    promise = PROMISES.get(fitted.test, GAUSSIAN_PROMISE)
+    if assumes_gaussian and fitted.doubts:
+        promise = DOUBTED_PROMISE.format(" ".join(map(worded, fitted.doubts)))
+    return f"{worded(fitted.reason)} {promise} {worded_approximation(fitted.approximation)}".strip()
+
+
+def worded_approximation(found: Approximation | None) -> str:
+    """Say what replacing smooth activations did, if any were."""
+    if found is None:
+        return ""
+    return (
+        f"The flags and p-values are those of an approximated detector, in which "
+        f"{' and '.join(found.replaced)} became piecewise linear, within {found.tolerance:g}. On "
+        f"the rows that it was fitted on, its scores differ from the original's by at most "
+        f"{found.gap:.2g}, beside a median score of {found.median_score:.3g}."
+    )
+
+
+def notes_of(fits: Sequence[Fitted]) -> list[Note]:
+    """List what most of the folds' fits have noted, any collapse, and each exact rule, once."""
+    notes = [x for fit in fits for x in fit.notes]
+    notes = [
+        x
+        for place, x in enumerate(notes)
+        if notes.index(x) == place and 2 * notes.count(x) >= len(fits)
+    ]
+    healths = [fit.health for fit in fits if fit.health]
+    if kept := [health.extractor for health in healths if health.has_collapsed[0]]:
+        notes.append(note("extractor collapsed", kept=min(kept)))
+    if any(health.has_collapsed[1] for health in healths):
+        notes.append(note("autoencoder collapsed"))
+    tables = [fit.relations.table for fit in fits if fit.relations]
+    if rules := {tuple(rule[:-1] != 0): rule for table in tables for rule in table}:
+        columns = fits[0].columns
+        texts = ", and ".join(stated(rule, columns.labels).text for rule in rules.values())
+        notes.append(note("rules", columns.picked(np.any(list(rules), axis=0)), rules=texts))
+    return notes
+
+
+def about_fits(fits: Sequence[Fitted]) -> list[str]:
+    """Say how much the Student test took from the source, and whether the tables are too small."""
+    students = [x.student for x in fits if x.student and x.records[x.test] is x.student]
+    if not students or fits[0].profile.rows is None:
+        return []
+    (source, target), sentences = fits[0].profile.rows, []
+    shape, scatter = np.mean([(1 - x.own_share, x.lent_scatter) for x in students], axis=0)
+    if fits[0].columns.has_sites:
+        sentences.append(
+            "Each site is judged by its own typical values and spreads. The fewer rows it has, the "
+            "more of those it borrows from the other sites, and all sites share the rest."
+        )
+    elif shape:
+        sentences.append(
+            f"With {target:,} target rows, the fit took {shape:.0%} of the columns' shapes from "
+            f"the source, and {scatter:.0%} of how the columns go together."
+        )
+    elif source:
+        sentences.append(
+            "The target is large enough to stand alone: only the networks took anything from the source."
+        )
+    if target < FEW_TARGET_ROWS or source + target < FEW_ROWS:
+        sentences.append("With so few rows, only gross faults can be confirmed.")
+    return sentences

@@ -1,0 +1,101 @@
+"""The sentence for each `Note`. `{columns}` and `{labels}` stand for lists of names."""
+
+from typing import Any
+
+from standda_jax.basics.text import listed
+from standda_jax.diagnostics.note import Note
+
+SENTENCES = {
+    "text": "{text}",
+    # Why a test runs.
+    "asked": "The {test!r} test was asked for.",
+    "by default": "The 'student' test was chosen, since no option asks for another.",
+    "for need": "The 'student' test was chosen, since only it takes {need}.",
+    "for option": "The 'l1' test was chosen, since 'student' lacks the option {option}.",
+    "single rows": "Single rows always get the 'student' test.",
+    # What speaks against Gaussian rows.
+    "coarse": "Columns that take few values, or often the same one: {columns}.",
+    "skewed": "Skewed columns: {columns}.",
+    "heavy-tailed": "Heavy-tailed columns: {columns}.",
+    "wild": "Columns with wild values: {columns}.",
+    "spread too far": "Too many rows lie far out, or close to the center.",
+    "covariance from few": "The covariance comes from only {rows} rows.",
+    "too few to check": "{rows} target rows are too few to check their distribution.",
+    # The tables.
+    "dropped": "Dropped {count} of {rows} rows of the {table} for missing values: {labels}.",
+    "empty": "Dropped {count} of {rows} rows of the {table} for having no value at all: {labels}.",
+    "gaps": "Cells are missing: {counts}. Each row is judged on the cells that it has, which "
+    "assumes that a cell is not missing because of its value.",
+    "unused": "Left out columns with too few values in the target to learn from: {columns}.",
+    "constant": "These columns are constant in the target's training rows, or in all but one: "
+    "{columns}. A row with another value there is likely to be significant.",
+    "wide": "With {width} columns and only {rows} target rows, little can be learnt of how the "
+    "columns go together.",
+    "rules": "Some columns follow from one another: {columns}. Every row is checked against "
+    "{rules}.",
+    "clusters": "The values of {columns} lie in two separate clusters, and a value between them is "
+    "not flagged. If a column says which cluster a row belongs to, give it as a context. If the "
+    "smaller cluster is faults, allow for them with training_anomalies=0.2.",
+    "angle": "{columns} looks like an angle that passes 360, so that ordinary values just past 0 "
+    "may stand out. Replace it by two columns, its sine and its cosine.",
+    "log": "The target's rows depend on their neighbours, as in a log over time: see {columns}. "
+    "The p-values assume independent rows, so here they may be too small, and one event may give "
+    "a whole run of flags. Keep only rows that lie far apart.",
+    "stretch": "A long stretch of the target, from about row {first} to {last}, is in another "
+    "state than the rest: see {columns}. A fit takes so many rows for normal ones. If they are a "
+    "fault in a log, fit on a healthy period and test the rest. If they are a kind of their own, "
+    "give that as a context.",
+    # The fit.
+    "rough covariance": "The covariance comes from fewer than {rows} target rows but is treated as "
+    "exact, so p-values tend to be too small. Use more target rows or the 'chi' test, or give the "
+    "covariance.",
+    "unlike source": "The source is unlike the target: its columns go together in another way. A "
+    "target this small leans on its source, so the p-values may be too small. Check that both "
+    "tables measure the same things, or test the target without a source.",
+    "many anomalies": "More than {allowed:.0%} of the target's rows lie far out, which is more "
+    "than the fit allows for. If they are faults, they hide one another: raise that share, as in "
+    "training_anomalies=0.15.",
+    "extractor collapsed": "The extractor has collapsed: its features keep {kept:.0%} of the "
+    "variation in the rows, so anomalies may go unflagged. Try scaling='domain', or fewer "
+    "columns. In Python, you can also raise decoder_weight, lower extractor_rate, or widen "
+    "extractor_widths.",
+    "autoencoder collapsed": "The autoencoder has collapsed: it returns nearly the same output for "
+    "every row, so a score is only a distance from one point. Try scaling='domain', or another "
+    "seed. In Python, you can also use init='data', lower autoencoder_rate, or widen the "
+    "narrowest of autoencoder_widths.",
+    # A tested batch.
+    "training rows": "{seen} of the {rows} tested target rows are also training rows. Unless they "
+    "are equal by chance, that voids the p-values. Test new rows, or use fit_test, which tests "
+    "each row with a model that never saw it.",
+    "calibration rows": "{seen} of the {rows} calibration rows are also training rows or tested "
+    "rows. Unless they are equal by chance, that voids the p-values.",
+    "shift": "These columns of the {table} differ as a whole from the training rows: {columns}. "
+    "Most values of {worst!r} lie from {now[0]:.4g} to {now[1]:.4g}, and lay from {before[0]:.4g} "
+    "to {before[1]:.4g} in training. Check for another unit or a drift: the p-values take normal "
+    "rows to be like the training rows.",
+    "tied": "{count} target rows tie for a score at the cut, as a stuck sensor's do. They do not "
+    "all fit above it, so they are not flagged, nor is any row that scores lower: {labels}. Look "
+    "at them, then leave them out or raise the contamination.",
+    "stuck": "{count} target rows are equal, as a stuck sensor's are, and lie outside the range of "
+    "all others, but are not flagged: {labels}.",
+    "unseen": "The target's training rows had none of these categories of {columns}: {labels}. "
+    "Their rows are compared with all others, and with a wide margin, so only a gross fault stands "
+    "out there.",
+    "unseen sites": "Training had no row of these sites: {labels}. Their rows are compared with "
+    "those of all sites, with a margin for how much sites differ.",
+}
+# These only say what was done, and cast no doubt on the results.
+REMARKS = {"gaps", "rules", "unseen sites"}
+# These name rows or sites, or are text that may.
+PARTICULAR = {"text", "dropped", "empty", "stretch", "tied", "stuck", "unseen", "unseen sites"}
+
+
+def worded(note: Note) -> str:
+    """Return the note as a sentence or two."""
+    facts: dict[str, Any] = note.facts | {"columns": listed(note.columns)}
+    if "labels" in facts:
+        facts["labels"] = listed(facts["labels"])
+    if "counts" in facts:
+        counts = (f"{gaps:,} of the {name}'s {cells:,}" for name, gaps, cells in facts["counts"])
+        facts["counts"] = ", and ".join(counts)
+    return SENTENCES[note.code].format(**facts)

@@ -1,0 +1,220 @@
+"""Each column's kind, and the small fitter that makes the normal scores of each kind.
+
+A fitter takes all columns of its kind at once, since a table may have thousands.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from standda_jax.basics.precision import FLOAT32_RTOL, is_constant
+from standda_jax.basics.threads import stop_if_cancelled
+from standda_jax.distributions.ordered import Ordered
+from standda_jax.scaling.normal_scores import NormalScores
+
+CONSTANT, GAUSSIAN, SKEWED, BOUNDED, MOSTLY_ONE = (
+    "constant",
+    "gaussian",
+    "skewed",
+    "bounded",
+    "mostly one value",
+)
+KNOTS = 32
+UNHEARD_OF = 1000.0  # the score of another value in a column that never had one; past any tail
+
+
+class MapSettings(NamedTuple):
+    """The tuned numbers of the maps. `benchmarks/rules.py` switches each rule off in turn."""
+
+    # A column counts as Gaussian above this p-value. Ranks would only add noise to its tails.
+    normal_above: float = 0.02
+    # One value in this share of the rows makes the others rare, but not wrong.
+    common_share: float = 0.2
+    max_jump: float = 1.5  # So no step between the scores of such a column is larger.
+    # It keeps its suspects' values too, unless they lie behind a gap so many times its range.
+    wild_gap: float = 4.0
+    decades: float = 30.0  # Values whose sizes spread by such a factor have no range to be wild in.
+    outer_share: float = 0.1  # of the values, which give the slope beyond them
+    # Where so many values pile up at an end, as counts do at 0, that is a limit of the scale.
+    limit_copies: float = 10
+    past_limit: float = 0.02  # the share of faults that may lie beyond it
+    limit_slope: float = 10.0  # for each standard deviation past it
+    # Past this score, the map goes on straight. A low one keeps anomalies from bending it.
+    last_score: float = np.inf
+
+
+class Columns(NamedTuple):
+    """Training values."""
+
+    kept: Ordered  # without the suspects
+    every: Ordered
+
+
+# The knots' values and scores, and the slopes beyond them.
+Map = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def fit_maps(
+    rows: np.ndarray, kept: np.ndarray, others: np.ndarray, settings: MapSettings
+) -> NormalScores:
+    """Fit to the `kept` rows. The `others`, of another domain, help to tell a scale's limits."""
+    stop_if_cancelled()
+    every = Ordered.of(rows)
+    columns = Columns(every if kept.all() else Ordered.of(rows[kept]), every)
+    limits = _limits(columns.kept, np.vstack([rows, others]), settings)
+    kinds, width = classify(columns, limits.any(axis=1), settings), rows.shape[1]
+    values, scores, slopes = (
+        np.empty((width, KNOTS)),
+        np.empty((width, KNOTS)),
+        np.empty((width, 2)),
+    )
+    for kind in set(kinds):
+        chosen = kinds == kind
+        own = Columns(*(part.only(chosen) for part in columns))
+        values[chosen], scores[chosen], slopes[chosen] = FITTERS[kind](own, settings)
+    if limits.any():
+        spread = columns.kept.mean_and_spread()[1]
+        steep = settings.limit_slope / np.where(spread > 0, spread, np.inf)[:, None]
+        slopes = np.where(limits, np.maximum(slopes, steep), slopes)
+    return NormalScores(values, scores, slopes, tuple(kinds.tolist()))
+
+
+def classify(columns: Columns, has_limit: np.ndarray, settings: MapSettings) -> np.ndarray:
+    """Name each column's kind."""
+    kept, every = columns
+    copies = every.commonest()[1]
+    is_common = (copies > 1) & (copies >= settings.common_share * every.counts)
+    is_fixed = is_constant(kept.values.T)
+    if is_common.any():
+        is_fixed[is_common] = is_constant(tame(every.only(is_common), settings).values.T)
+    is_normal = _chance_if_normal(kept) > settings.normal_above
+    return np.select(
+        [is_fixed, is_common, has_limit, is_normal],
+        [CONSTANT, MOSTLY_ONE, BOUNDED, GAUSSIAN],
+        SKEWED,
+    )
+
+
+def _fit_constant(columns: Columns, settings: MapSettings) -> Map:
+    """A copy of the constant in float32 is the constant, and any other value is unheard of."""
+    usual = columns.kept.median()[:, None]
+    steps = np.repeat([-2.0, -1.0, 1.0, 2.0], KNOTS // 4)
+    values = usual + steps * FLOAT32_RTOL * np.where(usual == 0, 1e-5, np.abs(usual))
+    scores = np.trunc(steps / 2) * UNHEARD_OF * (columns.kept.counts > 0)[:, None]
+    return values, scores, np.zeros(2)
+
+
+def _fit_gaussian(columns: Columns, settings: MapSettings) -> Map:
+    mean, spread = columns.kept.mean_and_spread()
+    return mean[:, None], np.zeros(1), 1 / spread[:, None]
+
+
+def _fit_skewed(columns: Columns, settings: MapSettings) -> Map:
+    return _through(columns.kept, settings)
+
+
+def _fit_mostly_one_value(columns: Columns, settings: MapSettings) -> Map:
+    whole = settings._replace(last_score=np.inf)
+    return _through(tame(columns.every, settings), whole, settings.max_jump)
+
+
+FITTERS: dict[str, Callable[[Columns, MapSettings], Map]] = {
+    CONSTANT: _fit_constant,
+    GAUSSIAN: _fit_gaussian,
+    SKEWED: _fit_skewed,
+    BOUNDED: _fit_skewed,
+    MOSTLY_ONE: _fit_mostly_one_value,
+}
+
+
+def _through(columns: Ordered, settings: MapSettings, max_jump: float = np.inf) -> Map:
+    """Join a few dozen of the values to their scores, which are about evenly spaced."""
+    lines, counts = np.arange(len(columns.counts))[:, None], columns.counts[:, None]
+    last = np.minimum(-ndtri(0.5 / counts), settings.last_score)
+    ranks = (ndtr(last * np.linspace(-1, 1, KNOTS)) * counts).astype(int)
+    below, up_to = columns.ties()
+    # Equal values share the score of their middle rank.
+    values, scores = columns.at(ranks), ndtri((below + up_to)[lines, ranks] / 2 / counts)
+    closer = np.diff(scores, prepend=scores[:, :1]).clip(max=max_jump).cumsum(axis=1)
+    scores = closer + (scores - closer)[lines, np.abs(scores).argmin(axis=1)[:, None]]
+
+    # The slopes go by the distinct values, so that a pile at an end leaves some.
+    distinct = ((below == np.arange(below.shape[1])) & columns.is_known).cumsum(axis=1)
+    ends = distinct[lines, ranks[:, [0, -1]]]
+    inner = ends + np.maximum(1, (settings.outer_share * (np.diff(ends) + 1)).astype(int)) * [1, -1]
+    points = columns.at((distinct[:, None] < inner[..., None]).sum(axis=2).clip(max=counts - 1))
+    rises = scores[:, [0, -1]] - np.array(list(map(np.interp, points, values, scores)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = rises / (values[:, [0, -1]] - points)
+        return (
+            values,
+            scores,
+            np.where(slopes > 0, slopes, 1 / columns.mean_and_spread()[1][:, None]),
+        )
+
+
+def tame(columns: Ordered, settings: MapSettings) -> Ordered:
+    """Drop the values that lie behind a wide gap, of the outer tenth at either end."""
+    counts = columns.counts[:, None]
+    most = np.ceil(settings.outer_share * counts).astype(int) * (counts >= 1 / settings.outer_share)
+    sizes = np.abs(columns.values - columns.median()[:, None])
+    sizes = Ordered.of(np.where((sizes > 0) & columns.is_known, sizes, np.nan).T)
+    most[(sizes.counts >= 5) & (sizes.quantile(0.79) > settings.decades * sizes.quantile(0.2))] = 0
+    beyond = np.arange(1, most.max(initial=0) + 1).clip(max=most)
+
+    def wild_at_top(values: Callable[[np.ndarray], np.ndarray], sign: int) -> np.ndarray:
+        last, next_up, bottom = (
+            values(counts - 1 - beyond),
+            values(counts - beyond.clip(min=1)),
+            values(most),
+        )
+        # In a column that is mostly one value, the others are no bulk unless they outnumber the wild.
+        varied = ((sign * columns.values > bottom) & columns.is_known).sum(axis=1, keepdims=True)
+        is_wide = (next_up - last > settings.wild_gap * (last - bottom)) & (varied >= 2 * beyond)
+        return (beyond * is_wide).max(axis=1, initial=0, keepdims=True)
+
+    low = wild_at_top(lambda ranks: -columns.at(counts - 1 - ranks), -1)
+    left = counts - low - wild_at_top(columns.at, 1)
+    ranks = low + np.arange(columns.values.shape[1]).clip(max=left - 1)
+    return Ordered(columns.at(ranks), left[:, 0])
+
+
+def _limits(kept: Ordered, rows: np.ndarray, settings: MapSettings) -> np.ndarray:
+    """Say whether each column's lowest value is a limit of its scale, and whether its highest is."""
+    ends = kept.values[:, [0, -1]]
+    limits = np.column_stack([(rows == end).sum(axis=0) >= settings.limit_copies for end in ends.T])
+    if limits.any():
+        # Faults may lie far past a limit, but no value lies just past it.
+        near = 2 * kept.mean_and_spread()[1]
+        past = ends[:, 0] - rows, rows - ends[:, 1]
+        limits &= np.column_stack(
+            [
+                ~((x > 0) & (x < near)).any(axis=0) & ((x > 0).mean(axis=0) < settings.past_limit)
+                for x in past
+            ]
+        )
+    return limits
+
+
+def _chance_if_normal(columns: Ordered) -> np.ndarray:
+    """Return the p-value of Shapiro and Francia's test, by Royston's (1993) approximation."""
+    counts, (mean, spread) = columns.counts.clip(min=5), columns.mean_and_spread()
+    sizes, places = np.unique(counts, return_inverse=True)
+    ranks = np.arange(1, columns.values.shape[1] + 1).clip(max=sizes[:, None])
+    expected = ndtri((ranks - 0.375) / (sizes[:, None] + 0.25))[places] * columns.is_known
+    with np.errstate(divide="ignore", invalid="ignore"):
+        standard = (columns.values - mean[:, None]) / spread[:, None]
+        fit = (standard * expected).sum(axis=1) ** 2 / (expected**2).sum(axis=1) / counts
+        u, v = np.log(counts), np.log(np.log(counts))
+        z = (np.log(1 - fit) + 1.2725 - 1.0521 * (v - u)) / (1.0308 - 0.26758 * (v + 2 / u))
+    return np.where(columns.counts < 5, 1.0, ndtr(-z))
+
+
+def fit_ranks(rows: np.ndarray, settings: MapSettings) -> NormalScores:
+    """Go through every value, for the tests that assume Gaussian rows."""
+    columns = Ordered.of(rows)
+    scores, slopes = ndtri(sum(columns.ties()) / 2 / len(rows)), _through(columns, settings)[2]
+    slopes = np.where(np.isfinite(slopes), slopes, 1.0)
+    return NormalScores(columns.values, scores, slopes, ("ranks",) * len(slopes))

@@ -1,0 +1,117 @@
+"""The two steps of training, for a user's own modules and optimisers."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from numpy.typing import ArrayLike
+
+from standda_jax.basics.checks import check_finite
+from standda_jax.basics.precision import as_float64
+from standda_jax.network.scores import Error
+from standda_jax.training.autoencoder import reconstruct
+from standda_jax.training.modules import Autoencoder, Critic, Extractor
+from standda_jax.training.recipe import Recipe
+from standda_jax.training.wdgrl import adapt
+
+
+def train_extractor(
+    extractor: Extractor,
+    critic: Critic,
+    source: ArrayLike,
+    target: ArrayLike,
+    optimiser: optax.GradientTransformation,
+    critic_optimiser: optax.GradientTransformation | None = None,
+    *,
+    steps: int = 100,
+    critic_steps: int = 3,
+    batch_size: int = 64,
+    gradient_penalty: float = 10.0,
+    decoder_weight: float = 10.0,
+    random_state: int | np.random.Generator | None = None,
+) -> Extractor:
+    """Train an extractor by WDGRL, and return it as a new module. The given ones stay as they are.
+
+    `optimiser` is any of Optax's, and serves the critic too unless that has its own. Any Flax nnx
+    modules will do whose whole state is parameters. The rows are used as they are, so scale them
+    first. The other arguments are those of `StandDA`.
+
+    >>> import numpy as np, optax, standda_jax as sd
+    >>> from flax import nnx
+    >>> rngs, rows = nnx.Rngs(0), np.random.default_rng(0).normal(size=(300, 4))
+    >>> networks = sd.Extractor((4, 16, 8), rngs=rngs), sd.Critic((8, 16), rngs=rngs)
+    >>> extractor = sd.train_extractor(*networks, rows[:200], rows[200:] + 1, optax.adam(1e-3))
+    >>> sd.parse_network(extractor)
+    [Dense(4 -> 16), ReLU(), Dense(16 -> 8)]
+    """
+    domains = _table(source, "source"), _table(target, "target")
+    features = jax.eval_shape(extractor, np.vstack([x[:1] for x in domains]))
+    recipe = _recipe(
+        (optimiser, critic_optimiser or optimiser),
+        extractor_widths=features.shape[-1:],
+        extractor_steps=steps,
+        critic_steps=critic_steps,
+        batch_size=batch_size,
+        gradient_penalty=gradient_penalty,
+        decoder_weight=decoder_weight,
+    )
+    with jax.enable_x64(False):
+        return _finite(
+            adapt(
+                extractor,
+                critic,
+                *domains,
+                recipe,
+                np.random.default_rng(random_state),
+                lambda _: None,
+            )
+        )
+
+
+def train_autoencoder(
+    autoencoder: Autoencoder,
+    features: ArrayLike,
+    optimiser: optax.GradientTransformation,
+    *,
+    steps: int = 300,
+    batch_size: int = 128,
+    error: Error = "absolute",
+    trim: float = 0.1,
+    random_state: int | np.random.Generator | None = None,
+) -> Autoencoder:
+    """Train an autoencoder on a table of `features`, and return it as a new module.
+
+    The arguments are those of `train_extractor` and of `StandDA`.
+    """
+    recipe = _recipe(
+        (optimiser,), autoencoder_steps=steps, batch_size=batch_size, error=error, trim=trim
+    )
+    rows, rng = _table(features, "features"), np.random.default_rng(random_state)
+    with jax.enable_x64(False):
+        return _finite(reconstruct(autoencoder, [rows], recipe, rng, lambda _: None))
+
+
+def _table(rows: ArrayLike, name: str) -> np.ndarray:
+    table = np.asarray(as_float64(rows, name))
+    if table.ndim != 2 or not table.size:
+        raise ValueError(f"{name} must be a table, rows x columns, but has shape {table.shape}.")
+    check_finite(name, table)
+    return table
+
+
+def _recipe(optimisers: Sequence[Any], **given: Any) -> Recipe:
+    """Check the `given` settings. The step that they are for reads no others."""
+    if not all(isinstance(x, optax.GradientTransformation) for x in optimisers):
+        raise TypeError("An optimiser must be one of Optax's, such as optax.adam(1e-3).")
+    unused = {x.name: (1,) if x.name.endswith("widths") else 0 for x in fields(Recipe)}
+    recipe = Recipe.from_params(unused | {"init": "random", "error": "absolute"} | given, columns=1)
+    return replace(recipe, optimisers=tuple(optimisers))
+
+
+def _finite(network: Any) -> Any:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(network)):
+        raise ValueError("Training diverged. Lower the optimiser's rate, or scale the rows.")
+    return network
