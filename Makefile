@@ -70,6 +70,7 @@ benchmark: .venv/installed-dev .venv/rivals/installed
 	$(BIN)/python benchmarks/speed.py --rivals .venv/rivals/bin/python $(if $(CDC),--cdc "$(CDC)") \
 		$(if $(WINE),--wine "$(WINE)")
 	$(BIN)/python benchmarks/convolutions.py --rivals .venv/rivals/bin/python
+	$(BIN)/python benchmarks/selective.py --rivals .venv/rivals/bin/python
 
 experiments: .venv/installed
 	$(BIN)/python benchmarks/reproduce.py $(if $(DATA),--data "$(DATA)")
@@ -80,7 +81,7 @@ notebooks: .venv/installed-dev
 # si4onnx needs NumPy below 2.
 .venv/rivals/installed: | .venv/installed
 	$(PYTHON) -m venv .venv/rivals
-	.venv/rivals/bin/python -m pip install --quiet torch==2.13.0 si4onnx==0.1.13 scipy
+	.venv/rivals/bin/python -m pip install --quiet torch==2.13.0 si4onnx==0.1.13 autosi==0.1.0 scipy
 	touch $@
 
 # An environment that was never finished may be of another Python, so it starts afresh.

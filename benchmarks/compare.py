@@ -40,11 +40,26 @@ def _prepare(name: str, job: bytes) -> None:
     kind, *given = pickle.loads(job)
     if kind == "infer":
         _calls[name] = lambda: sum(sd.infer(*case).flagged.sum() for case in given)
+    elif kind == "batch":
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        (model, *_, cov), tables = given[0], [np.stack([x[i] for x in given]) for i in (1, 2)]
+        batch = jax.jit(jax.vmap(lambda *rows: sd.infer(model, *rows, cov).p_value))
+        _calls[name] = lambda: np.isfinite(batch(*tables)).sum()
     else:
         params, source, target, rows = given
         detector = sd.StandDA(test="student", random_state=0, progress=False, **params)
         detector.fit(source, target)
-        _calls[name] = lambda: detector.test_rows(rows).to_frame()["flagged"].sum()
+        if kind == "one row":  # An ordinary one, as most are.
+            rows = rows[np.argsort(detector.score_rows(rows))[len(rows) // 2], None]
+        _calls[name] = lambda: max(detector.test_rows(rows).to_frame()["flagged"].sum(), 1)
+        if kind != "rows" and hasattr(detector, "as_function"):
+            import jax
+
+            jax.config.update("jax_enable_x64", True)
+            function = jax.jit(detector.as_function())
+            _calls[name] = lambda: max(np.isfinite(np.asarray(function(rows).p_value)).sum(), 1)
     _calls[name]()
 
 
@@ -90,13 +105,13 @@ def wine(trees: list[Path], data: Path) -> None:
     run = "-m", "standda_jax", "run", *files, "--ignore", "quality"
     with tempfile.TemporaryDirectory() as cache:
         calls = [partial(whole_process, tree, *run) for tree in trees]
-        calls += [partial(calls[1], cache=cache), partial(whole_process, TREE, "-c", PYOD, *files)]
-        calls[2]()
-        theirs, ours, again, pyod = np.median([[call()[0] for call in calls] for _ in range(3)], 0)
-    print(f"wine, no cache: {theirs:.1f} s and {ours:.1f} s; {theirs / ours:.2f}")
-    print(
-        f"wine, cached: {again:.1f} s; {theirs / again:.2f}; PyOD {pyod:.1f} s, {pyod / again:.2f}"
-    )
+        calls += [partial(call, cache=cache) for call in calls]
+        calls.append(partial(whole_process, TREE, "-c", PYOD, *files))
+        calls[2](), calls[3]()
+        *times, pyod = np.median([[call()[0] for call in calls] for _ in range(3)], 0)
+    for name, (theirs, ours) in {"no cache": times[:2], "cached": times[2:]}.items():
+        print(f"wine, {name}: {theirs:.1f} s and {ours:.1f} s; {theirs / ours:.2f}")
+    print(f"PyOD: {pyod:.1f} s; {pyod / ours:.2f}", flush=True)
 
 
 def cdc(trees: list[Path], data: Path) -> None:
@@ -113,7 +128,30 @@ def rows(trees: list[Path], data: Path) -> None:
 
     red, white = (x.to_numpy() for x in read_wines(sorted((data / "wine-quality").glob("*.csv"))))
     white = np.random.default_rng(0).permutation(white)
-    in_turns(trees, "test_rows", ("rows", {}, red, white[:900], white[900:]), 7)
+    for kind in ("rows", "function", "one row"):
+        in_turns(trees, kind, (kind, {}, red, white[:900], white[900:]), 11)
+    in_turns(
+        trees,
+        "ten times the rows",
+        ("rows", {}, red, white[:900], np.tile(white[900:], (10, 1))),
+        3,
+    )
+
+
+def wide(trees: list[Path], _: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        files, rng = (
+            [Path(folder) / name for name in ("source.csv", "target.csv")],
+            np.random.default_rng(0),
+        )
+        loadings, header = rng.normal(size=(5, 1990)), ",".join(f"c{x}" for x in range(1990))
+        for file, count in zip(files, (200, 100), strict=True):
+            table = np.exp(
+                (rng.normal(size=(count, 5)) @ loadings + rng.normal(size=(count, 1990))) / 4
+            )
+            np.savetxt(file, table, "%.4f", ",", header=header, comments="")
+        theirs, ours = (whole_process(x, "-m", "standda_jax", "run", *files)[0] for x in trees)
+    print(f"1,990 columns: {theirs:.0f} s and {ours:.0f} s; {theirs / ours:.2f}")
 
 
 def convolutions(trees: list[Path], _: Path) -> None:
@@ -131,11 +169,12 @@ def paper(trees: list[Path], _: Path) -> None:
     from speed import DELTA, detector, draw
 
     cases = [detector().infer_inputs(*draw(seed, 150, 50, DELTA)) for seed in range(1, 13)]
-    in_turns(trees, "l1, 150 + 50 rows", ("infer", *cases), 41)
+    in_turns(trees, "l1, 150 + 50 rows", ("infer", *cases), 21)
+    in_turns(trees, "the same in a batch", ("batch", *cases), 7)
 
 
 # CDC comes first, since a child's peak memory counts in that of this process.
-STUDIES = {study.__name__: study for study in (cdc, wine, rows, convolutions, paper)}
+STUDIES = {study.__name__: study for study in (cdc, wine, rows, wide, convolutions, paper)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -4,17 +4,14 @@ python benchmarks/context.py FOLDER, where FOLDER holds taxis.csv and penguins.c
 """
 
 import argparse
-import os
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from suite import LEVEL, plant_fault
+from protocols import LEVEL, plant_fault, workers
 
 import standda_jax as sd
 
@@ -58,8 +55,7 @@ def one_run(folder: Path, job: tuple[str, int]) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    os.environ["STANDDA_THREADS"] = "1"
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+    with workers() as pool:
         frame = pd.concat(
             pool.map(partial(one_run, parser.parse_args().folder), product(CONTEXTS, SEEDS))
         )

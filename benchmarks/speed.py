@@ -43,9 +43,8 @@ def draw(seed: int, n_source: int, n_target: int, delta: float, columns: int = 1
 @cache
 def detector() -> sd.StandDA:
     """The paper's architecture, trained on its synthetic data."""
-    return sd.StandDA(cov=np.eye(10), random_state=0, progress=False).fit(
-        *draw(0, 1000, 100, DELTA)
-    )
+    params = sd.experiments.paper_networks() | {"cov": np.eye(10), "random_state": 0}
+    return sd.StandDA(**params, progress=False).fit(*draw(0, 1000, 100, DELTA))
 
 
 def paper_study(options: argparse.Namespace) -> None:

@@ -7,43 +7,23 @@ FOLDER holds a NAME.npz for each table, with normal rows as `source` and `target
 """
 
 import argparse
-import os
-import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from protocols import GAUSSIAN, LEVEL, load, plant_fault, workers
 from reproduce import markdown
 from scipy.stats import genpareto
 
 import standda_jax as sd
 
-LEVEL = 0.05
 SEEDS = 3
 TESTED_ROWS = 150, 50
-FAULT = 6.0  # standard deviations
 PARETO_SHARE = 0.15
-GAUSSIAN = "Gaussian"
 KINDS = ("false", "planted", "labelled")
-
-
-def load(folder: Path, name: str, rng: np.random.Generator) -> list[np.ndarray]:
-    """The source, the target and the anomalies, each in random order."""
-    if name == GAUSSIAN:
-        return [rng.normal(mean, size=(4000, 10)) for mean in (0, 2, 4)]
-    with np.load(folder / f"{name}.npz") as arrays:
-        return [rng.permutation(arrays[part]) for part in ("source", "target", "anomalies")]
-
-
-def plant_fault(row: np.ndarray, spread: np.ndarray, rng: np.random.Generator) -> None:
-    """Move one of the row's values up or down."""
-    column = rng.integers(len(spread))
-    row[column] += rng.choice([-FAULT, FAULT]) * spread[column]
 
 
 def batches(
@@ -77,7 +57,7 @@ def pareto_tail(scores: np.ndarray) -> Any:
 
 def pareto_test(detector: sd.StandDA) -> Callable[[pd.DataFrame, np.ndarray], np.ndarray]:
     """Build the rival from the target's training scores, which are scaled as new rows are."""
-    tail = pareto_tail(detector._fitted.scores["target"])
+    tail = pareto_tail(detector._fitted.student.threshold.own)
 
     def p_values(frame: pd.DataFrame, source: np.ndarray) -> np.ndarray:
         pooled = np.append(frame["score"], detector.score_rows(source, domain="source"))
@@ -89,10 +69,9 @@ def pareto_test(detector: sd.StandDA) -> Callable[[pd.DataFrame, np.ndarray], np
 
 def one_split(options: argparse.Namespace, job: tuple[str, int, str]) -> pd.DataFrame:
     """A line for each counted row: whether it was significant."""
-    warnings.simplefilter("ignore", UserWarning)
     name, seed, test = job
     rng = np.random.default_rng(seed)
-    source, target, anomalies = load(options.folder, name, rng)
+    source, target, anomalies = load(options.folder / f"{name}.npz", rng)
     sizes = min(1000, len(source) // 2), min(options.target_rows, len(target) // 2)
     spread = target.std(axis=0)
     for rows, size in zip((source, target), sizes, strict=True):
@@ -110,7 +89,7 @@ def one_split(options: argparse.Namespace, job: tuple[str, int, str]) -> pd.Data
     rival = pareto_test(detector) if test != "l1" else None
 
     above = detector.score_rows(pools[1]) > detector.threshold_
-    records = [(test, "above threshold", above.mean()), (test, "student", detector.test_ != "l1")]
+    records = [(test, "above threshold", above.mean())]
     for kind, *batch in batches(options.batches, pools, anomalies, spread, rng):
         frame = detector.test(*batch).to_frame()
         p_values = {test: frame["p_value"].to_numpy()}
@@ -138,20 +117,19 @@ def main() -> None:
     options = parser.parse_args()
     names = options.tables or [*sorted(x.stem for x in options.folder.glob("*.npz")), GAUSSIAN]
     jobs = [
-        (name, options.first_seed + seed, "student" if (name, test) == (GAUSSIAN, "auto") else test)
+        (name, options.first_seed + seed, test)
         for name in names
         for test in options.tests
         for seed in range(SEEDS)
     ]
-    os.environ["STANDDA_THREADS"] = "1"
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+    with workers() as pool:
         frame = pd.concat(pool.map(partial(one_split, options), jobs, chunksize=SEEDS))
 
     frame = frame.astype({"found": float})
     shares = frame.pivot_table("found", "table", ["kind", "test"], sort=False)
     real = shares.drop(index=GAUSSIAN, errors="ignore")
     shares.loc["Mean of the real tables"], shares.loc["Highest"] = real.mean(), real.max()
-    for kind in (*KINDS, "above threshold", "student"):
+    for kind in (*KINDS, "above threshold"):
         if kind in shares:
             cells = shares[kind].map(lambda x: "" if np.isnan(x) else f"{x:.3f}")
             print(markdown([kind, *cells.columns], cells.reset_index().to_numpy().tolist()), "\n")

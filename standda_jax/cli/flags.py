@@ -84,7 +84,7 @@ def _tables(parser: Any) -> None:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="a larger, related table, if you have one: CSV, Parquet, xlsx, ...; - is standard input",
+        help="a larger, related table, if any: CSV, Parquet, xlsx, ...; - is standard input",
     )
     parser.add_argument(
         "target", type=Path, nargs="?", metavar="TARGET", help="the table of interest"

@@ -14,7 +14,7 @@ MIN_ROWS = 20  # In fewer, a column is constant by chance.
 SAMPLED_ROWS = 3000
 # Each of two clusters has this share of the values, and so many distinct ones. The gap between
 # them is so many times as wide as either.
-CLUSTER_SHARE, CLUSTER_VALUES, CLUSTER_GAP = 0.05, 8, 2.0
+CLUSTER_SHARE, CLUSTER_VALUES, CLUSTER_GAP = 0.05, 8, 1.5
 FULL_TURN = 360.0
 
 
@@ -39,7 +39,7 @@ def gaps_notes(source: Rows, target: Rows, unused: np.ndarray) -> list[Note]:
 
 
 def degeneracy_notes(rows: np.ndarray, unused: np.ndarray, columns: Columns) -> list[Note]:
-    """Name what the Gaussian tests would refuse in the target's rows, and the Student test takes."""
+    """Name what the Gaussian tests would refuse in these rows, and the Student test takes."""
     if len(rows) < MIN_ROWS:
         return []
     ordered, (count, width) = Ordered.of(rows), rows.shape

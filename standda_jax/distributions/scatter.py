@@ -65,7 +65,7 @@ class Scatter(NamedTuple):
         return squares, 2 * (np.log(unit).sum() - np.log(np.diagonal(whiten)).sum())
 
     def cell_errors(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return how many deviations each cell is from its mean given the others, and their size."""
+        """Return each cell's error given the others, in deviations, and those deviations."""
         if np.isnan(rows).any():
             unit, precision = standardised(whitening(self.matrix))
             offsets = (rows - self.center) / unit

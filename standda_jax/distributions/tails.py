@@ -78,7 +78,7 @@ def log_normal_tail(x: Array) -> Array:
 
 
 def normal_tails(origin: Scalar, t: Array) -> Tails:
-    """Return the tails of a standard normal variable at `origin + t`, over its density at `origin`."""
+    """Return the standard normal's tails at `origin + t`, over its density at `origin`."""
     is_low, total = origin + t < 0, origin**2 / 2 + LOG_SQRT_2PI
     side = jnp.where(is_low, -1.0, 1.0)
     smaller = jnp.where(jnp.isinf(t), -jnp.inf, log_normal_tail_from(side * origin, side * t))

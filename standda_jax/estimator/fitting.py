@@ -36,7 +36,7 @@ def fit_plan(plan: Plan) -> Fitted:
     shown = params.progress and not plan.pretrained
     with one_blas_thread(), progress_bar("Training", shown, plan.recipe.steps) as bar:
         learnt = learn(plan, plan.source.rows, plan.target.rows, rng)
-        # Single rows need a null, and with "auto" a later call may bring an option of the paper's test.
+        # Single rows need a null, and with "auto" a later call may ask for the paper's test.
         if not learnt.samples:
             learnt = with_student(learnt, plan.request, rng)
         elif requested_test(params) == "auto":

@@ -130,7 +130,7 @@ def _read(params: Parameters, columns: Columns, source: Any, target: Any) -> tup
 
 
 def _unused_columns(target: Read, columns: Columns) -> np.ndarray:
-    """Mark the columns with too few values, and raise on a target that nothing can be learnt from."""
+    """Mark the columns with too few values, and raise if nothing can be learnt."""
     values, gaps = target.rows.values, np.isnan(target.rows.values)
     if len(values) > 1 and not gaps.any() and is_constant(values).all():
         raise ValueError(

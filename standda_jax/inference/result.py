@@ -79,8 +79,8 @@ class Result(NamedTuple):
     """The reconstruction error."""
     statistic: Float[Array, " n_t"]
     """The distance from the mean of the unflagged target rows: L1, or for "chi" Mahalanobis's over
-    its own scale. For "student", Mahalanobis's from the null's center. For "cell", the worst cell's t. For "conformal", the
-    score."""
+    its own scale. For "student", Mahalanobis's from the null's center. For "cell", the worst
+    cell's t. For "conformal", the score."""
     p_value: Float[Array, " n_t"]
     """The selective p-value."""
     log_p_value: Float[Array, " n_t"]

@@ -23,6 +23,7 @@ from standda_jax.nulls.held_out import (
 )
 from standda_jax.nulls.suspects import SuspectSettings, find_suspects
 from standda_jax.nulls.tails import FarSettings, fit_cells, fit_radii
+from standda_jax.scaling.column_maps import MapSettings
 from standda_jax.scaling.finding_relations import RelationSettings
 from standda_jax.scaling.fitting import (
     Domain,
@@ -190,16 +191,20 @@ def with_suspects(
     if not round(most * varied.sum()):
         return Training(rows, everyone, varied), False
 
-    def scores(last_score: float) -> np.ndarray:
-        scaling = settings.scaling._replace(
-            maps=settings.scaling.maps._replace(last_score=last_score)
-        )
+    def scores(maps: MapSettings) -> np.ndarray:
+        scaling = settings.scaling._replace(maps=maps)
         lender = source and fit_source(source.rows, source.kept, rows.values, scaling)
         return _scaled(rows, fit_target(rows, everyone, lender, others.values, scaling))
 
-    # Anomalies cannot bend a map that ends before them.
-    central = scores(-ndtri(max(settings.suspects.outer_share, settings.anomalies)))
-    suspects, far = find_suspects(central, partial(scores, np.inf), varied, most, settings.suspects)
+    # Anomalies cannot bend a map that ends well before them.
+    outer = max(
+        settings.suspects.outer_share, 2 * settings.anomalies - settings.suspects.outer_share
+    )
+    maps = settings.scaling.maps
+    central = scores(
+        maps._replace(last_score=-ndtri(outer), outer_share=settings.suspects.slope_share)
+    )
+    suspects, far = find_suspects(central, partial(scores, maps), varied, most, settings.suspects)
     return Training(rows, ~suspects, varied), bool(
         far > most * varied.sum() and bdtrc(far - 1, varied.sum(), settings.anomalies) < 1e-3
     )

@@ -16,6 +16,7 @@ class SuspectSettings(NamedTuple):
     most: float = 1.6  # times the share of anomalies that the rows may hold
     # Maps for finding them leave out at least this share of the values at either end.
     outer_share: float = 0.05
+    slope_share: float = 0.35  # of the rest, which gives their slopes from there on
     # A suspect lies past this quantile of a t, which is scaled to the rows' own 80% point.
     quantile: float = 0.995
     dof: float = 10.0

@@ -23,7 +23,7 @@ BULK = np.linspace(0.5, 0.8, 7)  # the quantiles by which two tables' sizes are 
 class FarSettings(NamedTuple):
     """Which rows the tails are fitted to."""
 
-    tail: TailSettings = TailSettings(slack=3.0, floor=1e-3)
+    tail: TailSettings = TailSettings(slack=3.5, floor=1e-3)
     # The far rows are this share of all, or so many times the share of anomalies.
     share: float = 0.3
     share_over_anomalies: float = 4.0
@@ -31,7 +31,7 @@ class FarSettings(NamedTuple):
     # rows, but below the anomalies.
     matched: float = 0.06
     matched_over_anomalies: float = 1.2
-    # A source cannot vouch for a light tail, so n target rows allow 3 + n / this degrees of freedom.
+    # A source cannot vouch for a light tail, so n target rows allow a dof of 3 + n / this.
     rows_per_dof: float = 25.0
     cell_dof: float = 4.0  # within the cell test's statistic
     cell_quantile: float = 0.98  # gives each column's unit

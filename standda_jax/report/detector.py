@@ -94,7 +94,8 @@ def about_fits(fits: Sequence[Fitted]) -> list[str]:
         )
     elif source:
         sentences.append(
-            "The target is large enough to stand alone: only the networks took anything from the source."
+            "The target is large enough to stand alone: "
+            "only the networks took anything from the source."
         )
     if target < FEW_TARGET_ROWS or source + target < FEW_ROWS:
         sentences.append("With so few rows, only gross faults can be confirmed.")

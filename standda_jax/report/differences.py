@@ -56,9 +56,11 @@ def sentences(differences: Sequence[Difference], has_sites: bool) -> list[str]:
         found.append(f"And {more} more such differences.")
     if ordinary := [x for x in differences if x.size < 1]:
         count, first = len({x.column for x in ordinary}), ordinary[0]
+        place = _place(first, has_sites)
         found.append(
-            f"{'Ordinary' if not striking else 'Smaller'} differences in {count} column{'s' * (count > 1)} "
-            f"are allowed for. The largest: {_place(first, has_sites)[0].lower()}{_place(first, has_sites)[1:]}, "
+            f"{'Smaller' if striking else 'Ordinary'} differences in {count} "
+            f"column{'s' * (count > 1)} are allowed for. "
+            f"The largest: {place[0].lower()}{place[1:]}, "
             f"{described(first, has_sites)}."
         )
     return found

@@ -163,7 +163,8 @@ class Report:
         `difference` is the row's `value` less the `usual` one, which is the median in training for
         "student", and otherwise the mean of the unflagged target rows. `in_sd` is that difference
         over the column's standard deviation in training. Nine in ten training rows lie from
-        `usual_low` to `usual_high`. All of this describes the row, and `cells` has the test of a column.
+        `usual_low` to `usual_high`. All of this describes the row, and `cells` has the test of a
+        column.
         """
         frame = self._leading_by_position(whole_number("count", count, least=1))
         return frame.drop(columns="deviation").set_axis(self._index[frame.index.to_numpy()])

@@ -34,9 +34,9 @@ class MapSettings(NamedTuple):
     common_share: float = 0.2
     max_jump: float = 1.5  # So no step between the scores of such a column is larger.
     # It keeps its suspects' values too, unless they lie behind a gap so many times its range.
-    wild_gap: float = 4.0
+    wild_gap: float = 20.0
     decades: float = 30.0  # Values whose sizes spread by such a factor have no range to be wild in.
-    outer_share: float = 0.1  # of the values, which give the slope beyond them
+    outer_share: float = 0.13  # of the values, which give the slope beyond them
     # Where so many values pile up at an end, as counts do at 0, that is a limit of the scale.
     limit_copies: float = 10
     past_limit: float = 0.02  # the share of faults that may lie beyond it
@@ -158,7 +158,7 @@ def _through(columns: Ordered, settings: MapSettings, max_jump: float = np.inf) 
 def tame(columns: Ordered, settings: MapSettings) -> Ordered:
     """Drop the values that lie behind a wide gap, of the outer tenth at either end."""
     counts = columns.counts[:, None]
-    most = np.ceil(settings.outer_share * counts).astype(int) * (counts >= 1 / settings.outer_share)
+    most = np.ceil(counts / 10).astype(int) * (counts >= 10)
     sizes = np.abs(columns.values - columns.median()[:, None])
     sizes = Ordered.of(np.where((sizes > 0) & columns.is_known, sizes, np.nan).T)
     most[(sizes.counts >= 5) & (sizes.quantile(0.79) > settings.decades * sizes.quantile(0.2))] = 0
@@ -170,7 +170,7 @@ def tame(columns: Ordered, settings: MapSettings) -> Ordered:
             values(counts - beyond.clip(min=1)),
             values(most),
         )
-        # In a column that is mostly one value, the others are no bulk unless they outnumber the wild.
+        # Beside one common value, the others are no bulk unless they outnumber the wild.
         varied = ((sign * columns.values > bottom) & columns.is_known).sum(axis=1, keepdims=True)
         is_wide = (next_up - last > settings.wild_gap * (last - bottom)) & (varied >= 2 * beyond)
         return (beyond * is_wide).max(axis=1, initial=0, keepdims=True)
@@ -182,7 +182,7 @@ def tame(columns: Ordered, settings: MapSettings) -> Ordered:
 
 
 def _limits(kept: Ordered, rows: np.ndarray, settings: MapSettings) -> np.ndarray:
-    """Say whether each column's lowest value is a limit of its scale, and whether its highest is."""
+    """Say whether each column's lowest and highest values are limits of its scale."""
     ends = kept.values[:, [0, -1]]
     limits = np.column_stack([(rows == end).sum(axis=0) >= settings.limit_copies for end in ends.T])
     if limits.any():

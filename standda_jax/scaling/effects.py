@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Effects(NamedTuple):
-    """A step that is no longer fitted. Its tables have a line for each code, and a last for others."""
+    """A step that is only loaded. Its tables have a line for each code, and one for others."""
 
     mean: np.ndarray
     variance: np.ndarray  # of the residuals

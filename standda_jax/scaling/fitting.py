@@ -60,7 +60,7 @@ class Shape(NamedTuple):
 
     @property
     def least_spread(self) -> np.ndarray:
-        """Of a group's scores. Narrowing a column that is mostly one value makes the others wild."""
+        """Of a group's scores. Narrowing a column of mostly one value makes the others wild."""
         return 1.0 * self.map_of_values.is_any(MOSTLY_ONE, CONSTANT)
 
 
@@ -159,7 +159,7 @@ def with_groups(
 def fit_plain_scalers(
     source: np.ndarray, target: np.ndarray, scaling: Scaling
 ) -> dict[Domain, Scaler]:
-    """Fit each domain's map to all of its training rows. Without any, a source gets the target's."""
+    """Fit each domain's map to all its training rows. A source of none gets the target's."""
     shared = Affine(np.zeros(target.shape[1]), np.ones(target.shape[1]))
     if scaling != "none":
         shared = _standardiser(np.vstack([source, target]), shared.unit)

@@ -1,4 +1,4 @@
-"""The rules for `scan`, `while_loop` and `cond`. Each stays one loop or branch, and is not unrolled."""
+"""The rules for `scan`, `while_loop` and `cond`. Each stays one loop or branch."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -54,7 +54,7 @@ RISING = {
 
 @dataclass(frozen=True)
 class Outer:
-    """One function of a chain that is applied to the polynomials: of `RISING`, "times" or "plus"."""
+    """One function of a chain that follows the polynomials: of `RISING`, "times" or "plus"."""
 
     name: str
     key: Any = None  # the number if it is known, and else the identity of its tracer

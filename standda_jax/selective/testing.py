@@ -101,8 +101,8 @@ def selective_test(
     """Test that `sum(contrast * data)` has the mean 0, given that `select(data)` is what it is.
 
     It is exact for Gaussian data with the covariance `cov`. A pure function that computes in
-    float64: under `jax.jit`, `jax.vmap` and `jax.shard_map`, 64-bit types must be on, and bad values
-    give a `status`.
+    float64: under `jax.jit`, `jax.vmap` and `jax.shard_map`, 64-bit types must be on, and bad
+    values give a `status`.
 
     Args:
         select: A function of the data that `along_line` takes, and that returns integer or boolean

@@ -78,8 +78,9 @@ class Columns(NamedTuple):
             table = _with_positions(target, "target") if context else _as_matrix(target, "target")
             labels = list(range(table.shape[1]))
         if absent := [label for label in context if label not in labels]:
+            option = "by" if has_sites and absent[0] == context[0] else "context"
             raise ValueError(
-                f"{'by' if has_sites and absent[0] == context[0] else 'context'} names {listed(absent)}, but there is no such column. The columns are: "
+                f"{option} names {listed(absent)}, but there is no such column. The columns are: "
                 f"{listed(labels)}."
             )
         return cls(tuple(x for x in labels if x not in context), bool(frames), context, has_sites)

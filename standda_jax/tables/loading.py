@@ -49,7 +49,8 @@ def load(
 ) -> Loaded:
     """Without a `target`, the source is split. Without a `source`, the target is the one table.
 
-    `fitted_on` are the columns of a saved model. One error names all that is wrong, after any `faults` of files that could not be read.
+    `fitted_on` are the columns of a saved model. One error names all that is wrong, after any
+    `faults` of files that could not be read.
     """
     tables, faults = [x for x in (source, target, calibration) if x is not None], list(faults)
     tested = target or tables[0]

@@ -328,3 +328,20 @@ def test_problems_in_both_files_come_in_one_error(tmp_path, capsys):
         "(?s)2 problems.*No such file.*'x' is not a number.*--missing-value x\n$", error
     )
     assert error.replace("\n", "").isprintable()
+
+
+def test_one_file_with_sites_gives_rows_cells_and_a_page_for_each(files, capsys):
+    names = ["=1+1", "../up", "Oslo", "CON"]
+    table = files[1].assign(Clinic=[names[row % 4] for row in range(90)])
+    table.loc[4, "b"] = 60
+    table.to_csv("sites.csv", index=False)
+    flags = "--by clinic --output rows.csv --cells cells.csv --site-reports pages"
+    assert main(["run", "sites.csv", *flags.split()]) == 0
+    assert pd.read_csv("rows.csv")["site"][:4].tolist() == ["'=1+1", *names[1:]]
+    cell = pd.read_csv("cells.csv").iloc[0]
+    assert cell[["row", "site", "column", "value", "line"]].tolist() == [5, "'=1+1", "b", 60, 6]
+    pages = {path.name: path.read_text() for path in Path("pages").iterdir()}
+    assert sorted(pages) == ["site-1_1.html", "site-CON.html", "site-Oslo.html", "site-up.html"]
+    assert [name for name in pages if "Oslo" in pages[name]] == ["site-Oslo.html"]
+    assert main(["run", "sites.csv", "sites.csv"]) == 1
+    assert "standda run table.csv" in capsys.readouterr().err

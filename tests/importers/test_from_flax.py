@@ -8,6 +8,7 @@ import numpy as np
 import oracle
 import pytest
 from flax import linen, nnx
+from support import through
 
 import standda_jax as sd
 
@@ -140,3 +141,13 @@ def test_a_square_is_not_sent_to_approximate():
     network = nnx.Sequential(nnx.Linear(3, 3, rngs=nnx.Rngs(0)), lambda x: x**2)
     with pytest.raises(ValueError, match=r"cannot be approximated.*Replace it"):
         sd.parse_network(network)
+
+
+def test_a_plain_function_with_a_minimum_is_read():
+    weight, rows = np.random.default_rng(0).normal(size=(2, 6, 6))
+
+    def function(rows):
+        return jnp.min((rows @ weight).reshape(len(rows), 3, 2), axis=2)
+
+    expected = (rows @ weight).reshape(6, 3, 2).min(axis=2)
+    np.testing.assert_allclose(through(sd.parse_network(function), rows), expected, atol=1e-12)

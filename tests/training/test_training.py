@@ -6,8 +6,10 @@ from functools import partial
 import detection
 import jax
 import numpy as np
+import optax
 import oracle
 import pytest
+from flax import nnx
 from support import SHARED, SMALL, draw, needs_shared
 
 import standda_jax as sd
@@ -144,3 +146,23 @@ def test_a_rate_between_collapse_and_divergence_is_reported_as_one_of_them():
 def test_a_bad_parameter_is_named_before_training(name, value):
     with pytest.raises(ValueError, match=name):
         sd.StandDA(**{name: value}).fit(*draw(0))
+
+
+@pytest.mark.parametrize("optimiser", [optax.adamw(1e-2), optax.adagrad(0.1), optax.lbfgs()])
+def test_the_public_modules_train_with_any_optimiser(optimiser):
+    rngs, (source, target) = nnx.Rngs(0), draw(0, 300, 300)
+    start, critic = sd.Extractor((3, 8, 4), rngs=rngs), sd.Critic((4, 8), rngs=rngs)
+    before = np.asarray(start(source))
+    extractor = sd.train_extractor(
+        start, critic, source, target, optimiser, optax.adam(1e-3), random_state=0
+    )
+    np.testing.assert_array_equal(start(source), before)
+    features, untrained = extractor(source), sd.Autoencoder((4, 8), rngs=rngs)
+    trained = sd.train_autoencoder(untrained, features, optimiser, random_state=0)
+    assert not np.allclose(features, before)
+    assert abs(trained(features) - features).mean() < abs(untrained(features) - features).mean() / 3
+
+
+def test_a_table_of_300_columns_gives_no_warning_of_a_collapse():
+    source, target = np.random.default_rng(0).normal(size=(2, 400, 300))
+    assert sd.StandDA(random_state=0, progress=False).fit(source, target).warnings_ == ()

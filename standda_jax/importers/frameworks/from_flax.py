@@ -1,5 +1,6 @@
 """Tracing a Flax module or a JAX function, through its jaxpr."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -97,9 +98,20 @@ def _as_function(module: Any) -> tuple[Callable[[Any], Any], list[Any]]:
 
         return call_unbound, jax.tree.leaves(variables)
     if not isinstance(module, nnx.Module):
-        return module, []
+        return module, _arrays_in(module)
     graph, state = nnx.split(module)
     return (lambda rows: nnx.merge(graph, state, copy=True)(rows)), jax.tree.leaves(state)
+
+
+def _arrays_in(function: Any) -> list[Any]:
+    """Find the arrays that a function closes over or names, whose shapes may tell its input's."""
+    if isinstance(function, partial):
+        held = [function.args, function.keywords]
+    elif inspect.isfunction(function := inspect.unwrap(function)):
+        held = [*inspect.getclosurevars(function)[:2], function.__defaults__]
+    else:
+        held = []
+    return [x for x in jax.tree.leaves(held) if isinstance(x, np.ndarray | jax.Array)]
 
 
 def _evaluate(closed: Any, arguments: Sequence[Any], caller: str) -> list[Any]:

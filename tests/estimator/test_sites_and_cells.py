@@ -1,0 +1,214 @@
+"""Small targets, one table, many sites, cells and exact rules, as a user meets them."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import SMALL
+
+import standda_jax as sd
+
+pytestmark = pytest.mark.filterwarnings("ignore:Training had no row", "ignore:Some columns follow")
+NAMES = ["age", "weight", "calories", "pulse"]
+SIZES = {"Oslo": 150, "Bergen": 120, "Tromsø": 25, "<b>Bodø": 6, "=Vardø": 1}
+
+
+def people(count, seed=0, shift=0.0):
+    rng = np.random.default_rng(seed)
+    scores = shift + 0.7 * rng.normal(size=(count, 1)) + 0.7 * rng.normal(size=(count, 4))
+    rows = [60, 75, 0, 70] + scores * [9, 12, 0, 8]
+    rows[:, 2] = 900 * np.exp(0.3 * scores[:, 2])
+    return pd.DataFrame(rows.round(1), columns=NAMES)
+
+
+def sites():
+    parts = (
+        people(size, seed, 0.3 * seed).assign(site=name)
+        for seed, (name, size) in enumerate(SIZES.items())
+    )
+    return pd.concat(parts, ignore_index=True)
+
+
+def new_detector(**changes):
+    return sd.StandDA(**SMALL | changes)
+
+
+@pytest.fixture(scope="module")
+def report():
+    table = sites()
+    table.loc[[275, 298, 301], "age"] = 530, 410, 620
+    table.loc[table["site"] == "Bergen", "calories"] *= 4.184
+    return new_detector(by="site").fit_test(table)
+
+
+def test_a_target_of_25_rows_confirms_faults_at_its_level_and_says_what_it_borrowed():
+    found = []
+    for seed in range(6):
+        detector, new = (
+            new_detector().fit(people(1000, seed), people(25, seed + 10, 1)),
+            people(1500, 99, 1),
+        )
+        new.loc[:99, "age"] += 8 * 9
+        report = detector.test_rows(new)
+        found.append(report.to_frame().assign(planted=new.index < 100))
+    frame = pd.concat(found)
+    assert frame.query("planted")["significant"].mean() > 0.6
+    assert frame.query("flagged and not planted")["significant"].mean() < 0.06
+    assert "the fit took 80% of the columns' shapes from the source" in " ".join(
+        report.to_text().split()
+    )
+
+
+@pytest.mark.parametrize("count", [2, 3, 6])
+def test_a_tiny_target_runs_and_says_that_only_gross_faults_show(count):
+    source, target = people(500), people(count, 1, 1)
+    report = new_detector().fit_test(source, target)
+    assert not report.to_frame()["significant"].any()
+    assert "only gross faults" in " ".join(report.to_text().split())
+    assert (
+        new_detector()
+        .fit(source, target)
+        .test_rows([900, 85, 1000, 78])
+        .to_frame()["significant"][0]
+    )
+
+
+def test_a_source_of_noise_is_warned_of():
+    with pytest.warns(UserWarning, match="source is unlike the target"):
+        new_detector().fit(
+            np.random.default_rng(0).normal(size=(500, 4)),
+            people(40).to_numpy()[:, :1] + people(40, 1).to_numpy() / [9, 12, 300, 8],
+        )
+
+
+def test_many_gross_faults_are_warned_of_and_confirmed_once_allowed_for():
+    source, target = people(500), people(300, 1)
+    for row in range(36):
+        target.iloc[row, row % 4] *= 5
+    with pytest.warns(UserWarning, match="training_anomalies"):
+        new_detector().fit_test(source, target)
+    by_threshold, by_rank = (
+        new_detector(training_anomalies=0.15, flagging=x)
+        .fit_test(source, target)
+        .to_frame()["significant"]
+        for x in ("auto", "rank")
+    )
+    assert by_threshold[:36].mean() > 0.8
+    assert by_threshold[:36].sum() >= by_rank[:36].sum()
+
+
+def test_one_table_is_checked_and_the_same_table_twice_is_pointed_to_that():
+    table = people(300)
+    table.loc[7, "pulse"] = 700
+    report = new_detector().fit_test(table)
+    assert report.to_frame()["log_p_value"].idxmin() == 7
+    assert report.differences().empty
+    with pytest.raises(ValueError, match="give it only once"):
+        new_detector().fit_test(table, table.copy())
+
+
+def test_the_closest_flags_are_shown_if_none_is_significant():
+    report = new_detector(level=1e-6).fit_test(people(300))
+    assert report.to_text().count("\n- Row") == report.to_html().count('class="card"') == 3
+
+
+def test_every_site_is_checked_down_to_the_cell(report):
+    frame, cells = report.to_frame(), report.cells().query("significant")
+    assert frame["site"].value_counts().to_dict() == SIZES
+    assert cells[["row", "site", "column"]].sort_values("row").to_numpy().tolist()[-3:] == [
+        [275, "Tromsø", "age"],
+        [298, "<b>Bodø", "age"],
+        [301, "=Vardø", "age"],
+    ]
+    assert frame["significant"].sum() <= 5
+    assert (
+        (cells["expected_low"] < cells["expected"]) & (cells["expected"] < cells["expected_high"])
+    ).all()
+
+
+def test_a_site_in_another_unit_is_named_with_its_factor(report):
+    first = report.differences().iloc[0]
+    assert first[["group", "column", "difference"]].tolist() == [
+        "Bergen",
+        "calories",
+        "typical value",
+    ]
+    assert "kilojoules" in first["cause"]
+    assert "At site Bergen, calories is typically" in report.to_text()
+
+
+def test_codes_for_missing_values_are_named_and_random_parts_have_no_differences():
+    table = people(900).assign(site=np.arange(900) % 6)
+    assert new_detector(by="site").fit_test(table).differences().empty
+    table.loc[(table["site"] == 1) | (table["site"] == 2) & (table.index < 225), "pulse"] = 0
+    found = new_detector(by="site").fit_test(table).differences()
+    assert found[["group", "column", "repeated", "cause"]].to_numpy().tolist() == [
+        [site, "pulse", 0, "a code for missing values"] for site in "12"
+    ]
+
+
+def test_a_sites_page_has_no_other_site(report):
+    whole, own = report.to_html(), pickle.loads(pickle.dumps(report)).to_html(site="Tromsø")
+    assert all(name in whole for name in ("Oslo", "Bergen", "&lt;b&gt;Bodø", "Vardø"))
+    assert "530" in own.partition("base64")[0]
+    assert not any(name in own for name in ("Oslo", "Bergen", "Bodø", "Vardø", "Row 298"))
+
+
+def test_a_saved_detector_knows_its_sites_and_tests_a_new_one(tmp_path):
+    detector = new_detector(by="site").fit(sites())
+    detector.save(tmp_path / "saved")
+    new = people(200, 7).assign(site="Alta")
+    new.loc[0, "weight"] = 750
+    reports = [x.test_rows(new) for x in (detector, sd.StandDA.load(tmp_path / "saved"))]
+    pd.testing.assert_frame_equal(*(x.cells() for x in reports), check_exact=True)
+    assert reports[0].to_frame()["significant"].to_numpy().nonzero()[0].tolist() == [0]
+
+
+def test_a_rare_category_and_a_pair_with_its_own_level_are_no_anomalies():
+    table = people(600).assign(g=np.arange(600) % 2, h=np.arange(600) // 2 % 10)
+    table.loc[(table["g"] == 1) & (table["h"] == 3), "age"] += 100
+    table.loc[:11, ["h", "weight"]] += [50, 200]
+    frame = new_detector(context=["g", "h"]).fit_test(table).to_frame()
+    assert not frame["significant"][(table["age"] > 120) | (table["h"] > 10)].any()
+
+
+def test_a_broken_rule_is_stated_once_and_a_cell_is_blamed_only_where_that_is_clear(tmp_path):
+    table = people(500).assign(total=lambda x: (x["age"] + x["weight"]).round(1))
+    detector, new = new_detector().fit(table[:400]), table[400:].copy()
+    detector.save(tmp_path / "saved")
+    new.loc[400, "total"] += 2
+    new.loc[401, "age"] += 400
+    report = sd.StandDA.load(tmp_path / "saved").test_rows(new)
+    cells, text = report.cells(), " ".join(report.to_text().split())
+    assert report.to_frame()["significant"].loc[400:401].all()
+    assert " ".join(report.warnings).count("total = age + weight") == 1
+    assert "total is 2 too high. Any of those values may be the wrong one" in text
+    assert cells.query("row == 400")["p_value"].isna().tolist() == [True] * 3
+    assert cells.query("row == 401")[["column", "expected", "significant"]].to_numpy().tolist() == [
+        ["age", pytest.approx(table.loc[401, "age"]), True]
+    ]
+
+
+def test_swapped_cells_are_both_listed_and_no_fraction_is_expected_of_a_code():
+    table = people(500).assign(code=lambda x: np.array([3, 6, 7])[np.digitize(x["age"], [55, 65])])
+    table.loc[0, ["age", "calories"]] = table.loc[0, ["calories", "age"]].to_numpy()
+    table.loc[1, "code"] = 66
+    cells = new_detector().fit_test(table).cells()
+    assert cells.query("row == 0")[["column"]].assign(
+        tested=cells["p_value"].notna()
+    ).to_numpy().tolist() == [["age", True], ["calories", False]]
+    assert cells.query("row == 1")["expected"].iloc[0] in (3, 6, 7)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x + 300 * (x.index % 2), "two separate clusters"),
+        (lambda x: (2 * x + 215) % 360, "angle"),
+    ],
+)
+def test_two_clusters_and_an_angle_are_warned_of(change, message):
+    table = people(400)
+    with pytest.warns(UserWarning, match=message):
+        new_detector().fit(table.assign(age=change(table["age"])))

@@ -1,0 +1,55 @@
+"""Groups with their own locations and spreads, and a target that borrows its maps."""
+
+import numpy as np
+import pytest
+
+from standda_jax.scaling.fitting import ScalingSettings, fit_source, fit_target
+from standda_jax.scaling.groups import GroupSettings, fit_groups
+from standda_jax.tables.columns import Rows
+
+
+def groups_of(values, codes):
+    return fit_groups(values, codes[:, None], (0,), GroupSettings())
+
+
+def test_large_groups_keep_their_own_location_and_spread():
+    codes = np.arange(3000) % 3
+    means, spreads = np.array([[50.0], [1000], [-4]]), np.array([[1.2], [20], [5]])
+    step = groups_of(np.random.default_rng(0).normal(means[codes], spreads[codes]), codes)
+    np.testing.assert_allclose((step.center[:3] - means) / spreads, 0, atol=0.1)
+    np.testing.assert_allclose(step.unit[:3], spreads, rtol=0.1)
+
+
+def test_small_groups_come_closer_to_the_truth_than_their_own_means():
+    rng, codes = np.random.default_rng(0), np.arange(1200) % 300
+    means = rng.normal(0, 0.3, (300, 1))
+    values = rng.normal(means[codes])
+    own, drawn = values.reshape(4, 300, 1).mean(axis=0), groups_of(values, codes).center[:-1]
+    assert np.mean((drawn - means) ** 2) < 0.4 * np.mean((own - means) ** 2)
+
+
+def test_a_rare_group_far_from_many_others_keeps_its_place_but_one_wild_row_does_not():
+    codes = np.append(np.arange(5000) % 500, [500] * 12 + [501])
+    values = np.random.default_rng(0).normal(size=(len(codes), 1)) + 14 * (codes[:, None] >= 500)
+    rare, lone = groups_of(values, codes).center[500:502, 0]
+    assert (rare, lone) == (pytest.approx(14, abs=1), pytest.approx(0, abs=2))
+
+
+def test_a_small_target_gets_better_scores_with_its_source_than_without():
+    errors, scores, settings = [], np.linspace(-2.5, 2.5, 11)[:, None], ScalingSettings()
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        source, target = (
+            Rows.of(rng.lognormal(size=(1000, 1))),
+            Rows.of(1.5 * rng.lognormal(size=(25, 1))),
+        )
+        lender = fit_source(source, np.ones(1000, bool), target.values, settings)
+        scalers = [
+            fit_target(target, np.ones(25, bool), x, source.values, settings)
+            for x in (lender, None)
+        ]
+        errors.append([np.abs(x(1.5 * np.exp(scores), None) - scores).mean() for x in scalers])
+        back = scalers[0].inverse(scores, None)
+        np.testing.assert_allclose(scalers[0](back, None), scores, atol=0.1)
+    borrowed, alone = np.mean(errors, axis=0)
+    assert borrowed < 0.8 * alone
