@@ -7,6 +7,8 @@ FRAMEWORKS := torch==2.13.0 "keras>=3.16" "onnx>=1.18 onnxruntime>=1.20 onnxscri
 NEWEST_CORE := tests/basics tests/test_as_shipped.py::test_every_program_gives_the_same_from_the_cache \
 	tests/storage/test_storage.py::test_version_2_opens \
 	tests/storage/test_storage.py::test_version_3_opens \
+	tests/storage/test_storage.py::test_version_4_opens \
+	tests/selective/test_along_line.py \
 	tests/inference/search/test_inward.py::test_a_wild_value_keeps_its_digits \
 	tests/kernels/test_kernels.py::test_the_whole_search_lowers_for_cuda
 

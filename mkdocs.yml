@@ -16,9 +16,11 @@ nav:
       - docs/command-line.md
       - docs/estimator.md
       - docs/gaps-and-groups.md
+      - docs/sites-and-cells.md
       - docs/saving.md
       - docs/networks.md
       - docs/inference.md
+      - docs/selective.md
       - docs/scaling-up.md
       - docs/from-stand-da.md
   - Notebooks:
@@ -28,6 +30,7 @@ nav:
       - notebooks/synthetic_study.md
       - notebooks/real_data.md
       - notebooks/batches.md
+      - notebooks/selective.md
       - notebooks/images.md
   - Background:
       - docs/method.md

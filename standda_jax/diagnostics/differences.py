@@ -5,7 +5,7 @@ It is a description, and has no p-value. Chance decides only what is worth menti
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,9 +32,12 @@ class Difference(NamedTuple):
     value: float
     others: float
     size: float  # From 1 on, it is striking, and no ordinary shift.
-    count: int = 0  # of the rows that are missing, or hold the repeated value
+    rows: int = 0  # that are missing, or hold the repeated value
     repeated: float | None = None
     cause: str = ""  # "unit" or "missing code", where one is likely
+
+
+Found = tuple[Any, ...]  # a group, a column, and the other fields of a `Difference` by name
 
 
 class Summary(NamedTuple):
@@ -75,7 +78,7 @@ def find_differences(
     sizes = {
         name: len(part) / len(table) for (name, part), table in zip(named, tables, strict=True)
     }
-    found = [x._replace(count=round(x.count * sizes[x.group])) for x in found]
+    found = [x._replace(rows=round(x.rows * sizes[x.group])) for x in found]
     return sorted(found, key=lambda x: (not x.cause, -x.size))
 
 
@@ -100,27 +103,29 @@ def _of_others(table: np.ndarray) -> np.ndarray:
     return np.array([median(np.delete(table, group, axis=0)) for group in range(len(table))])
 
 
-def _is_more(
-    count: np.ndarray, rows: np.ndarray, usual: np.ndarray, pooled: np.ndarray, chance: float
-) -> np.ndarray:
-    """Say where a group has clearly more of something than the `usual` share, and than chance."""
-    rows = rows.clip(min=1)
-    return (count / rows > usual + MIN_SHARE) & (bdtrc(count - 1, rows, pooled) < chance)
+def _is_more(count: np.ndarray, rows: np.ndarray, usual: np.ndarray, chance: float) -> np.ndarray:
+    """Say where a group has clearly more of something than the `usual` share, and than chance.
+
+    Chance is judged without the groups that have yet more, since those would hide it.
+    """
+    shares = count / rows.clip(min=1)
+    order = np.argsort(shares, axis=0)
+    counted, total = (np.take_along_axis(x, order, axis=0).cumsum(axis=0) for x in (count, rows))
+    pooled = np.take_along_axis(counted / total.clip(min=1), order.argsort(axis=0), axis=0)
+    return (shares > usual + MIN_SHARE) & (bdtrc(count - 1, rows.clip(min=1), pooled) < chance)
 
 
-def _missing(summary: Summary, chance: float) -> Iterator[tuple[int, int, dict]]:
+def _missing(summary: Summary, chance: float) -> Iterator[Found]:
     gaps = summary.rows - summary.counts
-    shares, pooled = gaps / summary.rows, gaps.sum(axis=0) / summary.rows.sum(axis=0)
+    shares = gaps / summary.rows
     others = _of_others(shares)
-    for group, column in np.argwhere(_is_more(gaps, summary.rows, others, pooled, chance)):
+    for group, column in np.argwhere(_is_more(gaps, summary.rows, others, chance)):
         own, usual = shares[group, column], others[group, column]
         facts = {"value": own, "others": usual, "size": 2 * (own - usual)}
-        yield group, column, facts | {"kind": "missing share", "count": gaps[group, column]}
+        yield group, column, facts | {"kind": "missing share", "rows": gaps[group, column]}
 
 
-def _repeated_values(
-    tables: list[np.ndarray], summary: Summary, chance: float
-) -> Iterator[tuple[int, int, dict]]:
+def _repeated_values(tables: list[np.ndarray], summary: Summary, chance: float) -> Iterator[Found]:
     """Find values that fill much of one group's column, and that the others hardly have."""
     values, groups = np.vstack(tables), np.repeat(np.arange(len(tables)), summary.rows[:, 0])
     is_common = summary.copies >= np.maximum(MIN_SHARE * summary.counts, 2 * MIN_ROWS)
@@ -135,7 +140,7 @@ def _repeated_values(
                 _of_others(shares[:, None])[:, 0],
                 cells[(cells != value) & ~np.isnan(cells)],
             )
-            is_more = _is_more(copies, counts, others, copies.sum() / counts.sum(), chance)
+            is_more = _is_more(copies, counts, others, chance)
             is_alien = (others < MIN_SHARE / 5) & (len(np.unique(rest)) > 10)
             for group in np.flatnonzero(is_more & (is_alien | (copies == counts))):
                 is_code = is_alien[group] and not np.quantile(rest, 0.005) <= value <= np.quantile(
@@ -149,7 +154,7 @@ def _repeated_values(
                         "value": shares[group],
                         "others": others[group],
                         "size": is_code + 2 * (shares[group] - others[group]),
-                        "count": copies[group],
+                        "rows": copies[group],
                         "repeated": value,
                         "cause": "missing code" * bool(is_code),
                     },
@@ -170,9 +175,7 @@ def _lie_apart(tables: list[np.ndarray], summary: Summary, chance: float) -> np.
     return lead > np.minimum(-ndtri(chance / 2) * noise, 0.43)
 
 
-def _moved(
-    summary: Summary, lie_apart: np.ndarray, chance: float
-) -> Iterator[tuple[int, int, dict]]:
+def _moved(summary: Summary, lie_apart: np.ndarray, chance: float) -> Iterator[Found]:
     """Find medians and spreads that differ."""
     median, spread, counts = summary.median, summary.spread, summary.counts
     usual, within = _of_others(median), _of_others(spread)

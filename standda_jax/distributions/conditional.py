@@ -118,4 +118,5 @@ def solve_within(missing: Array, precision: Array, offsets: Array) -> Array:
         return (dot(state[2], state[2]) > SOLVED_BELOW).any() & (state[0] < 20 * len(precision))
 
     residual = -(offsets @ precision) * missing
-    return while_loop(goes_on, step, (jnp.array(0), offsets, residual, residual))[1] * size
+    start: tuple[Array, ...] = jnp.array(0), offsets, residual, residual
+    return while_loop(goes_on, step, start)[1] * size

@@ -19,7 +19,9 @@ class Departures(NamedTuple):
     order: np.ndarray  # of each row's columns, the most unusual first
 
 
-def departures(rows: np.ndarray, center: np.ndarray, whiten: np.ndarray) -> Departures:
+def departures(
+    rows: np.ndarray, center: np.ndarray, scatter: np.ndarray, whiten: np.ndarray
+) -> Departures:
     """Judge each cell by the others of its row.
 
     One wrong cell makes its neighbours look wrong too. So the most unusual cell is set aside, as
@@ -41,7 +43,8 @@ def departures(rows: np.ndarray, center: np.ndarray, whiten: np.ndarray) -> Depa
         hidden[active, worst], turn[active, worst] = True, step
     # A row with more such cells is wild as a whole, and its far cells say nothing of the others.
     wild = np.flatnonzero((np.where(hidden, 0.0, np.abs(deviation)) > UNUSUAL_ABOVE).any(axis=1))
-    usual = np.where(hidden | (np.abs(offsets) > UNUSUAL_ABOVE), np.nan, offsets)[wild]
+    is_far = np.abs(rows - center) > UNUSUAL_ABOVE * np.sqrt(np.diagonal(scatter))
+    usual = np.where(hidden | is_far, np.nan, offsets)[wild]
     means[wild], sd[wild] = given_others(usual, precision)
     deviation[wild] = (offsets - means)[wild] / sd[wild]
     order = np.lexsort([-np.nan_to_num(np.abs(deviation), nan=-1.0), turn])

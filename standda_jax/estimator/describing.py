@@ -59,9 +59,10 @@ def _expected_cells(
 ) -> dict[str, Any]:
     observed = problem.observed[len(problem.source) :][selection.flagged]
     scaled = np.where(observed, problem.target[selection.flagged], np.nan)
-    found, tail = departures(scaled, problem.null.center, problem.whiten), problem.cell_tail
+    null, tail = problem.null, problem.cell_tail
+    found = departures(scaled, null.center, null.scatter, problem.whiten)
     reach = (
-        stdtrit(problem.null.dof, RANGE_QUANTILE)
+        stdtrit(null.dof, RANGE_QUANTILE)
         if tail is None
         else tail.units * stdtrit(tail.dof, RANGE_QUANTILE)
     )

@@ -177,4 +177,4 @@ def _differences(plan: Plan) -> tuple[Difference, ...]:
         np.vstack([source.values, target.values]), domains, ("source", "target"), labels
     )
     # A move of one is a move of the other.
-    return tuple(x for x in found if x.group == "target" or x.count)
+    return tuple(x for x in found if x.group == "target" or x.rows)

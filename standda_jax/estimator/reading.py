@@ -19,7 +19,7 @@ class Read(NamedTuple):
 
     rows: Rows
     positions: np.ndarray  # in the user's table
-    index: pd.Index  # of all its rows
+    index: pd.Index  # type: ignore[assignment]  # of all its rows
     categories: Categories  # the names that the codes stand for
     sites: np.ndarray | None  # the name of each row's, in all of the table
     notes: list[Note]

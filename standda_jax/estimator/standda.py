@@ -320,7 +320,7 @@ class StandDA(BaseEstimator, Parameters):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes, fitted = unpickled_state(state)
-        vars(self).update(vars(Parameters()) | attributes)
+        self.__dict__.update(vars(Parameters()) | attributes)
         if fitted is not None:
             self._keep(fitted, state.get("changed"))
 

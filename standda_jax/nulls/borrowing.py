@@ -59,7 +59,7 @@ class StudentSettings(NamedTuple):
     independent_rows: int = 1000  # A target of so many rows borrows nothing, which saves time.
     lent_shares: tuple[float, ...] = (0.0, 0.2, 0.45, 0.7, 0.9)  # of the scatter, to choose from
     # The source is unlike the target if its scatter costs so much log likelihood for each cell.
-    max_misfit: float = 0.25
+    max_misfit: float = 0.2
     # A scatter takes no column's scores to vary less. A higher floor lightens the fitted tail.
     min_variance: float = 0.05
 

@@ -55,7 +55,7 @@ def learn(
         Rows(relations.obeyed(x.values), x.categories) if relations else x for x in (source, target)
     ]
     settings = settings._replace(anomalies=request.anomalies)
-    fit = fit_student(*seen, settings, rng, None if is_scored else request.scaling)
+    fit = fit_student(seen[0], seen[1], settings, rng, None if is_scored else request.scaling)
 
     prepared = {}
     for domain, rows in zip(fit.scalers, seen, strict=True):

@@ -31,7 +31,7 @@ class Contents(NamedTuple):
     """A report's data. Rows go by their positions in the target."""
 
     frame: pd.DataFrame
-    index: pd.Index  # the target's
+    index: pd.Index  # type: ignore[assignment]  # the target's
     # One line for each flagged row, or for each set of equal ones, the smallest p-value first. It
     # also has `copies`, and `stands_out` for those that stay significant after Holm's correction.
     flagged: pd.DataFrame

@@ -104,7 +104,7 @@ def _site_lines(contents: Contents) -> list[dict[str, Any]]:
     return [
         {
             "name": site_name(str(name)),
-            **line.to_dict(),
+            **{str(field): value for field, value in line.items()},
             "differences": "; ".join(striking.get(str(name), ())[:MAX_DIFFERENCES]),
         }
         for name, line in table.head(MAX_ROWS).iterrows()

@@ -146,11 +146,10 @@ class Report:
         cells["p_value"] = np.exp(np.where(cells.pop("is_tested"), log_p, np.nan))
         cells["significant"] = counts & (cells["p_value"] <= self.level)
         is_sure = cells.groupby("position")["significant"].transform("any").to_numpy(bool)
-        return cells.iloc[np.lexsort([cells["position"], log_p, ~counts, ~is_sure])].reset_index(
-            drop=True
-        )
+        order = np.lexsort([cells["position"].to_numpy(), log_p, ~counts, ~is_sure])
+        return cells.iloc[order].reset_index(drop=True)
 
-    def _names_of(self, columns: pd.Series) -> list[Hashable]:
+    def _names_of(self, columns: pd.Series) -> list[Any]:
         return np.fromiter(self._columns, dtype=object)[columns.to_numpy()].tolist()
 
     def leading_columns(self, count: int = 3) -> pd.DataFrame:
@@ -255,7 +254,7 @@ class Report:
             leading=leading.assign(
                 is_unexpected=is_unexpected,
                 is_unusual=is_unexpected
-                | ((leading["in_sd"].abs() > UNUSUAL_ABOVE) & ~np.bool_(is_grouped)),
+                | ((leading["in_sd"].abs() > UNUSUAL_ABOVE) & (not is_grouped)),
             ),
             lines=self._lines,
             source_scores=np.concatenate([fold.source_scores for fold in self._folds]),

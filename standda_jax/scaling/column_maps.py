@@ -32,7 +32,7 @@ class MapSettings(NamedTuple):
     normal_above: float = 0.02
     # One value in this share of the rows makes the others rare, but not wrong.
     common_share: float = 0.2
-    max_jump: float = 1.5  # So no step between the scores of such a column is larger.
+    max_jump: float = 1.2  # So no step between the scores of such a column is larger.
     # It keeps its suspects' values too, unless they lie behind a gap so many times its range.
     wild_gap: float = 20.0
     decades: float = 30.0  # Values whose sizes spread by such a factor have no range to be wild in.
@@ -64,7 +64,7 @@ def fit_maps(
     every = Ordered.of(rows)
     columns = Columns(every if kept.all() else Ordered.of(rows[kept]), every)
     limits = _limits(columns.kept, np.vstack([rows, others]), settings)
-    kinds, width = classify(columns, limits.any(axis=1), settings), rows.shape[1]
+    kinds, width = classify(columns, limits[:, 0] | limits[:, 1], settings), rows.shape[1]
     values, scores, slopes = (
         np.empty((width, KNOTS)),
         np.empty((width, KNOTS)),

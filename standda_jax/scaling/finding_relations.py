@@ -47,9 +47,10 @@ def find_relations(domains: Sequence[np.ndarray], settings: RelationSettings) ->
     ]
     if not found:
         return None
-    return Relations(
-        *(np.concatenate([rule[part] for rule in found]) for part in range(3)), rounding
+    coefficients, constants, replaced = map(
+        np.concatenate, zip(*(x[:3] for x in found), strict=True)
     )
+    return Relations(coefficients, constants, replaced, rounding)
 
 
 def _usable_columns(rows: np.ndarray, settings: RelationSettings) -> np.ndarray:
@@ -154,9 +155,12 @@ def _holds(rule: Relations, rows: np.ndarray, least: int, settings: RelationSett
         (sizes > 1).sum(),
         ((sizes > 1 / ROUNDING_MARGIN) & (sizes < ROUNDING_MARGIN)).sum(),
     )
+    spreads = Ordered.of(cells * rule.coefficients[rule.coefficients != 0]).mean_and_spread()[1]
+    left = np.sqrt((misses[sizes <= 1] ** 2).sum() / max(count, 1))
     # One fault in a small target must not undo a rule.
     return bool(
         count >= least
+        and (count < settings.min_rows or left <= settings.sharpness * spreads.min())
         and broken <= (1 - settings.obeying) * count + 1
         and narrow <= settings.narrow_misses * count + 1
     )

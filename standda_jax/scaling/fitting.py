@@ -132,7 +132,22 @@ def fit_target(
     counts = columns.counts - copies * (is_shared | (copies < MIN_CONSTANT_ROWS))
     share = np.where(shape.map_of_values.is_any(CONSTANT), 1.0, own_share(counts, settings))
     scalers = own.scaler(settings), borrowed.scaler(settings)
-    return Scaler((Blend(scalers, np.array([share, 1 - share])),))
+    blend = Scaler((Blend(scalers, np.array([share, 1 - share])),))
+    if rows.categories.shape[1]:
+        return blend
+    # Without groups the blend is one map, which is quicker to apply and has an exact inverse.
+    moved = Scaler(before).inverse(shape.map_of_rest.values.T, rows.categories).T
+    knots = np.hstack([own.map_of_values.values, shape.map_of_values.values, moved])
+    return Scaler((_as_one_map(blend, np.sort(knots), own.map_of_values.kinds),))
+
+
+def _as_one_map(scaler: Scaler, knots: np.ndarray, kinds: tuple[str, ...]) -> NormalScores:
+    size = np.abs(knots).max(axis=1, keepdims=True)
+    size = np.where(size > 0, size, 1.0)
+    points = np.hstack([knots[:, :1] - size, knots, knots[:, -1:] + size])
+    scores = scaler(points.T, np.empty((points.shape[1], 0), int)).T
+    slopes = np.diff(scores)[:, [0, -1]] / size
+    return NormalScores(knots, np.ascontiguousarray(scores[:, 1:-1]), slopes, kinds)
 
 
 def own_share(rows: np.ndarray | int, settings: ScalingSettings) -> np.ndarray:

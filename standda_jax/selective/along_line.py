@@ -56,8 +56,9 @@ def along_line(function: Callable[[Any], Any], *, backend: Backend = "auto") -> 
         if jax.tree.map(jnp.shape, a) != jax.tree.map(jnp.shape, b) or z.ndim:
             raise ValueError("a and b must have the same shapes, and z must be one number.")
         # A new function each time, since JAX would remember the values that an old one read.
-        jaxpr, shapes = jax.make_jaxpr(
-            lambda *x: function(structure.unflatten(x)), return_shape=True
+        trace: Any = jax.make_jaxpr
+        jaxpr, shapes = trace(
+            lambda *x: function(jax.tree.unflatten(structure, x)), return_shape=True
         )(*starts)
         piece = Piece(z, backend)
         found = interpret(
@@ -66,7 +67,7 @@ def along_line(function: Callable[[Any], Any], *, backend: Backend = "auto") -> 
             piece,
         )
         values = (x.value(z) if is_moving(x) else jnp.asarray(x) for x in found)
-        return jax.tree.structure(shapes).unflatten(values), jnp.stack(piece.ends)
+        return jax.tree.unflatten(jax.tree.structure(shapes), values), jnp.stack(piece.ends)
 
     def on_line(a: Any, b: Any, z: ArrayLike) -> tuple[Any, Any]:
         with in_float64((a, b, z)) as returned:

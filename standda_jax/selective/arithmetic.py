@@ -70,9 +70,8 @@ def _check_plain(operands: list[Any]) -> None:
 
 def _move(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Any:
     """Apply an operation that is linear in all of its floats together."""
-    if equation.primitive.name == "scatter" and getattr(
-        equation.params["update_jaxpr"], "eqns", ()
-    ):
+    update = getattr(equation.params.get("update_jaxpr"), "eqns", ())
+    if equation.primitive.name == "scatter" and update:
         raise Refused("it hides a function. Read the entries, apply it, and set them")
     floats = [
         i

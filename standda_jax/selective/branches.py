@@ -107,9 +107,9 @@ def _reduce(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Any:
 
 
 def _keep_neighbours(ordered: Moving, axis: int, piece: Piece) -> None:
-    ends = ((0, -1), (1, None))
     piece.keep_order(
-        *(ordered.map(lambda x, y=y: jax.lax.slice_in_dim(x, *y, axis=axis)) for y in ends)
+        ordered.map(lambda x: jax.lax.slice_in_dim(x, 0, -1, axis=axis)),
+        ordered.map(lambda x: jax.lax.slice_in_dim(x, 1, None, axis=axis)),
     )
 
 
@@ -149,7 +149,7 @@ def _pool(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Moving:
         starts = (np.multiply(tap, params["window_dilation"]) for tap in taps)
         return jnp.stack(
             [
-                jax.lax.slice(term, x, x + strides * (np.array(output.shape) - 1) + 1, strides)
+                jax.lax.slice(term, x, x + strides * (np.array(output.shape) - 1) + 1, [*strides])
                 for x in starts
             ]
         )

@@ -34,7 +34,7 @@ def _with_settled_forms(carry: list[Any], step: Callable[[list[Any]], list[Any]]
     """Raise the carry's degrees until a step no longer does. That ends, since 2 is the most."""
     while True:
         raised = _like(carry, jax.eval_shape(lambda x: _checked(step(x)), carry))
-        if jax.tree.structure(raised) == jax.tree.structure(carry):
+        if len({jax.tree.structure(raised), jax.tree.structure(carry)}) == 1:
             return carry
         carry = raised
 

@@ -1,7 +1,7 @@
 """The walk along the line: from the observed data upwards, and then downwards, piece by piece."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def search(
         )
         mass = jnp.where(goes_up, Z.log_above, Z.log_below)
         mass = jnp.logaddexp(mass, jnp.where(inside, log_between(lower, upper), -jnp.inf))
-        rest = jnp.where(goes_up, tails.above, tails.below)
+        rest = jnp.where(goes_up, tails.above, cast(Array, tails.below))
         turns = (far >= limit) | (rest < jnp.log(rtol) + mass)
 
         # A piece can open or close an interval at its near end, and the side's last at its far end.

@@ -72,7 +72,7 @@ def upgraded_content(
             "unused": np.isin(np.arange(len(old["columns"])), old["unused"]),
             "scalers": {domain: _scaler(part, categories) for domain, part in scaling.items()},
             "records": _records(old, settings.get("training_anomalies", 0.0)),
-            "profile": Profile(*profile, seen),  # type: ignore[call-arg, arg-type]
+            "profile": Profile(*profile, seen),  # type: ignore[call-arg]
             "doubts": [note("text", text=text) for text in old["doubts"]],
             "notes": [note("text", text=text) for text in old["warnings"]],
             "health": old["health"] and Health(*old["health"]),

@@ -82,13 +82,20 @@ def train(
     return Model(extractor, autoencoder, error=recipe.error), health
 
 
-def _partial_whitening(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _partial_whitening(*tables: np.ndarray) -> np.ndarray:
     """Stretch the directions in which rows vary little, where a value that is wrong shows most."""
-    cov = np.atleast_2d(np.cov(source, rowvar=False) + np.cov(target, rowvar=False)) / 2
+    rows = np.vstack([(x - x.mean(axis=0)) / np.sqrt(2 * max(len(x) - 1, 1)) for x in tables])
     # A column that is mostly one value has little variance, but its other values are no faults.
-    np.fill_diagonal(cov, np.diagonal(cov).clip(min=1.0))
-    variances, directions = np.linalg.eigh(cov)
-    return directions * (variances + WHITENING_RIDGE) ** (-WHITENING_POWER / 2) @ directions.T
+    lacking = 1 - (rows**2).sum(axis=0)
+    rows = np.vstack([rows, np.diag(np.sqrt(lacking.clip(min=0)))[lacking > 0.5]])
+    if len(rows) > rows.shape[1]:
+        variances, directions = np.linalg.eigh(rows.T @ rows)
+    else:  # A wide table varies in no more directions than it has rows.
+        directions, spreads, _ = np.linalg.svd(rows.T, full_matrices=False)
+        variances = spreads**2
+    stretches = (np.append(variances, 0.0) + WHITENING_RIDGE) ** (-WHITENING_POWER / 2)
+    within = directions * (stretches[:-1] - stretches[-1]) @ directions.T
+    return within + stretches[-1] * np.eye(len(within))
 
 
 def _finite_layers(network: Perceptron, name: str) -> list[Layer]:

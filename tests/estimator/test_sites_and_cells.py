@@ -167,8 +167,8 @@ def test_a_saved_detector_knows_its_sites_and_tests_a_new_one(tmp_path):
 
 def test_a_rare_category_and_a_pair_with_its_own_level_are_no_anomalies():
     table = people(600).assign(g=np.arange(600) % 2, h=np.arange(600) // 2 % 10)
+    table.loc[:11, "h"], table.loc[:11, "weight"] = 50, table.loc[:11, "weight"] + 200
     table.loc[(table["g"] == 1) & (table["h"] == 3), "age"] += 100
-    table.loc[:11, ["h", "weight"]] += [50, 200]
     frame = new_detector(context=["g", "h"]).fit_test(table).to_frame()
     assert not frame["significant"][(table["age"] > 120) | (table["h"] > 10)].any()
 
@@ -192,7 +192,7 @@ def test_a_broken_rule_is_stated_once_and_a_cell_is_blamed_only_where_that_is_cl
 
 def test_swapped_cells_are_both_listed_and_no_fraction_is_expected_of_a_code():
     table = people(500).assign(code=lambda x: np.array([3, 6, 7])[np.digitize(x["age"], [55, 65])])
-    table.loc[0, ["age", "calories"]] = table.loc[0, ["calories", "age"]].to_numpy()
+    table.loc[0, ["age", "calories"]] = table.loc[0, ["calories", "age"]].tolist()
     table.loc[1, "code"] = 66
     cells = new_detector().fit_test(table).cells()
     assert cells.query("row == 0")[["column"]].assign(

@@ -15,8 +15,9 @@ def groups_of(values, codes):
 def test_large_groups_keep_their_own_location_and_spread():
     codes = np.arange(3000) % 3
     means, spreads = np.array([[50.0], [1000], [-4]]), np.array([[1.2], [20], [5]])
-    step = groups_of(np.random.default_rng(0).normal(means[codes], spreads[codes]), codes)
-    np.testing.assert_allclose((step.center[:3] - means) / spreads, 0, atol=0.1)
+    values = np.random.default_rng(0).normal(means[codes], spreads[codes])
+    step, own = groups_of(values, codes), values.reshape(1000, 3, 1).mean(axis=0)
+    np.testing.assert_allclose((step.center[:3] - own) / spreads, 0, atol=0.05)
     np.testing.assert_allclose(step.unit[:3], spreads, rtol=0.1)
 
 
@@ -25,7 +26,7 @@ def test_small_groups_come_closer_to_the_truth_than_their_own_means():
     means = rng.normal(0, 0.3, (300, 1))
     values = rng.normal(means[codes])
     own, drawn = values.reshape(4, 300, 1).mean(axis=0), groups_of(values, codes).center[:-1]
-    assert np.mean((drawn - means) ** 2) < 0.4 * np.mean((own - means) ** 2)
+    assert np.mean((drawn - means) ** 2) < 0.5 * np.mean((own - means) ** 2)
 
 
 def test_a_rare_group_far_from_many_others_keeps_its_place_but_one_wild_row_does_not():

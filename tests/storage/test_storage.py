@@ -147,3 +147,18 @@ def test_version_3_opens():
     for report in (*(detector.test(*tables) for detector in detectors), pickled["report"]):
         assert_same_log_p(report.to_frame()["log_p_value"].dropna(), expected["log_p"])
         np.testing.assert_allclose(report.leading_columns(1)["expected"], expected["expected"])
+
+
+@pytest.mark.filterwarnings("ignore:Cells are missing", "ignore:Some columns follow")
+def test_version_4_opens():
+    expected = json.loads((SAVED / "expected-4.json").read_text())
+    rows = pd.DataFrame(expected["rows"])
+    pickled = pickle.loads((SAVED / "objects-4.pickle").read_bytes())
+    detectors = sd.StandDA.load(SAVED / "trained-4.safetensors"), pickled["detector"]
+    for report in (*(detector.test_rows(rows) for detector in detectors), pickled["report"]):
+        assert_same_log_p(report.to_frame()["log_p_value"].dropna(), expected["log_p"])
+        cells = report.cells()
+        assert cells["column"].tolist() == expected["columns"]
+        np.testing.assert_allclose(cells["p_value"], expected["cell_p"], rtol=1e-6)
+        assert report.differences()["group"].tolist() == expected["different"]
+        assert "total = age + weight" in " ".join(report.warnings)

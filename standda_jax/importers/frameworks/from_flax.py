@@ -105,12 +105,11 @@ def _as_function(module: Any) -> tuple[Callable[[Any], Any], list[Any]]:
 
 def _arrays_in(function: Any) -> list[Any]:
     """Find the arrays that a function closes over or names, whose shapes may tell its input's."""
+    held: list[Any] = []
     if isinstance(function, partial):
         held = [function.args, function.keywords]
     elif inspect.isfunction(function := inspect.unwrap(function)):
         held = [*inspect.getclosurevars(function)[:2], function.__defaults__]
-    else:
-        held = []
     return [x for x in jax.tree.leaves(held) if isinstance(x, np.ndarray | jax.Array)]
 
 

@@ -94,9 +94,8 @@ def _with_gaps(offsets: Any, observed: Any, scatter: Any, dof: Any, xp: ModuleTy
         return ray._replace(origin=origin, direction=direction)
 
     if xp is np:
-        return Ray(
-            *map(np.array, zip(*map(ray_of, zip(offsets, observed, strict=True)), strict=True))
-        )
+        rays = map(ray_of, zip(offsets, observed, strict=True))
+        return Ray._make(map(np.array, zip(*rays, strict=True)))
     size = min(len(offsets), max(1, MAX_CELLS // scatter.size))
     return jax.lax.map(ray_of, (offsets, observed), batch_size=size)
 

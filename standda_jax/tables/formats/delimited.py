@@ -27,6 +27,8 @@ MARKS = {
 }
 # In order of preference: a cell is likelier to hold a comma than a tab or a semicolon.
 DELIMITERS = "\t;|, "
+# Of a very wide table, fewer lines show the delimiter.
+SAMPLED_CHARACTERS, MIN_SAMPLED_LINES = 200_000, 20
 SAMPLED_LINES = 200
 MAX_LINE = 1_000_000
 BYTES_PER_CHUNK = 2**22
@@ -52,7 +54,9 @@ def read_delimited(path: Path, data: bytes, form: Format) -> Grid:
     delimiter = form.delimiter
     if sample and (hint := re.fullmatch(r'"?sep=(.)"?\s*', sample[0])):  # Excel's convention
         delimiter, sample[0] = delimiter or hint[1], "\n"
-    delimiter = delimiter or max(DELIMITERS, key=partial(_fit_of, sample))
+    enough = np.searchsorted(np.cumsum([len(line) for line in sample]), SAMPLED_CHARACTERS)
+    telling = sample[: max(int(enough), MIN_SAMPLED_LINES)]
+    delimiter = delimiter or max(DELIMITERS, key=partial(_fit_of, telling))
     _check_size(path, data, sample, delimiter)
     starts = array("q")
     grid = grid_of(path, _split(path, chain(sample, lines), delimiter, starts))
