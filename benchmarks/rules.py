@@ -25,10 +25,8 @@ RULES: dict[str, tuple[str, Any]] = {
     "straight maps": ("scaling.maps.normal_above", 2.0),
     "small jumps": ("scaling.maps.max_jump", np.inf),
     "wild values": ("scaling.maps.wild_gap", 1e300),
-    "decades": ("scaling.maps.decades", 1e300),
     "limits": ("scaling.maps.limit_slope", 0.0),
     "suspects": ("suspects.most", 0.0),
-    "long tails": ("suspects.explained", 2.0),
     "least variance": ("min_variance", 0.0),
     "heavier tail": ("far.tail.slack", 0.0),
     "most dof": ("far.rows_per_dof", 1e-9),
@@ -57,10 +55,10 @@ def codes(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     return rows[:1200], rows[1200:]
 
 
-def trips(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Columns that share a long tail, and ordinary rows with a quarter of one value, likewise."""
-    rows = rng.lognormal(size=(1400, 1)) * [1, 10, 100] * rng.lognormal(0, 0.05, (1400, 3))
-    rows[1200:, 1] /= 4
+def gaussian(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian rows with one value that is 5 standard deviations off, likewise."""
+    rows = rng.normal(size=(1400, 10))
+    rows[1200:, 0] += 5
     return rows[:1200], rows[1200:]
 
 
@@ -89,7 +87,7 @@ def main() -> None:
                 shares = shares_by_table(pool, partial(on_tables, settings, size), paths, SEEDS)
                 line |= {f"{size}: {x}": shares[x]["mean"] for x in ("false", "planted")}
                 line[f"{size}: worst"] = shares["false"]["max"]
-            for make in (tolls, codes, trips):
+            for make in (tolls, codes, gaussian):
                 line[make.__name__] = np.mean(
                     list(pool.map(partial(on_input, settings, make), range(6)))
                 )

@@ -221,7 +221,7 @@ def _trace(network: Any, request: Request) -> Traced | Sequence[Layer]:
         from standda_jax.importers.frameworks.from_sklearn import trace_sklearn
 
         return trace_sklearn(network)
-    if callable(network) and not isinstance(network, type):
+    if callable(network) and not isinstance(network, type | np.ufunc):
         from standda_jax.importers.frameworks.from_flax import trace_flax
 
         return trace_flax(network, request)

@@ -4,7 +4,6 @@ A small target shows little of any of them, so each leans on the source as far a
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,6 @@ from standda_jax.nulls.held_out import (
 )
 from standda_jax.nulls.suspects import SuspectSettings, find_suspects
 from standda_jax.nulls.tails import FarSettings, fit_cells, fit_radii
-from standda_jax.scaling.column_maps import MapSettings
 from standda_jax.scaling.finding_relations import RelationSettings
 from standda_jax.scaling.fitting import (
     Domain,
@@ -191,23 +189,18 @@ def with_suspects(
     if not round(most * varied.sum()):
         return Training(rows, everyone, varied), False
 
-    def scores(maps: MapSettings) -> np.ndarray:
-        scaling = settings.scaling._replace(maps=maps)
-        lender = source and fit_source(source.rows, source.kept, rows.values, scaling)
-        return _scaled(rows, fit_target(rows, everyone, lender, others.values, scaling))
-
     # Anomalies cannot bend a map that ends well before them.
-    outer = max(
-        settings.suspects.outer_share, 2 * settings.anomalies - settings.suspects.outer_share
+    least = settings.suspects.outer_share
+    maps = settings.scaling.maps._replace(
+        last_score=-ndtri(max(least, 2 * settings.anomalies - least)),
+        outer_share=settings.suspects.slope_share,
     )
-    maps = settings.scaling.maps
-    central = scores(
-        maps._replace(last_score=-ndtri(outer), outer_share=settings.suspects.slope_share)
-    )
-    suspects, far = find_suspects(central, partial(scores, maps), varied, most, settings.suspects)
-    return Training(rows, ~suspects, varied), bool(
-        far > most * varied.sum() and bdtrc(far - 1, varied.sum(), settings.anomalies) < 1e-3
-    )
+    scaling = settings.scaling._replace(maps=maps)
+    lender = source and fit_source(source.rows, source.kept, rows.values, scaling)
+    scores = _scaled(rows, fit_target(rows, everyone, lender, others.values, scaling))
+    suspects, far = find_suspects(scores, varied, most, settings.suspects)
+    is_crowded = far > suspects.sum() and bdtrc(far - 1, varied.sum(), settings.anomalies) < 1e-3
+    return Training(rows, ~suspects, varied), bool(is_crowded)
 
 
 def _scaled(rows: Rows, scaler: Scaler) -> np.ndarray:

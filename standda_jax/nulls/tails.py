@@ -23,7 +23,7 @@ BULK = np.linspace(0.5, 0.8, 7)  # the quantiles by which two tables' sizes are 
 class FarSettings(NamedTuple):
     """Which rows the tails are fitted to."""
 
-    tail: TailSettings = TailSettings(slack=3.5, floor=1e-3)
+    tail: TailSettings = TailSettings(slack=2.5, floor=1e-3)
     # The far rows are this share of all, or so many times the share of anomalies.
     share: float = 0.3
     share_over_anomalies: float = 4.0

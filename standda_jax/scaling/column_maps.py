@@ -35,7 +35,6 @@ class MapSettings(NamedTuple):
     max_jump: float = 1.2  # So no step between the scores of such a column is larger.
     # It keeps its suspects' values too, unless they lie behind a gap so many times its range.
     wild_gap: float = 20.0
-    decades: float = 30.0  # Values whose sizes spread by such a factor have no range to be wild in.
     outer_share: float = 0.13  # of the values, which give the slope beyond them
     # Where so many values pile up at an end, as counts do at 0, that is a limit of the scale.
     limit_copies: float = 10
@@ -76,9 +75,25 @@ def fit_maps(
         values[chosen], scores[chosen], slopes[chosen] = FITTERS[kind](own, settings)
     if limits.any():
         spread = columns.kept.mean_and_spread()[1]
+        values, scores = _one_step_further(values, scores, slopes, limits)
         steep = settings.limit_slope / np.where(spread > 0, spread, np.inf)[:, None]
         slopes = np.where(limits, np.maximum(slopes, steep), slopes)
     return NormalScores(values, scores, slopes, tuple(kinds.tolist()))
+
+
+def _one_step_further(
+    values: np.ndarray, scores: np.ndarray, slopes: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A scale of grades may have one more that is rare. Only 0, and yes and no, end for sure."""
+    ends, gaps = values[:, [0, -1]], np.diff(values)
+    is_open = limits & (ends != 0) & ((gaps > 0).sum(axis=1, keepdims=True) > 1)
+    step = gaps.min(axis=1, keepdims=True, where=gaps > 0, initial=np.inf)
+    moves = np.where(is_open, step, 0.0) * [-1, 1]
+    further, heights = ends + moves, scores[:, [0, -1]] + moves * slopes
+    return (
+        np.column_stack([further[:, 0], values, further[:, 1]]),
+        np.column_stack([heights[:, 0], scores, heights[:, 1]]),
+    )
 
 
 def classify(columns: Columns, has_limit: np.ndarray, settings: MapSettings) -> np.ndarray:
@@ -159,9 +174,6 @@ def tame(columns: Ordered, settings: MapSettings) -> Ordered:
     """Drop the values that lie behind a wide gap, of the outer tenth at either end."""
     counts = columns.counts[:, None]
     most = np.ceil(counts / 10).astype(int) * (counts >= 10)
-    sizes = np.abs(columns.values - columns.median()[:, None])
-    sizes = Ordered.of(np.where((sizes > 0) & columns.is_known, sizes, np.nan).T)
-    most[(sizes.counts >= 5) & (sizes.quantile(0.79) > settings.decades * sizes.quantile(0.2))] = 0
     beyond = np.arange(1, most.max(initial=0) + 1).clip(max=most)
 
     def wild_at_top(values: Callable[[np.ndarray], np.ndarray], sign: int) -> np.ndarray:

@@ -287,20 +287,18 @@ def trips(seed, count):
 
 
 @pytest.mark.parametrize("gaps", [0, 0.05])
-def test_the_end_of_a_shared_long_tail_is_not_suspect_but_faults_among_it_are(gaps):
-    longest = []
+def test_faults_among_a_shared_long_tail_are_suspects_and_few_other_rows_are(gaps):
+    others = []
     for seed in range(10):
         rows = trips(seed, 600)
         rows[:3, 1] += 400  # one column alone
         rows[3:6] = [[900, 9000, 90_000], [950, 9500, 95_000], [9999, 99_999, 999_999]]
         rows[6:] = with_gaps(pd.DataFrame(rows[6:]), gaps)
-        suspects = ~with_suspects(Rows.of(rows), None, Rows.of(trips(99, 600)), StudentSettings())[
-            0
-        ].kept
+        source = Rows.of(trips(99, 600))
+        suspects = ~with_suspects(Rows.of(rows), None, source, StudentSettings())[0].kept
         assert suspects[:6].all()
-        longest += suspects[6:][rows[6:, 0] > 10].tolist()
-    assert len(longest) > 40
-    assert np.mean(longest) < 0.5
+        others += suspects[6:].tolist()
+    assert np.mean(others) < 0.01
 
 
 def test_rows_in_another_unit_do_not_hide_one_another():

@@ -318,7 +318,7 @@ def test_bounds_on_an_ellipsoid_hold_for_these_layers():
 
 
 def test_the_estimator_takes_them_saves_them_and_asks_for_their_shape(tmp_path):
-    source, target = draw(0, 40, 60, np.eye(16))
+    source, target = draw(0, 40, 600, np.eye(16))
     detector = sd.StandDA(autoencoder=UNet(), test="student", progress=False)
     with pytest.raises(ValueError, match="input_shape"):
         detector.fit(source, target)

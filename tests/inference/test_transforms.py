@@ -24,7 +24,7 @@ class VariantsTest(chex.TestCase):
         with jax.enable_x64(True):
             result = self.variant(infer)(MODEL, source, target, COV)
         chex.assert_shape(list(result), (20,))
-        chex.assert_type(list(result), [np.bool_, *[np.float64] * 5, np.int32])
+        chex.assert_type(list(result), [np.bool_, *[np.float64] * 5, *[np.int32] * 2])
         assert all(isinstance(field, jax.Array) for field in result)
         result = jax.device_get(result)
         row = np.flatnonzero(result.flagged)[0]

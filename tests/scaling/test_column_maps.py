@@ -61,3 +61,12 @@ def test_a_constant_admits_its_copy_in_float32_only():
 def test_suspects_do_not_bend_the_map():
     column = np.append(COLUMNS["skewed"], np.full(60, 500.0))
     assert map_of(column, column < 500)([500]) > 10 > 3 > map_of(column)([500])
+
+
+def test_one_more_grade_is_rare_but_a_count_below_zero_is_wrong():
+    grades = np.random.default_rng(0).integers(3, size=(200, 1)).astype(float)
+    scale = fit_maps(grades, np.ones(200, bool), grades[:0], MapSettings())
+    below, next_grade, far = scale(np.array([[-1.0], [3], [6]]), None)[:, 0]
+    assert below < -10
+    assert next_grade < 3
+    assert far > 10
