@@ -140,10 +140,8 @@ def rows(trees: list[Path], data: Path) -> None:
 
 def wide(trees: list[Path], _: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        files, rng = (
-            [Path(folder) / name for name in ("source.csv", "target.csv")],
-            np.random.default_rng(0),
-        )
+        files = [Path(folder) / name for name in ("source.csv", "target.csv")]
+        rng = np.random.default_rng(0)
         loadings, header = rng.normal(size=(5, 1990)), ",".join(f"c{x}" for x in range(1990))
         for file, count in zip(files, (200, 100), strict=True):
             table = np.exp(

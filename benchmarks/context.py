@@ -29,10 +29,8 @@ def one_run(folder: Path, job: tuple[str, int]) -> pd.DataFrame:
     numbers, domains = table.select_dtypes("number").columns.tolist(), []
     for rows in (table[~in_target], table[in_target]):
         rows = rows.dropna(subset=numbers).sample(frac=1, random_state=seed)
-        values, labels = (
-            rows[numbers].to_numpy(float, copy=True),
-            rows[context].to_numpy(object, copy=True),
-        )
+        values = rows[numbers].to_numpy(float, copy=True)
+        labels = rows[context].to_numpy(object, copy=True)
         count, kinds = round(SHARE * len(rows)), np.full(len(rows), "false", dtype=object)
         spread, seen = values.std(axis=0), rows[context[0]].dropna().unique()
         for row in range(count):

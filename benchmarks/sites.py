@@ -25,7 +25,7 @@ from protocols import (
     workers,
 )
 
-SEEDS = range(10, 13)  # The constants of the fit were chosen on lower ones.
+SEEDS = range(10, 16)
 # A site that is refused confirms nothing.
 EACH_SITE = """
 import contextlib, pickle, sys, warnings, standda_jax as sd
@@ -44,10 +44,8 @@ pickle.dump(found, sys.stdout.buffer)
 
 def study(checkout: Path | None, path: Path, seed: int) -> pd.DataFrame:
     table = many_sites(path, seed)
-    report, numbers = (
-        report_on_all(table, by="site", random_state=seed)[0],
-        table.target.drop(columns="site"),
-    )
+    report = report_on_all(table, by="site", random_state=seed)[0]
+    numbers = table.target.drop(columns="site")
     is_far = ((numbers - numbers.mean()).abs() > 4 * numbers.std()).any(axis=1)
     rivals = {"4 sd": (report.to_frame()["flagged"], is_far)}
     if checkout:

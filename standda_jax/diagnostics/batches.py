@@ -83,11 +83,9 @@ def stuck_notes(
     labels: pd.Index,
 ) -> list[Note]:
     """Note if far-off rows of this batch went unflagged because they are all alike."""
-    score, flagged, tied = (
-        fields["score"],
-        fields["flagged"],
-        fields["status"] == Status.TIED_AT_CUT,
-    )
+    score = fields["score"]
+    flagged = fields["flagged"]
+    tied = fields["status"] == Status.TIED_AT_CUT
     below = np.append(score[~flagged & ~tied], source_scores)
     if tied.any():
         next_lower = below.max(where=below < score[tied].min(), initial=0.0)

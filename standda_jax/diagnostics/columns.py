@@ -55,11 +55,9 @@ def cluster_notes(rows: Rows, columns: Columns) -> list[Note]:
     if len(rows) < MIN_ROWS:
         return []
     raw, ordered = Ordered.of(rows.values), Ordered.of(within_groups(rows))
-    counts, places, steps = (
-        ordered.counts[:, None],
-        np.arange(1, len(rows)),
-        np.diff(ordered.values),
-    )
+    counts = ordered.counts[:, None]
+    places = np.arange(1, len(rows))
+    steps = np.diff(ordered.values)
     low, high = raw.values[:, 0], raw.values[:, -1]
     may_turn = (
         (low >= 0) & (low < 0.05 * FULL_TURN) & (high > 0.95 * FULL_TURN) & (high <= FULL_TURN)

@@ -136,10 +136,8 @@ def _repeated_values(tables: list[np.ndarray], summary: Summary, chance: float) 
         for value in candidates[: FEW_GROUPS * (len(candidates) <= FEW_GROUPS)]:
             copies = np.bincount(groups, cells == value).astype(int)
             shares = np.where(counts > 0, copies / counts.clip(min=1), np.nan)
-            others, rest = (
-                _of_others(shares[:, None])[:, 0],
-                cells[(cells != value) & ~np.isnan(cells)],
-            )
+            others = _of_others(shares[:, None])[:, 0]
+            rest = cells[(cells != value) & ~np.isnan(cells)]
             is_more = _is_more(copies, counts, others, chance)
             is_alien = (others < MIN_SHARE / 5) & (len(np.unique(rest)) > 10)
             for group in np.flatnonzero(is_more & (is_alien | (copies == counts))):
@@ -163,10 +161,8 @@ def _repeated_values(tables: list[np.ndarray], summary: Summary, chance: float) 
 
 def _lie_apart(tables: list[np.ndarray], summary: Summary, chance: float) -> np.ndarray:
     """Judge by ranks, since the median of a column with two clusters jumps by chance."""
-    groups, counts = (
-        np.repeat(np.arange(len(tables)), summary.rows[:, 0]),
-        summary.counts.clip(min=1),
-    )
+    groups = np.repeat(np.arange(len(tables)), summary.rows[:, 0])
+    counts = summary.counts.clip(min=1)
     total = counts.sum(axis=0)
     ranks = pd.DataFrame(np.vstack(tables)).rank().groupby(groups).mean().to_numpy()
     lead = np.abs(ranks - (total + 1) / 2) / (total - counts).clip(min=1)

@@ -38,10 +38,8 @@ def run_folds(plan: Plan, calibration: Any = None) -> tuple[list[Outcome], list[
     if known is not None:
         every = np.vstack([others.values, tested.values])
         notes += calibration_overlap_notes(known.values, every, np.empty(0, np.uint64))
-    options, by_threshold = (
-        options_for(params, plan.test),
-        flags_by_threshold(params, plan.test, True),
-    )
+    options = options_for(params, plan.test)
+    by_threshold = flags_by_threshold(params, plan.test, True)
     count = _fold_count(params.folds, tested.values, by_threshold)
     folds = assign_folds(
         others.values, tested.values, tested.groups, count, rng, plan.fitter.keeps_copies_together

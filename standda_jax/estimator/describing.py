@@ -25,10 +25,8 @@ def describe_flags(
 ) -> dict[str, Any]:
     """Return the fields of `Findings` that describe flagged rows. `flag` has seen the `problem`."""
     flagged, quantiles = selection.flagged, fitted.profile.quantiles.get("target")
-    rows, usual = (
-        target[flagged].without_columns(fitted.unused),
-        np.full((3, len(fitted.unused)), np.nan),
-    )
+    rows = target[flagged].without_columns(fitted.unused)
+    usual = np.full((3, len(fitted.unused)), np.nan)
     if len(known := target.values[~flagged] if quantiles is None else quantiles):
         usual[:] = np.quantile(known, [USUAL_TAIL, 0.5, 1 - USUAL_TAIL], 0, method="nearest")
     if problem.null is None:

@@ -108,11 +108,9 @@ def truncated_density(region: Region | SelectiveResult, *, ax: Axes | None = Non
 
 def _as_region(result: SelectiveResult) -> Region:
     """Keep the part of the region that has any mass, as one of the test with the same null."""
-    intervals, statistic, sd = (
-        np.asarray(result.intervals),
-        float(np.ravel(result.statistic)[0]),
-        float(np.ravel(result.sd)[0]),
-    )
+    intervals = np.asarray(result.intervals)
+    statistic = float(np.ravel(result.statistic)[0])
+    sd = float(np.ravel(result.sd)[0])
     if intervals.ndim != 2 or np.isnan(intervals).all():
         raise ValueError("The picture needs the result of one test that has its intervals.")
     intervals, dof = intervals[~np.isnan(intervals[:, 0])], int(result.dof)

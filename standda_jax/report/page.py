@@ -36,10 +36,8 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
     marks = (scored[name].to_numpy() for name in ("score", "flagged", "significant"))
 
     def card(position: int) -> dict[str, Any]:
-        row, cells = (
-            contents.flagged.loc[position],
-            contents.leading[contents.leading.index == position],
-        )
+        row = contents.flagged.loc[position]
+        cells = contents.leading[contents.leading.index == position]
         return {
             "title": wording.row_title(contents, labels, position),
             "reason": wording.row_reason(contents, position),
@@ -88,7 +86,7 @@ def _site_lines(contents: Contents) -> list[dict[str, Any]]:
     counts = {
         name: found["copies"][chosen].groupby(found["site"]).sum().reindex(rows.index, fill_value=0)
         for name, chosen in {
-            "clear": found["stands_out"],
+            "standing_out": found["stands_out"],
             "others": found["significant"] & ~found["stands_out"],
         }.items()
     }
@@ -99,7 +97,7 @@ def _site_lines(contents: Contents) -> list[dict[str, Any]]:
         {"rows": rows, **counts, "differences": [len(striking.get(x, ())) for x in rows.index]}
     )
     table = table.sort_values(
-        ["clear", "differences", "others", "rows"], ascending=False, kind="stable"
+        ["standing_out", "differences", "others", "rows"], ascending=False, kind="stable"
     )
     return [
         {

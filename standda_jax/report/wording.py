@@ -106,6 +106,8 @@ def row_reason(contents: Contents, position: int) -> str:
         return "it lies far from the other rows."
     if not unusual:
         example = [_departure(cell) for cell in cells if cell["difference"]][:1]
+        if example and not contents.frame["significant"].iloc[position]:
+            return f"{example[0]}."
         return f"{'; '.join(['no single value is unusual, but their combination is', *example])}."
     is_whole = len(unusual) > 1 and pd.notna(cells[0]["expected"])
     return f"{'the whole row is unusual; ' * is_whole}{'; '.join(map(_departure, unusual))}."

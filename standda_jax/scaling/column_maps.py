@@ -14,13 +14,11 @@ from standda_jax.basics.threads import stop_if_cancelled
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.scaling.normal_scores import NormalScores
 
-CONSTANT, GAUSSIAN, SKEWED, BOUNDED, MOSTLY_ONE = (
-    "constant",
-    "gaussian",
-    "skewed",
-    "bounded",
-    "mostly one value",
-)
+CONSTANT = "constant"
+GAUSSIAN = "gaussian"
+SKEWED = "skewed"
+BOUNDED = "bounded"
+MOSTLY_ONE = "mostly one value"
 KNOTS = 32
 UNHEARD_OF = 1000.0  # the score of another value in a column that never had one; past any tail
 
@@ -64,11 +62,9 @@ def fit_maps(
     columns = Columns(every if kept.all() else Ordered.of(rows[kept]), every)
     limits = _limits(columns.kept, np.vstack([rows, others]), settings)
     kinds, width = classify(columns, limits[:, 0] | limits[:, 1], settings), rows.shape[1]
-    values, scores, slopes = (
-        np.empty((width, KNOTS)),
-        np.empty((width, KNOTS)),
-        np.empty((width, 2)),
-    )
+    values = np.empty((width, KNOTS))
+    scores = np.empty((width, KNOTS))
+    slopes = np.empty((width, 2))
     for kind in set(kinds):
         chosen = kinds == kind
         own = Columns(*(part.only(chosen) for part in columns))
@@ -177,11 +173,9 @@ def tame(columns: Ordered, settings: MapSettings) -> Ordered:
     beyond = np.arange(1, most.max(initial=0) + 1).clip(max=most)
 
     def wild_at_top(values: Callable[[np.ndarray], np.ndarray], sign: int) -> np.ndarray:
-        last, next_up, bottom = (
-            values(counts - 1 - beyond),
-            values(counts - beyond.clip(min=1)),
-            values(most),
-        )
+        last = values(counts - 1 - beyond)
+        next_up = values(counts - beyond.clip(min=1))
+        bottom = values(most)
         # Beside one common value, the others are no bulk unless they outnumber the wild.
         varied = ((sign * columns.values > bottom) & columns.is_known).sum(axis=1, keepdims=True)
         is_wide = (next_up - last > settings.wild_gap * (last - bottom)) & (varied >= 2 * beyond)

@@ -151,10 +151,8 @@ def _holds(rule: Relations, rows: np.ndarray, least: int, settings: RelationSett
     is_telling = ~np.isnan(cells).any(axis=1) & (cells != Ordered.of(cells).median()).any(axis=1)
     misses, allowed = rule.left_over(rows[is_telling])
     sizes, count = np.abs(misses / allowed), is_telling.sum()
-    broken, narrow = (
-        (sizes > 1).sum(),
-        ((sizes > 1 / ROUNDING_MARGIN) & (sizes < ROUNDING_MARGIN)).sum(),
-    )
+    broken = (sizes > 1).sum()
+    narrow = ((sizes > 1 / ROUNDING_MARGIN) & (sizes < ROUNDING_MARGIN)).sum()
     spreads = Ordered.of(cells * rule.coefficients[rule.coefficients != 0]).mean_and_spread()[1]
     left = np.sqrt((misses[sizes <= 1] ** 2).sum() / max(count, 1))
     # One fault in a small target must not undo a rule.

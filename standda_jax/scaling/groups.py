@@ -142,10 +142,8 @@ def fit_groups(
     variance = spread**2 + doubt + offsets**2 * ~is_trusted.any(axis=0)
     variance[-1] *= 1 + settings.unseen / len(keys) ** 2
 
-    center, unit = (
-        whole_mean + offsets * whole_spread,
-        np.maximum(np.sqrt(variance) * whole_spread, least),
-    )
+    center = whole_mean + offsets * whole_spread
+    unit = np.maximum(np.sqrt(variance) * whole_spread, least)
     if reference is not None:
         unit = unit / whole_spread
         center = center - unit * whole_mean

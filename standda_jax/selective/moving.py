@@ -184,10 +184,8 @@ class Piece:
             upper = jnp.minimum(upper, jnp.where(root > z, root, jnp.inf))
         # Within rounding of a root, the values may still show the old order. So the piece ends as
         # soon as they can tell, and the order is read again.
-        noise, bend = (
-            NOISE * Moving(tuple(sizes)).inner(jnp.abs(z)),
-            gap[2] if len(gap) > 2 else 0.0,
-        )
+        noise = NOISE * Moving(tuple(sizes)).inner(jnp.abs(z))
+        bend = gap[2] if len(gap) > 2 else 0.0
         slope = jnp.abs(gap[1] + 2 * z * bend) + jnp.sqrt(noise * jnp.abs(bend))
         is_unsure = (
             (jnp.abs(Moving(tuple(gap)).inner(z)) <= noise) & (slope > 0) & (noise < jnp.inf)

@@ -166,10 +166,8 @@ class _Spelling:
         """
         counts = {mark: self.proof_of(mark)[self.places].sum() for mark in ".,"}
         marks = {max(counts, key=counts.__getitem__)} if any(counts.values()) else usual
-        mark, doubtful = (
-            min(marks, default="."),
-            matches(self.distinct, EITHER_WAY) & self.is_number,
-        )
+        mark = min(marks, default=".")
+        doubtful = matches(self.distinct, EITHER_WAY) & self.is_number
         if len(marks) == 1:
             proves_thousands = (self.grouped[mark] & self.proof_of(mark)).any()
             doubtful &= self.grouped[mark] & (not proves_thousands)

@@ -53,11 +53,9 @@ def test_it_matches_test_rows_eagerly_and_under_jit_and_vmap(case):
 
 
 def test_it_matches_on_rows_that_are_sharded_and_within_shard_map(case):
-    (function, rows, codes, frame), mesh, split = (
-        case,
-        jax.make_mesh((1,), ("rows",)),
-        jax.P("rows"),
-    )
+    (function, rows, codes, frame) = case
+    mesh = jax.make_mesh((1,), ("rows",))
+    split = jax.P("rows")
     with jax.enable_x64(True):
         arguments = jax.device_put((rows, codes), jax.NamedSharding(mesh, split))
         assert_matches(jax.jit(function)(*arguments), frame)

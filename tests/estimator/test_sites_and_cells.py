@@ -45,10 +45,8 @@ def report():
 def test_a_target_of_25_rows_confirms_faults_at_its_level_and_says_what_it_borrowed():
     found = []
     for seed in range(6):
-        detector, new = (
-            new_detector().fit(people(1000, seed), people(25, seed + 10, 1)),
-            people(1500, 99, 1),
-        )
+        detector = new_detector().fit(people(1000, seed), people(25, seed + 10, 1))
+        new = people(1500, 99, 1)
         new.loc[:99, "age"] += 8 * 9
         report = detector.test_rows(new)
         found.append(report.to_frame().assign(planted=new.index < 100))
@@ -151,6 +149,7 @@ def test_codes_for_missing_values_are_named_and_random_parts_have_no_differences
 def test_a_sites_page_has_no_other_site(report):
     whole, own = report.to_html(), pickle.loads(pickle.dumps(report)).to_html(site="Tromsø")
     assert all(name in whole for name in ("Oslo", "Bergen", "&lt;b&gt;Bodø", "Vardø"))
+    assert '<td data-title="stand out">1</td>' in whole
     assert "530" in own.partition("base64")[0]
     assert not any(name in own for name in ("Oslo", "Bergen", "Bodø", "Vardø", "Row 298"))
 

@@ -65,10 +65,8 @@ def test_a_target_takes_more_from_a_source_that_is_like_it():
 @pytest.mark.parametrize("rank", [3, 20])
 def test_a_scatter_in_factors_measures_as_its_matrix_does(rank):
     rng = np.random.default_rng(0)
-    scatter, rows = (
-        Scatter(np.ones(8), rng.uniform(0.1, 1, 8), rng.normal(size=(rank, 8))),
-        rng.normal(size=(5, 8)),
-    )
+    scatter = Scatter(np.ones(8), rng.uniform(0.1, 1, 8), rng.normal(size=(rank, 8)))
+    rows = rng.normal(size=(5, 8))
     matrix = np.diag(scatter.diagonal) + scatter.factor.T @ scatter.factor
     pulls, (squares, log_determinant) = np.linalg.solve(matrix, rows.T - 1).T, scatter.measure(rows)
     np.testing.assert_allclose(squares, ((rows - 1) * pulls).sum(axis=1))

@@ -40,10 +40,8 @@ def test_a_small_target_gets_better_scores_with_its_source_than_without():
     errors, scores, settings = [], np.linspace(-2.5, 2.5, 11)[:, None], ScalingSettings()
     for seed in range(20):
         rng = np.random.default_rng(seed)
-        source, target = (
-            Rows.of(rng.lognormal(size=(1000, 1))),
-            Rows.of(1.5 * rng.lognormal(size=(25, 1))),
-        )
+        source = Rows.of(rng.lognormal(size=(1000, 1)))
+        target = Rows.of(1.5 * rng.lognormal(size=(25, 1)))
         lender = fit_source(source, np.ones(1000, bool), target.values, settings)
         scalers = [
             fit_target(target, np.ones(25, bool), x, source.values, settings)

@@ -473,11 +473,9 @@ def test_a_random_table_in_a_random_dialect_reads_back(data):
     values = rng.normal(size=(rows, width)) * 10.0 ** rng.integers(0, 5, width)
     names = rng.permutation(["ph", "Größe", "a, b", 'say "x"', "T (°C)", "x_1"])[:width]
     frame = pd.DataFrame(values.round(pick(0, 1, 2, 4)), columns=names)
-    written, delimiter, mark = (
-        frame.map(repr).map(lambda x: x.removesuffix(".0")),
-        pick(*",;\t|"),
-        pick(*".,"),
-    )
+    written = frame.map(repr).map(lambda x: x.removesuffix(".0"))
+    delimiter = pick(*",;\t|")
+    mark = pick(*".,")
     written = written.map(lambda x: x.replace(".", mark))
     written[names[0]] = written[names[0]].map(pick("{}", "{}%", "{} kg", "€{}", " {} ").format)
     if pick(False, True):

@@ -206,10 +206,8 @@ def _dot(operands: list[Any], contracted: Any, batched: Any) -> Signal | _Turned
         raise Unsupported("a matrix product across other axes")
     (axis,), (inner,) = contracted[side], contracted[1 - side]
     signal = signal.picked(np.moveaxis(signal.units, axis - (axis > rows), -1))
-    signal, rows = (
-        sig.matmul(signal, np.moveaxis(np.asarray(weight), inner, 0)),
-        rows - (rows > axis),
-    )
+    signal = sig.matmul(signal, np.moveaxis(np.asarray(weight), inner, 0))
+    rows = rows - (rows > axis)
     if side:
         signal, rows = signal.picked(np.moveaxis(signal.units, -1, 0)), rows + 1
     return _turned(signal, rows)

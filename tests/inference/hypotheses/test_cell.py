@@ -81,10 +81,8 @@ def test_it_is_uniform_on_rows_from_the_null_with_ranks_and_on_a_mesh():
 
 
 def test_two_equal_suspects_get_a_large_p_value_and_a_wild_cell_keeps_its_digits():
-    norm, null = (
-        sd.Model([], [sd.Dense(np.zeros((3, 3)))]),
-        sd.StudentNull(np.zeros(3), np.eye(3), 4.0),
-    )
+    norm = sd.Model([], [sd.Dense(np.zeros((3, 3)))])
+    null = sd.StudentNull(np.zeros(3), np.eye(3), 4.0)
     rows = np.array([[9.0, 8.999, 0], [0.0, 1e40, 1.0]])
     result = sd.infer(norm, None, rows, test="cell", null=null, threshold=4.0)
     assert result.p_value[0] > 0.99
