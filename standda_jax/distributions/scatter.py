@@ -78,7 +78,7 @@ class Scatter(NamedTuple):
         return (offsets - offsets @ shared.T @ shared) * sd, sd * unit
 
 
-def fit_scatter(rows: np.ndarray, rtol: float = 1e-3, floor: float = 0.0) -> Scatter:
+def fit_scatter(rows: np.ndarray, rtol: float = 1e-3, floor: np.ndarray | float = 0.0) -> Scatter:
     """Fit by expectation-maximisation, from the columns' medians, until the weights settle.
 
     No column's variance is taken to be below `floor`.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc, ndtri
 
+from standda_jax.distributions.ordered import Ordered
 from standda_jax.distributions.scatter import Scatter, fit_scatter
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS, StudentNull
 from standda_jax.inference.problem import CellTail
@@ -128,7 +129,8 @@ def fit_student(
         usable = own.kept & own.varied
         chosen = rng.permutation(np.flatnonzero(usable if usable.any() else own.kept))
         rows = _scaled(own.rows[chosen[: settings.measured_rows]], scaler)
-        return fit_scatter(rows, 0.05, 0.0 if plain else settings.min_variance)
+        steps = _rare_steps(rows) if plain else 1.0
+        return fit_scatter(rows, 0.05, settings.min_variance * steps**2)
 
     def target_part(positions: np.ndarray) -> Part:
         others = ours.only(np.delete(np.arange(len(target)), positions))
@@ -185,8 +187,7 @@ def with_suspects(
     """Find one domain's suspects, and say whether clearly more rows than those lie far out."""
     everyone, varied = np.ones(len(rows), bool), ~is_common(rows.values)
     varied |= varied.sum() < 2 * MIN_NULL_ROWS
-    most = settings.suspects.most * settings.anomalies
-    if not round(most * varied.sum()):
+    if not round(settings.suspects.most * settings.anomalies * varied.sum()):
         return Training(rows, everyone, varied), False
 
     # Anomalies cannot bend a map that ends well before them.
@@ -198,9 +199,18 @@ def with_suspects(
     scaling = settings.scaling._replace(maps=maps)
     lender = source and fit_source(source.rows, source.kept, rows.values, scaling)
     scores = _scaled(rows, fit_target(rows, everyone, lender, others.values, scaling))
-    suspects, far = find_suspects(scores, varied, most, settings.suspects)
+    suspects, far = find_suspects(scores, varied, settings.anomalies, settings.suspects)
     is_crowded = far > suspects.sum() and bdtrc(far - 1, varied.sum(), settings.anomalies) < 1e-3
     return Training(rows, ~suspects, varied), bool(is_crowded)
+
+
+def _rare_steps(rows: np.ndarray) -> np.ndarray:
+    """Return the largest step from the median of each column that is mostly one value, or else 0.
+
+    Like an image's border, such a column would else give its other values enormous radii.
+    """
+    steps = Ordered.of(np.abs(rows - Ordered.of(rows).median()))
+    return np.where(steps.median() == 0, steps.values[:, -1], 0.0)
 
 
 def _scaled(rows: Rows, scaler: Scaler) -> np.ndarray:

@@ -14,22 +14,24 @@ class SuspectSettings(NamedTuple):
     # Maps for finding them leave out at least this share of the values at either end.
     outer_share: float = 0.05
     slope_share: float = 0.35  # of the rest, which gives their slopes from there on
-    # A suspect lies past this quantile of a t, which is scaled to the rows' own 80% point.
-    quantile: float = 0.999
+    # A suspect lies so far out in a t, which is scaled to the rows' own 80% point, that its tail is
+    # this times the square of the anomalies' share. Many anomalies are worth more false suspects.
+    tail: float = 0.4
     dof: float = 10.0
 
 
 def find_suspects(
-    scores: np.ndarray, judged: np.ndarray, share: float, settings: SuspectSettings
+    scores: np.ndarray, judged: np.ndarray, anomalies: float, settings: SuspectSettings
 ) -> tuple[np.ndarray, int]:
-    """Mark up to a `share` of the `judged` rows that lie too far out, and count all such rows.
+    """Mark as many of the `judged` rows that lie too far out as may be suspects, and count all.
 
     Correlations play no part. Only values that are far out in their columns bend the maps, and
     the scatter gives the other outliers little weight by itself.
     """
     cells = (~np.isnan(scores)).sum(axis=1).clip(min=1)
     lengths = np.sqrt(np.nansum(scores**2, axis=1))
-    usual, farthest = (radius_at(cells, settings.dof, x) for x in (0.8, settings.quantile))
+    share, quantile = settings.most * anomalies, 1 - settings.tail * anomalies**2
+    usual, farthest = (radius_at(cells, settings.dof, x) for x in (0.8, quantile))
     excess = judged * lengths / farthest / (np.quantile((lengths / usual)[judged], 0.8) or 1.0)
     suspects, far = np.zeros(len(scores), bool), int((excess > 1).sum())
     suspects[np.argsort(-excess, kind="stable")[: min(round(share * judged.sum()), far)]] = True

@@ -74,3 +74,10 @@ def test_a_scatter_in_factors_measures_as_its_matrix_does(rank):
     np.testing.assert_allclose(
         scatter.cell_errors(rows)[0], pulls / np.sqrt(np.diag(np.linalg.inv(matrix)))
     )
+
+
+def test_rare_values_of_unscaled_columns_do_not_make_the_tail_heavy():
+    rng = np.random.default_rng(0)
+    border = rng.random((600, 6)) * (rng.random((600, 6)) < 0.02)
+    rows = Rows.of(np.hstack([rng.normal(size=(600, 30)), border]))
+    assert fit_student(rows[:0], rows, StudentSettings(), rng, "none").null.dof > 8
