@@ -78,9 +78,8 @@ def runs(name: str, scaling: str, folder: Path, seed: int) -> Iterator[pd.DataFr
     source, target = normal_rows(name, folder, rng)
     source, source_pool = np.split(source, TRAINING_ROWS[:1])
     target, aside, target_pool = np.split(target, np.cumsum([TRAINING_ROWS[1], ASIDE_ROWS]))
-    detector = sd.StandDA(test="l1", scaling=scaling, random_state=seed, progress=False).fit(
-        source, target
-    )
+    params = sd.experiments.paper_networks() | {"scaling": scaling, "random_state": seed}
+    detector = sd.StandDA(test="l1", progress=False, **params).fit(source, target)
     aside, spread = detector.infer_inputs(source, aside)[2], target_pool.std(axis=0)
     for _ in range(RUNS):
         pools = zip((source_pool, target_pool), TESTED_ROWS, strict=True)
