@@ -24,11 +24,7 @@ COV = np.eye(10)
 def small_model(rng: np.random.Generator) -> sd.Model:
     """The guarantees hold for any network, so a small one will do."""
     detector = sd.StandDA(
-        **sd.experiments.paper_networks(),
-        extractor_widths=(32, 16),
-        autoencoder_widths=(8, 2, 8),
-        random_state=0,
-        progress=False,
+        extractor_widths=(32, 16), autoencoder_widths=(8, 2, 8), random_state=0, progress=False
     )
     source, target = rng.normal(size=(2, 1000, 10))
     return detector.fit(source, target).model_
