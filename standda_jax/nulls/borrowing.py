@@ -187,7 +187,7 @@ def with_suspects(
     """Find one domain's suspects, and say whether clearly more rows than those lie far out."""
     everyone, varied = np.ones(len(rows), bool), ~is_common(rows.values)
     varied |= varied.sum() < 2 * MIN_NULL_ROWS
-    if not round(settings.suspects.most * settings.anomalies * varied.sum()):
+    if not (most := round(settings.suspects.most * settings.anomalies * varied.sum())):
         return Training(rows, everyone, varied), False
 
     # Anomalies cannot bend a map that ends well before them.
@@ -199,8 +199,10 @@ def with_suspects(
     scaling = settings.scaling._replace(maps=maps)
     lender = source and fit_source(source.rows, source.kept, rows.values, scaling)
     scores = _scaled(rows, fit_target(rows, everyone, lender, others.values, scaling))
-    suspects, far = find_suspects(scores, varied, settings.anomalies, settings.suspects)
-    is_crowded = far > suspects.sum() and bdtrc(far - 1, varied.sum(), settings.anomalies) < 1e-3
+    suspects = find_suspects(scores, varied, settings.anomalies, settings.suspects)
+    # Too many anomalies hide one another, so a fit that allows for more has to count them.
+    far = find_suspects(scores, varied, 2 * settings.anomalies, settings.suspects).sum()
+    is_crowded = far > most and bdtrc(far - 1, varied.sum(), settings.anomalies) < 1e-3
     return Training(rows, ~suspects, varied), bool(is_crowded)
 
 

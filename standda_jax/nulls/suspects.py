@@ -22,8 +22,8 @@ class SuspectSettings(NamedTuple):
 
 def find_suspects(
     scores: np.ndarray, judged: np.ndarray, anomalies: float, settings: SuspectSettings
-) -> tuple[np.ndarray, int]:
-    """Mark as many of the `judged` rows that lie too far out as may be suspects, and count all.
+) -> np.ndarray:
+    """Mark the `judged` rows that lie too far out, as many as a share of `anomalies` allows.
 
     Correlations play no part. Only values that are far out in their columns bend the maps, and
     the scatter gives the other outliers little weight by itself.
@@ -35,4 +35,4 @@ def find_suspects(
     excess = judged * lengths / farthest / (np.quantile((lengths / usual)[judged], 0.8) or 1.0)
     suspects, far = np.zeros(len(scores), bool), int((excess > 1).sum())
     suspects[np.argsort(-excess, kind="stable")[: min(round(share * judged.sum()), far)]] = True
-    return suspects, far
+    return suspects

@@ -106,7 +106,7 @@ def row_reason(contents: Contents, position: int) -> str:
         return "it lies far from the other rows."
     if not unusual:
         example = [_departure(cell) for cell in cells if cell["difference"]][:1]
-        if example and not contents.frame["significant"].iloc[position]:
+        if example and not contents.flagged.loc[position, "significant"]:
             return f"{example[0]}."
         return f"{'; '.join(['no single value is unusual, but their combination is', *example])}."
     is_whole = len(unusual) > 1 and pd.notna(cells[0]["expected"])

@@ -62,7 +62,7 @@ def test_a_target_of_25_rows_confirms_faults_at_its_level_and_says_what_it_borro
 def test_a_tiny_target_runs_and_says_that_only_gross_faults_show(count):
     source, target = people(500), people(count, 1, 1)
     report = new_detector().fit_test(source, target)
-    assert not report.to_frame()["significant"].any()
+    assert not report.to_frame(correction="holm")["significant"].any()
     assert "only gross faults" in " ".join(report.to_text().split())
     assert (
         new_detector()
