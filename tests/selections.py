@@ -1,5 +1,7 @@
 """Selections written in JAX, and their p-values from a grid of plain calls."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -65,10 +67,15 @@ SELECTIONS = [
 ]
 
 
+@partial(jax.jit, static_argnums=0)
+def _selects_the_same(select, data, direction, grid):
+    observed = select(data)
+    return jax.vmap(lambda t: (select(data + t * direction) == observed).all())(grid)
+
+
 def region_on_grid(select, data, direction, low, high, points=20_001):
     """Return the intervals of t on which `data + t * direction` has the data's selection."""
-    observed = select(jnp.asarray(data))
-    is_same = jax.jit(jax.vmap(lambda t: (select(data + t * direction) == observed).all()))
+    is_same = partial(_selects_the_same, select, data, direction)
     grid = np.linspace(low, high, points)
     inside = np.asarray(is_same(grid))
     places = np.flatnonzero(inside[1:] != inside[:-1])

@@ -16,12 +16,10 @@ from standda_jax.basics.precision import as_float64, in_float64
 from standda_jax.basics.source import PACKAGE
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.selective import arithmetic, branches, control_flow
+from standda_jax.selective.identity import CALLS, is_softplus, wrapped_jaxpr
 from standda_jax.selective.moving import Moving, Piece, Refused, is_moving
 
 RULES = arithmetic.RULES | branches.RULES
-# Operations that only wrap another jaxpr, and the parameter that holds it.
-CALLS = dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr")
-CALLS |= dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr")
 LIBRARIES = tuple(
     f"{x}{os.sep}"
     for x in (os.path.dirname(os.path.dirname(jax.__file__)), sysconfig.get_path("stdlib"), PACKAGE)
@@ -107,7 +105,7 @@ def interpret(closed: Any, arguments: Sequence[Any], piece: Piece, caller: str =
                     f"{primitive.name}{place} cannot be followed along a line: {cause}."
                 ) from None
         elif primitive.name in CALLS:
-            result = interpret(equation.params[CALLS[primitive.name]], operands, piece)
+            result = interpret(wrapped_jaxpr(equation), operands, piece)
         else:
             result = primitive.bind(*operands, **equation.params)
         results = result if primitive.multiple_results else [result]
@@ -125,27 +123,17 @@ def _line_of(equation: JaxprEqn) -> str:
 
 
 def _apply(equation: JaxprEqn, operands: list[Any], piece: Piece, place: str) -> Any:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
 
     def run(jaxpr: Any, arguments: Sequence[Any], ends: Any) -> tuple[list[Any], Any]:
         """Interpret within a loop or a branch, whose piece is carried as its two ends."""
         inner = Piece(piece.z, piece.backend, ends)
         return interpret(jaxpr, arguments, inner, place), inner.ends
 
-    if name == "jit" and params["name"] == "softplus" and len(operands) == 1:
+    if is_softplus(equation):
         return [arithmetic.rising("softplus", operands[0], piece)]
-    if name in CALLS:
-        return interpret(params[CALLS[name]], operands, piece, place)
-    if name == "call_hi_primitive":  # Newer versions of JAX define some functions so.
-        primitive = params["_prim"]
-        expand = jax.make_jaxpr(lambda *x: primitive.expand(*primitive.in_tree.unflatten(x)))
-        shapes: list[Any] = [variable.aval for variable in equation.invars]
-        return interpret(
-            expand(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shapes)),
-            operands,
-            piece,
-            place,
-        )
+    if (wrapped := wrapped_jaxpr(equation)) is not None:
+        return interpret(wrapped, operands, piece, place)
     if name in control_flow.RULES:
         results, ends = control_flow.RULES[name](equation, operands, piece.ends, run)
         piece.narrow(*ends)

@@ -9,17 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from standda_jax.selective.moving import (
-    BEYOND,
-    RISING,
-    Moving,
-    Outer,
-    Piece,
-    Refused,
-    alike,
-    is_moving,
-    widened,
-)
+from standda_jax.selective.moving import Moving, Piece, Refused, alike, is_moving, where, widened
+from standda_jax.selective.rising import RISING, Outer, saturations
 
 Rule = Callable[[JaxprEqn, list[Any], Piece], Any]
 
@@ -80,10 +71,6 @@ def _move(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Any:
     ]
     values = dict(zip(floats, alike([operands[i] for i in floats]), strict=True))
     first = values[floats[0]]
-    for place, value in values.items():
-        if first.outer and not is_moving(operands[place]):  # A constant past a bound has no place.
-            is_lost = (jnp.isfinite(value.terms[0]) & (jnp.abs(value.terms[0]) > BEYOND)).any()
-            piece.narrow(*[jnp.where(is_lost, jnp.nan, end) for end in piece.ends])
     results = []
     for power in range(len(first.terms)):
         terms = (values[i].terms[power] if i in values else x for i, x in enumerate(operands))
@@ -99,32 +86,29 @@ def _filling(equation: JaxprEqn, power: int, outer: tuple[Outer, ...]) -> dict[s
         return {"fill_value": 0.0 if power else float(alike([float(fill)], 1, outer)[0].terms[0])}
 
 
-def _with_number(name: str, operands: list[Any]) -> Moving | None:
+def _with_number(name: str, operands: list[Any], piece: Piece) -> Moving | None:
     """Extend a rising function by a step with a single number, if the operation is one."""
     first = operands[0]
     if name == "neg" and first.outer:
-        return Moving(first.terms, (*first.outer, Outer.of("times", -1.0)))
+        return first.then(Outer.of("times", -1.0))
     if name not in ("add", "sub", "mul", "div") or all(map(is_moving, operands)):
         return None
     value, number = operands if is_moving(first) else operands[::-1]
     if not value.outer or np.size(number) != 1 or (name == "div" and not is_moving(first)):
         return None
-    steps = {
-        "add": lambda: [Outer.of("plus", number)],
-        "sub": lambda: (
-            [Outer.of("plus", -number)]
-            if is_moving(first)
-            else [Outer.of("times", -1.0), Outer.of("plus", number)]
-        ),
-        "mul": lambda: [Outer.of("times", number)],
-        "div": lambda: [Outer.of("times", 1 / number)],
-    }[name]()
-    return Moving(value.terms, (*value.outer, *steps))
+    value = value.map(lambda term: jnp.broadcast_arrays(term, number)[0])
+    if name == "sub" and not is_moving(first):
+        return value.then(Outer.of("times", -1.0)).then(Outer.of("plus", number))
+    if name in ("add", "sub"):
+        return value.then(Outer.of("plus", number if name == "add" else -number))
+    factor = number if name == "mul" else 1 / number
+    product = value.then(Outer.of("times", factor))
+    return where(factor == 0, *alike([0 * value.value(piece.z), product]))
 
 
 def _arithmetic(rule: Rule) -> Rule:
     def checked(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Any:
-        if (extended := _with_number(equation.primitive.name, operands)) is not None:
+        if (extended := _with_number(equation.primitive.name, operands, piece)) is not None:
             return extended
         _check_plain(operands)
         return rule(equation, operands, piece)
@@ -168,7 +152,7 @@ def _linear_in_part(equation: JaxprEqn, operands: list[Any], piece: Piece) -> An
 
 
 def rising(name: str, value: Moving, piece: Piece) -> Moving:
-    """Put a rising function on top. Outside its domain, the result is NaN as it would be."""
+    """Put a rising function on top. Its results are NaN, or tie, where the plain ones do."""
     if (least := RISING[name].least_argument) > -np.inf:
         # Rounding must not take a sum of squares out of the domain.
         lifted = (x + 1e-12 * jnp.abs(x) * (power != 1) for power, x in enumerate(value.terms))
@@ -176,7 +160,11 @@ def rising(name: str, value: Moving, piece: Piece) -> Moving:
         piece.keep_order(inside, edge)
         is_defined = inside.key(piece.z) >= edge.key(piece.z)
         value = value.map(lambda term: jnp.where(is_defined, term, jnp.nan))
-    return Moving(value.terms, (*value.outer, Outer(name)))
+    for side, argument, _ in saturations(name):
+        value, edge = alike([value, argument])
+        piece.keep_order(value, edge)
+        value = where(side * value.key(piece.z) > side * edge.key(piece.z), edge, value)
+    return value.then(Outer(name))
 
 
 def _power(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Moving:

@@ -4,7 +4,6 @@ Each takes the outcome that it has at z, and ends the piece where that could cha
 """
 
 import itertools
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Array
 
 from standda_jax.kernels.si_relu import si_relu
 from standda_jax.selective.arithmetic import Rule, bind
-from standda_jax.selective.moving import Moving, Piece, Refused, alike, is_moving
+from standda_jax.selective.moving import Moving, Piece, Refused, alike, is_moving, where
 
 
 def _compared(operands: list[Any], piece: Piece) -> tuple[list[Moving], list[Array]]:
@@ -28,10 +27,6 @@ def _compared(operands: list[Any], piece: Piece) -> tuple[list[Moving], list[Arr
 
 def _compare(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Array:
     return bind(equation, *_compared(operands, piece)[1])
-
-
-def _where(condition: Array, one: Moving, other: Moving) -> Moving:
-    return jax.tree.map(partial(jnp.where, condition), one, other)
 
 
 def _kink(value: Any, leak: float, piece: Piece) -> Moving | None:
@@ -57,7 +52,7 @@ def _extreme(is_max: bool, operands: list[Any], piece: Piece) -> Moving:
     if is_max and is_zero and (result := _kink(value, 0.0, piece)) is not None:
         return result
     values, (one, two) = _compared(operands, piece)
-    return _where((one >= two if is_max else one <= two) | jnp.isnan(one), *values)
+    return where((one >= two if is_max else one <= two) | jnp.isnan(one), *values)
 
 
 def _clamp(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Moving:
@@ -157,10 +152,16 @@ def _pool(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Moving:
     return _winner(value.map(windows), (0,), is_max, piece)[0]
 
 
+def _wins(key: Array, extreme: Array) -> Array:
+    """A NaN wins every maximum and minimum."""
+    return (key == extreme) | jnp.isnan(key)
+
+
 def _running(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Moving:
     (value,), axis, reverse = operands, equation.params["axis"], equation.params["reverse"]
     key = value.key(piece.z)
-    places, is_record = jax.lax.broadcasted_iota(int, key.shape, axis), bind(equation, key) == key
+    places = jax.lax.broadcasted_iota(int, key.shape, axis)
+    is_record = _wins(key, bind(equation, key))
     latest = jax.lax.cummin if reverse else jax.lax.cummax
     best = _taken(
         value,
@@ -175,20 +176,22 @@ def _running(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Moving:
 def _scatter_extreme(equation: JaxprEqn, operands: list[Any], piece: Piece) -> Moving:
     """As in `segment_max`. Each entry of the result is that of one update, or stays as it was."""
     (start, updates), indices = alike(operands[::2]), operands[1]
-    where = {
+    options = {
         "dimension_numbers": equation.params["dimension_numbers"],
         "mode": equation.params["mode"],
     }
     blank, keys = jnp.zeros_like(start.terms[0]), updates.key(piece.z)
-    spread = jax.linear_transpose(lambda x: jax.lax.scatter_add(blank, indices, x, **where), keys)
+    spread = jax.linear_transpose(lambda x: jax.lax.scatter_add(blank, indices, x, **options), keys)
 
     def at_updates(values: Array) -> Array:
         return spread(values)[0]
 
     best = bind(equation, start.key(piece.z), indices, keys)
-    numbers = jnp.where(keys == at_updates(best), jnp.arange(keys.size).reshape(keys.shape), -1.0)
-    winners = jax.lax.scatter_max(blank - 1, indices, numbers, **where)
-    result = _where(winners < 0, start, updates.map(lambda x: x.ravel()[winners.astype(int)]))
+    numbers = jnp.where(
+        _wins(keys, at_updates(best)), jnp.arange(keys.size).reshape(keys.shape), -1.0
+    )
+    winners = jax.lax.scatter_max(blank - 1, indices, numbers, **options)
+    result = where(winners < 0, start, updates.map(lambda x: x.ravel()[winners.astype(int)]))
     piece.keep_order(result, start)
     piece.keep_order(result.map(at_updates), updates)
     return result

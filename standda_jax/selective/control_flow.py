@@ -17,7 +17,7 @@ Run = Callable[[Any, Sequence[Any], Any], tuple[list[Any], Any]]
 
 def _checked(values: list[Any]) -> list[Any]:
     steps = (step for value in values if is_moving(value) for step in value.outer)
-    if any(isinstance(step.number, jax.core.Tracer) for step in steps):
+    if any(isinstance(step.given, jax.core.Tracer) for step in steps):
         raise Refused("a rising function leaves it scaled by a computed number. Scale it outside")
     return values
 

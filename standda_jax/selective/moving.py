@@ -2,83 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
 from jaxtyping import Array, Scalar
 
 from standda_jax.inference.search.order import sign_changes
 from standda_jax.kernels.si_relu import Backend
+from standda_jax.selective.rising import RISING, Outer
 
 NOISE = 4 * 2.0**-52  # of a difference, relative to what was subtracted
-BEYOND = 1e300  # stands for the argument at which a bounded function reaches its bound
 
 
 class Refused(Exception):
     """An operation that is not piecewise linear or quadratic, and a way out."""
-
-
-class Rising(NamedTuple):
-    """A rising function, with its inverse and its range."""
-
-    forward: Callable[[Array], Array]
-    inverse: Callable[[Array], Array]
-    low: float = -np.inf
-    high: float = np.inf
-    least_argument: float = -np.inf
-
-
-RISING = {
-    # Odd, so that a sum of squares which rounds to just below 0 keeps its place.
-    "sqrt": Rising(
-        lambda x: jnp.sign(x) * jnp.abs(x) ** 0.5, lambda x: x * jnp.abs(x), least_argument=0.0
-    ),
-    "cbrt": Rising(jnp.cbrt, lambda x: x**3),
-    "exp": Rising(jnp.exp, jnp.log, 0.0),
-    "exp2": Rising(jnp.exp2, jnp.log2, 0.0),
-    "expm1": Rising(jnp.expm1, jnp.log1p, -1.0),
-    "log": Rising(jnp.log, jnp.exp, least_argument=0.0),
-    "log1p": Rising(jnp.log1p, jnp.expm1, least_argument=-1.0),
-    "softplus": Rising(jax.nn.softplus, lambda x: x + jnp.log(-jnp.expm1(-x)), 0.0),
-    "logistic": Rising(jax.nn.sigmoid, special.logit, 0.0, 1.0),
-    "tanh": Rising(jnp.tanh, jnp.arctanh, -1.0, 1.0),
-    "erf": Rising(special.erf, special.erfinv, -1.0, 1.0),
-    "atan": Rising(jnp.arctan, jnp.tan, -np.pi / 2, np.pi / 2),
-    "sinh": Rising(jnp.sinh, jnp.arcsinh),
-    "asinh": Rising(jnp.arcsinh, jnp.sinh),
-}
-
-
-@dataclass(frozen=True)
-class Outer:
-    """One function of a chain that follows the polynomials: of `RISING`, "times" or "plus"."""
-
-    name: str
-    key: Any = None  # the number if it is known, and else the identity of its tracer
-    number: Any = field(default=None, compare=False)
-
-    @classmethod
-    def of(cls, name: str, number: Any) -> "Outer":
-        """Make a step that takes a single number."""
-        if isinstance(number, jax.core.Tracer):
-            return cls(name, id(number), number.reshape(()))
-        return cls(name, value := float(np.asarray(number).item()), value)
-
-    def forward(self, x: Array) -> Array:
-        if self.name in RISING:
-            return jnp.where(jnp.isinf(x), x, RISING[self.name].forward(x))
-        return x * self.number if self.name == "times" else x + self.number
-
-    def inverse(self, y: Array) -> Array:
-        """Past a bound, the result keeps its order, but no longer maps back."""
-        if self.name not in RISING:
-            return y / self.number if self.name == "times" else y - self.number
-        _, inverse, low, high, _ = RISING[self.name]
-        beyond = jnp.where(y <= low, -BEYOND * (1 + (y < low)), BEYOND * (1 + (y > high)))
-        return jnp.where(jnp.isinf(y), y, jnp.where((y <= low) | (y >= high), beyond, inverse(y)))
 
 
 @jax.tree_util.register_dataclass
@@ -93,6 +32,10 @@ class Moving:
         """Apply a linear function to the polynomials."""
         return Moving(tuple(map(function, self.terms)), self.outer)
 
+    def then(self, step: Outer) -> "Moving":
+        """Extend the outer function."""
+        return Moving(self.terms, (*self.outer, step))
+
     def inner(self, z: Scalar) -> Array:
         """Return the polynomials' values."""
         value = self.terms[-1]
@@ -101,11 +44,11 @@ class Moving:
         return value
 
     def key(self, z: Scalar) -> Array:
-        """Return values that are in the order of the true ones, and that never saturate."""
+        """Return values that are in the order of the true ones."""
         value = self.inner(z)
         for step in self.outer:
             value = value * jnp.sign(step.number) if step.name == "times" else value
-        return value
+        return jnp.where(value == 0, 0.0, value)  # top_k would rank -0.0 lower.
 
     def value(self, z: Scalar) -> Array:
         """Return the true values."""
@@ -118,6 +61,11 @@ class Moving:
 def is_moving(value: Any) -> bool:
     """Say whether a value changes within a piece. All others are plain arrays."""
     return isinstance(value, Moving)
+
+
+def where(condition: Array, one: Moving, other: Moving) -> Moving:
+    """Choose between values that are `alike`."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), one, other)
 
 
 def widened(value: Any) -> Any:

@@ -5,17 +5,43 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from standda_jax.basics.loops import while_loop
 from standda_jax.distributions.tails import Tails, log_between
 from standda_jax.inference.result import Status, first_that_applies
 from standda_jax.inference.search.line import Truncation
 from standda_jax.network.forward import LOOK_AHEAD
+from standda_jax.selective.plain_check import MAX_DOUBT, log_mass_in_doubt
 
-# From a direction and a distance along it: whether the selection there is the observed one, and
-# the distance up to which that stands.
-PieceAt = Callable[[Scalar, Scalar], tuple[Bool[Array, ""], Scalar]]
+# A confidence interval can depend on the whole line, whose pieces may never end. So each side goes
+# on for as many pieces as the p-value took, or for this many if that is more.
+FURTHER_STEPS = 2000
+
+
+class Found(NamedTuple):
+    """What the interpreter finds at a distance from the data."""
+
+    is_inside: Bool[Array, ""]  # whether the selection is the observed one
+    end: Scalar  # the distance up to which that stands
+    agrees_at: Callable[[Scalar], Bool[Array, ""]]  # whether the plain function selects the same
+
+
+class Null(NamedTuple):
+    """The statistic's distribution along the line, in standard deviations from the data."""
+
+    tails_at: Callable[[Array], Tails]
+    past_mode: Scalar  # how far the data lie above its mode
+    reach: tuple[Scalar, Scalar]  # how far the line goes below and above them
+
+
+class Limits(NamedTuple):
+    """When a search ends."""
+
+    rtol: Scalar
+    max_steps: int
+    max_endpoints: int
+    goes_further: bool  # than the p-value needs
 
 
 class Walk(NamedTuple):
@@ -26,38 +52,44 @@ class Walk(NamedTuple):
     tails: Tails  # the null's masses there
     is_inside: Bool[Array, ""]  # whether the last piece was in the region
     searched: Float[Array, " 2"]  # the signed distances at which both sides have ended
+    spare_steps: Int[Array, ""]  # that this side may take once the p-value needs no more
+    log_doubts: Float[Array, " 2"]  # each side's mass on which the plain function differs
     Z: Truncation  # the region so far, with its endpoints in the order of their finding
 
 
 def search(
-    piece_at: PieceAt,
-    tails_at: Callable[[Scalar], Tails],
-    reach: tuple[Scalar, Scalar],
-    rtol: Scalar,
-    wanted: Bool[Array, ""],
-    max_steps: int,
-    max_endpoints: int,
+    piece_at: Callable[[Scalar, Scalar], Found], null: Null, limits: Limits, wanted: Bool[Array, ""]
 ) -> tuple[Truncation, Float[Array, " 2"]]:
-    """Weigh the region within `reach` below and above the data, and say how far that took.
+    """Weigh the region below and above the data, and say how far that took.
 
-    Each side ends once the rest of its tail is below `rtol` of the mass found on it.
+    `piece_at` takes a side and a distance. The p-value needs no more of a side once the rest of its
+    tail is below `rtol` of the mass found on it.
     """
-    at_start = tails_at(jnp.zeros(()))
+    at_start, (_, max_steps, max_endpoints, _) = null.tails_at(jnp.zeros(())), limits
 
     def step(walk: Walk) -> Walk:
         Z, goes_up, near = walk.Z, walk.side > 0, walk.distance
-        limit, at = jnp.where(goes_up, reach[1], reach[0]), near + LOOK_AHEAD * (1 + near)
-        inside, end = piece_at(walk.side, at)
+        limit, at = jnp.where(goes_up, null.reach[1], null.reach[0]), near + LOOK_AHEAD * (1 + near)
+        inside, end, agrees_at = piece_at(walk.side, at)
         far = jnp.minimum(jnp.maximum(end, at), limit)
-        tails = tails_at(walk.side * far)
-        lower, upper = (
-            jax.tree.map(lambda x, y: jnp.where(goes_up, x, y), *pair)
-            for pair in ((walk.tails, tails), (tails, walk.tails))
-        )
-        mass = jnp.where(goes_up, Z.log_above, Z.log_below)
-        mass = jnp.logaddexp(mass, jnp.where(inside, log_between(lower, upper), -jnp.inf))
+        tails = null.tails_at(walk.side * far)
+        mass = jnp.where(inside, _log_mass(walk.side, walk.tails, tails), -jnp.inf)
+        mass = jnp.logaddexp(mass, jnp.where(goes_up, Z.log_above, Z.log_below))
         rest = jnp.where(goes_up, tails.above, cast(Array, tails.below))
-        turns = (far >= limit) | (rest < jnp.log(rtol) + mass)
+        horizon = _horizon(walk.side, null)
+        # On the edge of their region, the data may have no mass at all on one side.
+        is_needed = jnp.where(mass > -jnp.inf, rest >= jnp.log(limits.rtol) + mass, far < horizon)
+        spare_steps = jnp.where(
+            is_needed, jnp.maximum(Z.steps, FURTHER_STEPS), walk.spare_steps - 1
+        )
+        goes_further = limits.goes_further & (spare_steps > 0) & (2 * Z.steps < max_steps)
+        turns = (far >= limit) | ~(is_needed | goes_further)
+
+        def log_mass(*ends: Array) -> Array:
+            return _log_mass(walk.side, *(null.tails_at(walk.side * x) for x in ends))
+
+        doubt = log_mass_in_doubt(agrees_at, log_mass, near, jnp.minimum(far, horizon))
+        is_side = jnp.array([-1.0, 1.0]) == walk.side
 
         # A piece can open or close an interval at its near end, and the side's last at its far end.
         opens, closes = inside != walk.is_inside, inside & turns
@@ -79,7 +111,9 @@ def search(
             distance=jnp.where(turns, 0.0, far),
             tails=jax.tree.map(lambda x, y: jnp.where(turns, x, y), at_start, tails),
             is_inside=inside & ~turns,
-            searched=jnp.where(jnp.array([-1.0, 1.0]) == walk.side, walk.side * far, walk.searched),
+            searched=jnp.where(is_side, walk.side * far, walk.searched),
+            spare_steps=jnp.where(turns, FURTHER_STEPS, spare_steps),
+            log_doubts=jnp.logaddexp(walk.log_doubts, jnp.where(is_side, doubt, -jnp.inf)),
             Z=Z,
         )
 
@@ -90,9 +124,34 @@ def search(
     empty = Truncation(
         no_mass, no_mass, jnp.full(max_endpoints, jnp.nan), none, none, jnp.int32(Status.OK)
     )
-    start = Walk(1.0 * wanted, jnp.zeros(()), at_start, jnp.array(False), jnp.zeros(2), empty)
+    start = Walk(
+        side=1.0 * wanted,
+        distance=jnp.zeros(()),
+        tails=at_start,
+        is_inside=jnp.array(False),
+        searched=jnp.zeros(2),
+        spare_steps=jnp.array(FURTHER_STEPS),
+        log_doubts=jnp.full(2, -jnp.inf),
+        Z=empty,
+    )
     walk = while_loop(goes_on, step, start)
-    return _joined(walk.Z), walk.searched
+    Z = _joined(walk.Z)
+    differs = walk.log_doubts > jnp.log(MAX_DOUBT) + jnp.array([Z.log_below, Z.log_above])
+    status = jnp.where((Z.status == Status.OK) & differs.any(), Status.UNSTABLE, Z.status)
+    return Z._replace(status=status), walk.searched
+
+
+def _log_mass(side: Scalar, near: Tails, far: Tails) -> Array:
+    lower, upper = (
+        jax.tree.map(lambda x, y: jnp.where(side > 0, x, y), *pair)
+        for pair in ((near, far), (far, near))
+    )
+    return log_between(lower, upper)
+
+
+def _horizon(side: Scalar, null: Null) -> Scalar:
+    """Return the distance from which the density is negligible beside that at the data."""
+    return jnp.sqrt(null.past_mode**2 - 4 * jnp.log(MAX_DOUBT)) - side * null.past_mode
 
 
 def _joined(Z: Truncation) -> Truncation:

@@ -1,7 +1,6 @@
 """`selective_test`: an exact p-value for a contrast, given what a JAX function has selected."""
 
-import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
 from types import SimpleNamespace
@@ -10,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Float, Int, Scalar
 from numpy.typing import ArrayLike
 
@@ -32,8 +30,9 @@ from standda_jax.inference.result import Status, first_that_applies
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.selective.along_line import interpret
 from standda_jax.selective.confidence import interval_of_mean
+from standda_jax.selective.identity import identity_of
 from standda_jax.selective.moving import Moving, Piece
-from standda_jax.selective.search import search
+from standda_jax.selective.search import Found, Limits, Null, search
 
 # In standard deviations. Further out, roots are those of rounding errors, and no mass is left.
 REACH = 1e6
@@ -73,7 +72,7 @@ class Selection:
     """A traced function, which equals another if both compute the same."""
 
     jaxpr: Any = field(compare=False)
-    digest: str
+    identity: Hashable
 
 
 class Line(NamedTuple):
@@ -115,7 +114,8 @@ def selective_test(
         alternative: "greater", or "two-sided" for 2 * min(p, 1 - p). A chi test covers all
             directions by itself, and always takes its upper tail.
         confidence: If given, such as 0.95, the result has a `confidence_interval`. The search
-            then covers the whole line. For a single contrast only.
+            then goes on along the line, and the interval allows for whatever lies beyond
+            `searched`. For a single contrast only.
         rtol: The relative error allowed in a p-value for cutting the search short.
         max_steps: After so many pieces, the status is `SEARCH_LIMIT`.
         max_intervals: How many of the region's intervals the result can hold.
@@ -190,25 +190,7 @@ def _traced(select: Callable[[Any], Any], data: Any) -> tuple[Selection, list[An
             "select must return integer or boolean arrays, such as positions or a mask. For signs, "
             "return `x > 0`."
         )
-    digest = hashlib.sha256(str(closed.jaxpr).encode())
-    for array in _hidden_arrays(closed.jaxpr):
-        digest.update(repr(id(array)).encode() if is_traced(array) else _bytes_of(array))
-    return Selection(closed, digest.hexdigest()), list(closed.consts)
-
-
-def _bytes_of(array: Any) -> bytes:
-    is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
-
-
-def _hidden_arrays(jaxpr: Any) -> Iterator[Any]:
-    """Yield the constants that a jaxpr's text may leave out."""
-    for equation in jaxpr.eqns:
-        yield from (x.val for x in equation.invars if isinstance(x, Literal))
-        for inner in jax.tree.leaves(equation.params):
-            yield from getattr(inner, "consts", ())
-            if hasattr(inner, "eqns"):
-                yield from _hidden_arrays(inner)
+    return Selection(closed, identity_of(closed.jaxpr)), list(closed.consts)
 
 
 def _line(data: Array, contrast: Array, pulls: Array) -> Line:
@@ -224,6 +206,10 @@ def _line(data: Array, contrast: Array, pulls: Array) -> Line:
     length = jnp.sqrt(weights @ sums)
     sd = jnp.where(sizes[0] > -RANK_RTOL, 1.0, jnp.nan)
     return Line((axes @ weights @ pulls / length).reshape(data.shape), length, sd, counts.sum())
+
+
+def _are_same(one: list[Any], other: list[Any]) -> Array:
+    return jnp.array([jnp.all(x == y) for x, y in zip(one, other, strict=True)]).all()
 
 
 @partial(jax.jit, static_argnums=range(7, 12))
@@ -243,13 +229,20 @@ def _test(
 ) -> SelectiveResult:
     line, is_chi = _line(data, contrast, pulls), contrast.ndim > data.ndim
     jaxpr = SimpleNamespace(jaxpr=selection.jaxpr.jaxpr, consts=constants)
-    observed = interpret(jaxpr, [data], Piece(jnp.zeros(()), backend))
 
-    def piece_at(side: Scalar, distance: Scalar) -> tuple[Array, Scalar]:
-        piece = Piece(distance, backend)
-        found = interpret(jaxpr, [Moving((data, side * line.direction))], piece)
-        same = [jnp.all(x == y) for x, y in zip(found, observed, strict=True)]
-        return jnp.array(same).all(), piece.upper
+    def plain(values: Array) -> list[Any]:
+        return interpret(jaxpr, [values], Piece(jnp.zeros(()), backend))
+
+    observed = plain(data)
+
+    def piece_at(side: Scalar, distance: Scalar) -> Found:
+        piece, direction = Piece(distance, backend), side * line.direction
+        found = interpret(jaxpr, [Moving((data, direction))], piece)
+        return Found(
+            _are_same(found, observed),
+            piece.upper,
+            lambda distance: _are_same(found, plain(data + distance * direction)),
+        )
 
     def tails_at(t: Array) -> Tails:
         if is_chi:
@@ -268,10 +261,11 @@ def _test(
     )
     far = REACH + 2 * jnp.abs(line.statistic / line.sd)
     whole = jnp.array([-line.statistic if is_chi else -jnp.inf, jnp.inf])
-    reach, rtol = (jnp.minimum(-whole[0], far), far), rtol * (confidence is None)
-    Z, searched = search(
-        piece_at, tails_at, reach, rtol, status == Status.OK, max_steps, 2 * max_intervals + 2
-    )
+    # A chi distribution is no wider than a unit normal about its mode.
+    mode = jnp.sqrt((line.dof - 1).clip(min=0))
+    null = Null(tails_at, line.statistic / line.sd - mode, (jnp.minimum(-whole[0], far), far))
+    limits = Limits(rtol, max_steps, 2 * max_intervals + 2, goes_further=confidence is not None)
+    Z, searched = search(piece_at, null, limits, status == Status.OK)
     alternative = "greater" if is_chi else alternative
     log_p = log_p_value(Z, alternative)
     status = first_that_applies(
@@ -288,7 +282,9 @@ def _test(
         for x in (Z.endpoints[:-2].reshape(-1, 2), searched)
     )
     fits = jnp.isnan(Z.endpoints[-2]) & ~jnp.isnan(Z.endpoints[0]) & (status == Status.OK)
-    means = jnp.full(2, jnp.nan) if confidence is None else interval_of_mean(intervals, confidence)
+    means = jnp.full(2, jnp.nan)
+    if confidence is not None:
+        means = interval_of_mean(intervals, searched, confidence)
     intervals, means = (
         jnp.where(fits, line.statistic + x * line.sd, jnp.nan) for x in (intervals, means)
     )
