@@ -14,8 +14,9 @@ from standda_jax.basics.precision import as_float64
 from standda_jax.network.scores import Error
 from standda_jax.training.autoencoder import reconstruct
 from standda_jax.training.modules import Autoencoder, Critic, Extractor
+from standda_jax.training.optimisers import as_transformation
 from standda_jax.training.recipe import Recipe
-from standda_jax.training.wdgrl import adapt
+from standda_jax.training.wdgrl import adapt, new_decoder
 
 
 def train_extractor(
@@ -23,8 +24,8 @@ def train_extractor(
     critic: Critic,
     source: ArrayLike,
     target: ArrayLike,
-    optimiser: optax.GradientTransformation,
-    critic_optimiser: optax.GradientTransformation | None = None,
+    optimiser: optax.GradientTransformation | optax.MultiSteps,
+    critic_optimiser: optax.GradientTransformation | optax.MultiSteps | None = None,
     *,
     steps: int = 100,
     critic_steps: int = 3,
@@ -35,9 +36,10 @@ def train_extractor(
 ) -> Extractor:
     """Train an extractor by WDGRL, and return it as a new module. The given ones stay as they are.
 
-    `optimiser` is any of Optax's, and serves the critic too unless that has its own. Any Flax nnx
-    modules will do whose whole state is parameters. The rows are used as they are, so scale them
-    first. The other arguments are those of `StandDA`.
+    `optimiser` is any of Optax's that needs only a minibatch's loss and gradient, and serves the
+    critic too unless that has its own. Any Flax nnx modules will do whose whole state is
+    parameters, if the critic gives one number for each row. The rows are used as they are, so scale
+    them first. The other arguments are those of `StandDA`.
 
     >>> import numpy as np, optax, standda_jax as sd
     >>> from flax import nnx
@@ -49,8 +51,13 @@ def train_extractor(
     """
     domains = _table(source, "source"), _table(target, "target")
     features = jax.eval_shape(extractor, np.vstack([x[:1] for x in domains]))
+    decoder = new_decoder(features.shape[-1], domains[0].shape[1], np.random.default_rng(0))
+    if (shape := jax.eval_shape(critic, features).shape) not in ((2,), (2, 1)):
+        raise ValueError(
+            f"The critic must give one number for each row, but gives {shape} for two."
+        )
     recipe = _recipe(
-        (optimiser, critic_optimiser or optimiser),
+        [(optimiser, (extractor, decoder)), (critic_optimiser or optimiser, critic)],
         extractor_widths=features.shape[-1:],
         extractor_steps=steps,
         critic_steps=critic_steps,
@@ -74,7 +81,7 @@ def train_extractor(
 def train_autoencoder(
     autoencoder: Autoencoder,
     features: ArrayLike,
-    optimiser: optax.GradientTransformation,
+    optimiser: optax.GradientTransformation | optax.MultiSteps,
     *,
     steps: int = 300,
     batch_size: int = 128,
@@ -87,7 +94,11 @@ def train_autoencoder(
     The arguments are those of `train_extractor` and of `StandDA`.
     """
     recipe = _recipe(
-        (optimiser,), autoencoder_steps=steps, batch_size=batch_size, error=error, trim=trim
+        [(optimiser, autoencoder)],
+        autoencoder_steps=steps,
+        batch_size=batch_size,
+        error=error,
+        trim=trim,
     )
     rows, rng = _table(features, "features"), np.random.default_rng(random_state)
     with jax.enable_x64(False):
@@ -102,10 +113,10 @@ def _table(rows: ArrayLike, name: str) -> np.ndarray:
     return table
 
 
-def _recipe(optimisers: Sequence[Any], **given: Any) -> Recipe:
-    """Check the `given` settings. The step that they are for reads no others."""
-    if not all(isinstance(x, optax.GradientTransformation) for x in optimisers):
-        raise TypeError("An optimiser must be one of Optax's, such as optax.adam(1e-3).")
+def _recipe(trained: Sequence[tuple[Any, Any]], **given: Any) -> Recipe:
+    """Check each optimiser on its network, and the `given` settings. Their step reads no others."""
+    with jax.enable_x64(False):
+        optimisers = [as_transformation(*pair) for pair in trained]
     unused = {x.name: (1,) if x.name.endswith("widths") else 0 for x in fields(Recipe)}
     recipe = Recipe.from_params(unused | {"init": "random", "error": "absolute"} | given, columns=1)
     return replace(recipe, optimisers=tuple(optimisers))

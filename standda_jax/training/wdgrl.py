@@ -33,9 +33,14 @@ class Players(NamedTuple):
     critic_optimiser: optax.OptState
 
 
+def _on_both(network: Callable[[Array], Array], domains: Domains) -> Domains:
+    """A user's module may take only a table, and may give a row's one number without an axis."""
+    return network(jax.lax.collapse(domains, 0, 2)).reshape(*domains.shape[:2], -1)
+
+
 def wasserstein_gap(critic: Critic, features: Domains) -> Scalar:
     """Return the critic's mean on the source minus that on the target."""
-    source, target = critic(features).mean(axis=1)
+    source, target = _on_both(critic, features)[..., 0].mean(axis=1)
     return source - target
 
 
@@ -54,7 +59,7 @@ def _optimisers(recipe: Recipe) -> tuple[optax.GradientTransformation, ...]:
 
 def _step(players: Players, batch: Minibatch, recipe: Recipe) -> Players:
     networks_optimiser, critic_optimiser = _optimisers(recipe)
-    features = players.networks[0](batch.rows)
+    features = _on_both(players.networks[0], batch.rows)
 
     def critic_step(state: tuple, mix: Float[Array, "batch 1"]) -> tuple[tuple, None]:
         def loss(critic: Critic) -> Scalar:
@@ -69,7 +74,7 @@ def _step(players: Players, batch: Minibatch, recipe: Recipe) -> Players:
 
     def loss(networks: tuple[Extractor, Perceptron]) -> Scalar:
         extractor, decoder = networks
-        features = extractor(batch.rows)
+        features = _on_both(extractor, batch.rows)
         # Alone, the gap is lowest for a constant extractor.
         lost = ((decoder(features) - batch.centred) ** 2).mean()
         gap = wasserstein_gap(critic_state[0], features) if recipe.adapts else 0.0
@@ -92,6 +97,12 @@ def new_networks(
     )
 
 
+def new_decoder(features: int, columns: int, rng: np.random.Generator) -> Perceptron:
+    """Return a linear map from so many features back to the columns, before training."""
+    weights = initial_weights(np.empty((0, features)), (columns,), "random", rng)
+    return Perceptron._with_weights(weights)
+
+
 def adapt(
     extractor: Extractor,
     critic: Critic,
@@ -102,8 +113,7 @@ def adapt(
     advance: Callable[[int], object],
 ) -> Extractor:
     """Train an extractor under which the two domains' features look alike."""
-    features = np.empty((0, recipe.extractor_widths[-1]))
-    decoder = Perceptron._with_weights(initial_weights(features, source.shape[1:], "random", rng))
+    decoder = new_decoder(recipe.extractor_widths[-1], source.shape[1], rng)
     networks_optimiser, critic_optimiser = _optimisers(recipe)
     players = Players(
         (extractor, decoder),

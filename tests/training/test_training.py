@@ -148,7 +148,16 @@ def test_a_bad_parameter_is_named_before_training(name, value):
         sd.StandDA(**{name: value}).fit(*draw(0))
 
 
-@pytest.mark.parametrize("optimiser", [optax.adamw(1e-2), optax.adagrad(0.1), optax.lbfgs()])
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optax.adamw(1e-2),
+        optax.adagrad(0.1),
+        optax.lbfgs(),
+        optax.MultiSteps(optax.adam(2e-2), 2),
+        optax.chain(optax.clip(1.0), optax.lookahead(optax.adam(2e-2), 5, 0.5)),
+    ],
+)
 def test_the_public_modules_train_with_any_optimiser(optimiser):
     rngs, (source, target) = nnx.Rngs(0), draw(0, 300, 300)
     start, critic = sd.Extractor((3, 8, 4), rngs=rngs), sd.Critic((4, 8), rngs=rngs)
@@ -161,6 +170,38 @@ def test_the_public_modules_train_with_any_optimiser(optimiser):
     trained = sd.train_autoencoder(untrained, features, optimiser, random_state=0)
     assert not np.allclose(features, before)
     assert abs(trained(features) - features).mean() < abs(untrained(features) - features).mean() / 3
+
+
+def test_lookahead_goes_its_share_of_the_way_that_the_inner_optimiser_goes():
+    start, rows = sd.Autoencoder((3, 8), rngs=nnx.Rngs(0)), draw(0)[0]
+    fast, slow = (
+        sd.train_autoencoder(start, rows, optimiser, steps=5, random_state=0)
+        for optimiser in (optax.sgd(0.1), optax.lookahead(optax.sgd(0.1), 5, 0.25))
+    )
+    for before, ahead, found in zip(*map(jax.tree.leaves, (start, fast, slow)), strict=True):
+        np.testing.assert_allclose(found, before + 0.25 * (ahead - before), atol=1e-6)
+
+
+def test_an_optimiser_that_needs_more_than_a_gradient_is_refused_with_the_cause():
+    sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.1), opaque_mode=True)
+    with pytest.raises(ValueError, match="cannot take a step"):
+        sd.train_autoencoder(sd.Autoencoder((3, 8), rngs=nnx.Rngs(0)), draw(0)[0], sam)
+
+
+def test_a_critic_may_give_a_column_but_no_more():
+    rngs = nnx.Rngs(0)
+    start, critic = sd.Extractor((3, 8, 4), rngs=rngs), sd.Critic((4, 8), rngs=rngs)
+
+    def trained(*layers):
+        critic = nnx.Sequential(*layers)
+        return sd.train_extractor(start, critic, *draw(0), optax.sgd(0.01), steps=5, random_state=0)
+
+    first, last = critic.linears
+    np.testing.assert_allclose(
+        trained(first, nnx.relu, last)(draw(1)[0]), trained(critic)(draw(1)[0]), atol=1e-5
+    )
+    with pytest.raises(ValueError, match="one number for each row"):
+        trained(first)
 
 
 def test_a_table_of_300_columns_gives_no_warning_of_a_collapse():
