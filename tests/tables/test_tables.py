@@ -8,9 +8,13 @@ import lzma
 import shlex
 import zipfile
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import odf.number
+import odf.style
+import odf.table
 import openpyxl
 import pandas as pd
 import pyarrow
@@ -18,6 +22,7 @@ import pytest
 import xlwt
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from odf.opendocument import OpenDocumentSpreadsheet
 from support import SHARED, needs_shared
 
 from standda_jax.tables.categories import as_categories, category_keys
@@ -566,6 +571,33 @@ def test_durations_are_seconds_in_every_format():
         pyarrow.table(frame).to_pandas(types_mapper=pd.ArrowDtype),
     ):
         np.testing.assert_allclose(Columns.of(held, held).rows(held, "t", True)[:, 0], expected)
+
+
+def test_durations_in_ods_are_seconds_unless_their_style_is_a_clock():
+    book, sheet = OpenDocumentSpreadsheet(), odf.table.Table(name="laps")
+    for name, restarts in (("clock", "true"), ("elapsed", "false")):
+        time = odf.number.TimeStyle(name=f"{name}-format", truncateonoverflow=restarts)
+        time.addElement(odf.number.Hours())
+        book.styles.addElement(time)
+        style = odf.style.Style(name=name, family="table-cell", datastylename=f"{name}-format")
+        book.automaticstyles.addElement(style)
+    sheet.addElement(odf.table.TableColumn(numbercolumnsrepeated=2))
+    sheet.addElement(odf.table.TableColumn(numbercolumnsrepeated=2, defaultcellstylename="clock"))
+    sheet.addElement(header := odf.table.TableRow())
+    for name in ("bare", "again", "start", "lap"):
+        header.addElement(odf.table.TableCell(valuetype="string", stringvalue=name))
+    for lap in ("PT00H02M01.5S", "PT26H00M00S", "-PT90M", "P1DT1S"):
+        sheet.addElement(row := odf.table.TableRow())
+        cell = partial(odf.table.TableCell, valuetype="time")
+        row.addElement(cell(timevalue=lap, numbercolumnsrepeated=2))
+        row.addElement(cell(timevalue="PT08H30M00S"))
+        row.addElement(cell(timevalue=lap, stylename="elapsed"))
+    book.spreadsheet.addElement(sheet)
+    book.write(file := io.BytesIO())
+    seconds = [121.5, 93600, -5400, 86401]
+    assert read(file.getvalue()).target.to_dict("list") == dict.fromkeys(
+        ["bare", "again", "lap"], seconds
+    )
 
 
 def test_na_and_none_are_categories_beside_a_blank():

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import zip_longest
 from typing import Any
 
+from standda_jax.tables.formats import ods_durations
 from standda_jax.tables.formats.archives import ZIP
 from standda_jax.tables.formats.grid import UNSAVED
 
@@ -35,9 +36,14 @@ def stores_zeros(archive: zipfile.ZipFile) -> bool:
 
 
 def with_ods_marks(data: bytes) -> bytes:
-    """Turn an ods file's error cells, and its formulas without a result, into text."""
+    """Turn an ods file's error cells, and its formulas without a result, into text.
+
+    Its durations become seconds.
+    """
     if not data.startswith(ZIP):
         return data
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        styles = archive.read("styles.xml") if "styles.xml" in archive.namelist() else b""
 
     def marked(cell: re.Match[bytes]) -> bytes:
         tag, is_empty = cell[0], cell[1] or cell[0].endswith(b"/>")
@@ -49,7 +55,7 @@ def with_ods_marks(data: bytes) -> bytes:
         text = b' office:value-type="string" office:string-value="%s"/>' % UNSAVED.encode()
         return b"<table:table-cell" + b"".join(ODS_REPEATS.findall(tag)) + text
 
-    return _rewritten(data, lambda part: ODS_FORMULA.sub(marked, part))
+    return _rewritten(data, lambda x: ods_durations.as_seconds(ODS_FORMULA.sub(marked, x), styles))
 
 
 def with_xls_marks(
