@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Installing skips byte-compiling, which takes minutes. Python does it for the modules in use.
 unexport PYTHONDONTWRITEBYTECODE
+# On Linux, the plain release is a CUDA build of several gigabytes, which `TORCH=torch==2.13.0` asks for.
+TORCH ?= torch==2.13.0$(if $(filter Linux,$(shell uname -s)),+cpu)
 # Each is installed where it has a wheel. The tests that need a missing one are skipped.
-FRAMEWORKS := torch==2.13.0 "keras>=3.16" "onnx>=1.18 onnxruntime>=1.20 onnxscript" pyod
+FRAMEWORKS := $(TORCH) "keras>=3.16" "onnx>=1.18 onnxruntime>=1.20 onnxscript" pyod
 NEWEST_CORE := tests/basics tests/test_as_shipped.py::test_every_program_gives_the_same_from_the_cache \
 	tests/storage/test_storage.py::test_version_2_opens \
 	tests/storage/test_storage.py::test_version_3_opens \
 	tests/storage/test_storage.py::test_version_4_opens \
+	tests/storage/test_storage.py::test_version_5_opens \
 	tests/selective/test_along_line.py \
 	tests/selective/test_closed_forms.py::test_the_p_value_is_that_of_the_region \
 	tests/selective/test_closed_forms.py::test_an_equal_function_is_not_compiled_again \
@@ -46,6 +49,7 @@ wheel:
 	export STANDDA_CACHE="$$place/cache"; \
 	env/bin/standda demo --quiet --report report.html > first; test -s report.html; \
 	env/bin/standda demo --quiet > second; cmp first second; cat second; \
+	env/bin/python -c "import jax; jax.export.export(jax.jit(abs))(1.0).serialize()"; \
 	ls env/lib/*/site-packages/standda_jax/py.typed env/lib/*/site-packages/standda_jax-*/licenses/LICENSE; \
 	if [ -n "$(CORE)" ]; then \
 		env/bin/python -m pip install --quiet --no-compile pytest mpmath hypothesis; \
@@ -86,7 +90,7 @@ notebooks: .venv/installed-dev
 # si4onnx needs NumPy below 2.
 .venv/rivals/installed: | .venv/installed
 	$(PYTHON) -m venv .venv/rivals
-	.venv/rivals/bin/python -m pip install --quiet torch==2.13.0 si4onnx==0.1.13 autosi==0.1.0 scipy
+	.venv/rivals/bin/python -m pip install --quiet $(TORCH) si4onnx==0.1.13 autosi==0.1.0 scipy
 	touch $@
 
 # An environment that was never finished may be of another Python, so it starts afresh.
@@ -101,7 +105,7 @@ notebooks: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	for packages in $(FRAMEWORKS); do \
 		$(BIN)/python -m pip install --quiet --no-compile --only-binary :all: $$packages || \
-			echo "Skipped: $$packages cannot be installed for this Python."; \
+			echo "Skipped: $$packages cannot be installed here. See docs/development.md."; \
 	done
 	touch $@
 

@@ -67,7 +67,7 @@ def p_values(inputs: tuple, aside: np.ndarray) -> tuple[np.ndarray, dict[str, np
         "`l1`": infer(training_cov).p_value,
         "`chi`": infer(cov, test="chi", cov_dof=count - 1).p_value,
         "`conformal`": conformal.p_value,
-        "Mahalanobis": len(target) * f.sf(ratio, width, count - width),
+        "Hotelling": len(target) * f.sf(ratio, width, count - width),
         "Split conformal": (1 + (known >= conformal.score[:, None]).sum(axis=1)) / (1 + count),
     }
 

@@ -1,17 +1,15 @@
 """Where the results go."""
 
 import os
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import partial
-from itertools import count
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import standda_jax as sd
 from standda_jax.basics.atomic import descriptor_of, write_atomically
+from standda_jax.basics.text import listed
 from standda_jax.cli.advice import with_flags
 from standda_jax.cli.steps import warn
 from standda_jax.tables.loading import Loaded
@@ -20,7 +18,6 @@ from standda_jax.tables.output import cells_as_csv, rows_as_csv
 INPUTS = ("source", "target", "calibration", "extractor", "autoencoder")
 OUTPUTS = ("output", "report", "cells")
 STANDARD_OUTPUT = Path("-")
-MAX_NAME = 50  # letters of a site in its page's name, which may take four bytes each
 
 
 def check_outputs(options: Namespace, outputs: tuple[str, ...], inputs: tuple[str, ...]) -> None:
@@ -122,21 +119,14 @@ def deliver(
         (options.cells, lambda: cells_as_csv(report.cells(), lines, is_on_screen(options.cells))),
         (options.report, lambda: report.to_html(details=details).encode()),
     ]
-    if options.site_reports is not None:
-        files += _site_pages(report, options, details)
-    failures = []
+    failures: list[str] = []
     for path, content in files:
-        try:
-            if path == STANDARD_OUTPUT:
-                sys.stdout.flush()
-                sys.stdout.buffer.write(content())
-                sys.stdout.buffer.flush()
-            elif path is not None:
-                write_atomically(path, content())
-        except BrokenPipeError:  # Its reader has seen enough.
-            pass
-        except OSError as error:
-            failures.append(f"{path}: {error.strerror or error}.")
+        if path is not None:
+            with _noted_if_it_fails(path, failures):
+                _write(path, content())
+    if options.site_reports is not None:
+        with _noted_if_it_fails(options.site_reports, failures):
+            _write_site_pages(report, options, details, failures)
     is_taken = STANDARD_OUTPUT in (options.output, options.report, options.cells)
     with suppress(*[BrokenPipeError] * bool(failures)):
         print(report.to_text(), file=sys.stderr if is_taken else sys.stdout)
@@ -144,29 +134,41 @@ def deliver(
         raise OSError(" ".join(failures))
 
 
-def _site_pages(
-    report: "sd.Report", options: Namespace, details: dict[str, str]
-) -> Iterator[tuple[Path, Callable[[], bytes]]]:
+@contextmanager
+def _noted_if_it_fails(path: Path, failures: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:  # Its reader has seen enough.
+        pass
+    except OSError as error:
+        failures.append(f"{path}: {error.strerror or error}.")
+    except Exception as error:  # Even a fault of ours must not cost the other results.
+        failures.append(f"{path} could not be made: {error!r}.")
+
+
+def _write(path: Path, content: bytes) -> None:
+    if path != STANDARD_OUTPUT:
+        write_atomically(path, content)
+        return
+    sys.stdout.flush()
+    sys.stdout.buffer.write(content)
+    sys.stdout.buffer.flush()
+
+
+def _write_site_pages(
+    report: "sd.Report", options: Namespace, details: dict[str, str], failures: list[str]
+) -> None:
+    from standda_jax.cli.site_pages import page_paths
     from standda_jax.report.page import render
 
-    contents = report._contents()
-    taken = [
-        path for name in (*INPUTS, *OUTPUTS, "model") if (path := getattr(options, name, None))
-    ]
-    names = {x.name.casefold() for x in taken if _is_same_file(x.parent, options.site_reports)}
-
-    def page(site: str) -> bytes:
-        options.site_reports.mkdir(exist_ok=True)
-        return render(contents.for_site(site), details, whole_page=True).encode()
-
-    for site in sorted(contents.frame["site"].unique()):
-        yield options.site_reports / _file_name(site, names), partial(page, site)
-
-
-def _file_name(site: str, taken: set[str]) -> str:
-    """Name a site's page so that it stays in its folder, and is its own on every system."""
-    stem = "site-" + (re.sub(r"[^\w-]+", "_", site).strip("_")[:MAX_NAME] or "blank")
-    names = (f"{stem}{f'-{number}' * (number > 1)}.html" for number in count(1))
-    name = next(name for name in names if name.casefold() not in taken)
-    taken.add(name.casefold())
-    return name
+    contents, folder = report._contents(), options.site_reports
+    others = [getattr(options, name, None) for name in (*INPUTS, *OUTPUTS, "model")]
+    reserved = [path.name for path in others if path and _is_same_file(path.parent, folder)]
+    folder.mkdir(exist_ok=True)
+    paths, left = page_paths(sorted(contents.frame["site"].unique()), folder, reserved)
+    for site, path in paths.items():
+        with _noted_if_it_fails(path, failures):
+            _write(path, render(contents.for_site(site), details, whole_page=True).encode())
+    if left:
+        text = f"{folder} still holds pages of an earlier run, which this one did not replace"
+        warn([f"{text}: {listed(left)}. Remove them before you send the pages."])

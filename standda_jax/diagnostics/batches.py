@@ -1,15 +1,16 @@
 """Notes on a tested batch: rows that are not new or are stuck, and columns that have moved."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from standda_jax.diagnostics.differences import Difference
 from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.inference.result import Status
 from standda_jax.tables.columns import Columns
-from standda_jax.tables.records import fingerprints
+from standda_jax.tables.records import fingerprints, is_common
 
 SHIFT_ROWS = 5000
 # Of Kuiper's distance between two distributions, which sees a change of scale as well as a shift.
@@ -67,6 +68,13 @@ def shift_notes(
     return note_on("shift", columns, moved, table=name, worst=columns.labels[worst], **ranges)
 
 
+def change_notes(differences: Sequence[Difference]) -> list[Note]:
+    """Note the sites that have changed since training, in one note."""
+    changes = [x for x in differences if x.since_training]
+    sites, columns = (tuple(dict.fromkeys(x[field] for x in changes)) for field in (0, 1))
+    return [note("changed sites", columns, labels=sites)] if changes else []
+
+
 def _kuiper_distance(one: np.ndarray, other: np.ndarray) -> float:
     """Measure how far apart two sorted samples are."""
     # Values that agree but for rounding, as after a trip through float32, are one value.
@@ -76,27 +84,26 @@ def _kuiper_distance(one: np.ndarray, other: np.ndarray) -> float:
     return float(gap.max() - gap.min())
 
 
-def stuck_notes(
-    fields: Mapping[str, np.ndarray],
-    source_scores: np.ndarray,
-    target: np.ndarray,
-    labels: pd.Index,
-) -> list[Note]:
-    """Note if far-off rows of this batch went unflagged because they are all alike."""
-    score = fields["score"]
-    flagged = fields["flagged"]
-    tied = fields["status"] == Status.TIED_AT_CUT
-    below = np.append(score[~flagged & ~tied], source_scores)
-    if tied.any():
-        next_lower = below.max(where=below < score[tied].min(), initial=0.0)
-        if tied.sum() >= MIN_STUCK_ROWS or score[tied].min() > FAR_ABOVE * next_lower:
-            return [note("tied", count=int(tied.sum()), labels=tuple(labels[tied].tolist()))]
-    # A model that was trained on some of them may score the rest as normal.
-    codes = pd.factorize(fingerprints(target))[0]
-    copies = codes == np.bincount(codes).argmax()
-    if copies.sum() < MIN_STUCK_ROWS or copies.sum() > len(target) / 2 or flagged[copies].any():
-        return []
-    record, others = target[copies.argmax()], target[~copies]
-    if not ((record < np.fmin.reduce(others)) | (record > np.fmax.reduce(others))).any():
-        return []
-    return [note("stuck", count=int(copies.sum()), labels=tuple(labels[copies].tolist()))]
+def tied_rows(fields: Mapping[str, np.ndarray], source_scores: np.ndarray) -> np.ndarray:
+    """Mark the rows that tie at the cut, if they are many or far off."""
+    score, tied = fields["score"], fields["status"] == Status.TIED_AT_CUT
+    if not tied.any():
+        return tied
+    below = np.append(score[~fields["flagged"] & ~tied], source_scores)
+    next_lower = below.max(where=below < score[tied].min(), initial=0.0)
+    return tied & (tied.sum() >= MIN_STUCK_ROWS or score[tied].min() > FAR_ABOVE * next_lower)
+
+
+def stuck_rows(target: np.ndarray) -> np.ndarray:
+    """Mark the copies of common records that lie outside the range of all other rows."""
+    stuck = np.zeros(len(target), bool)
+    if len(target) < 2 * MIN_STUCK_ROWS:
+        return stuck
+    records = pd.factorize(fingerprints(target))[0]
+    copies = np.bincount(records)[records]
+    is_repeated = (records == records[copies.argmax()]) | is_common(target)
+    if copies.max() < MIN_STUCK_ROWS or is_repeated.mean() > 0.5:
+        return stuck
+    others = target[~is_repeated]
+    is_outside = (target < np.fmin.reduce(others)) | (target > np.fmax.reduce(others))
+    return is_repeated & is_outside.any(axis=1)

@@ -1,6 +1,7 @@
-"""Notes on the training rows' columns: gaps, constants, and values that lie in two clusters."""
+"""Notes on the training rows' columns: gaps, constants, subjects' numbers, and two clusters."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from standda_jax.basics.precision import is_constant
 from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.tables.columns import Columns, Rows
+from standda_jax.tables.non_measurements import numbers_subjects
 
 MIN_ROWS = 20  # In fewer, a column is constant by chance.
 SAMPLED_ROWS = 3000
@@ -38,6 +40,16 @@ def gaps_notes(source: Rows, target: Rows, unused: np.ndarray) -> list[Note]:
     return [note("gaps", counts=counts)] if counts else []
 
 
+def site_gaps_notes(rows: Rows, names: Sequence[str], unused: np.ndarray) -> list[Note]:
+    """Count each site's missing cells, in a note for its own page."""
+    sites, gaps = rows.categories[:, 0], np.isnan(rows.values[:, ~unused])
+    missing, cells = np.bincount(sites, gaps.sum(axis=1)), np.bincount(sites) * gaps.shape[1]
+    return [
+        note("gaps", counts=(("site", int(missing[site]), int(cells[site])),), site=names[site])
+        for site in np.flatnonzero(missing).tolist()
+    ]
+
+
 def degeneracy_notes(rows: np.ndarray, unused: np.ndarray, columns: Columns) -> list[Note]:
     """Name what the Gaussian tests would refuse in these rows, and the Student test takes."""
     if len(rows) < MIN_ROWS:
@@ -47,6 +59,12 @@ def degeneracy_notes(rows: np.ndarray, unused: np.ndarray, columns: Columns) -> 
     fixed = is_constant(ordered.values[:, 1:].T) | is_constant(ordered.at(last_but_one).T)
     notes = note_on("constant", columns, fixed & ~unused)
     return notes + [note("wide", width=width, rows=count)] * (count <= width)
+
+
+def subject_notes(rows: np.ndarray, columns: Columns) -> list[Note]:
+    """Name the columns that seem to number subjects, each of whom has several rows."""
+    pairs = zip(map(str, columns.labels), rows[:SAMPLED_ROWS].T, strict=True)
+    return note_on("subjects", columns, np.array([numbers_subjects(*pair) for pair in pairs]))
 
 
 def cluster_notes(rows: Rows, columns: Columns) -> list[Note]:

@@ -12,6 +12,8 @@ import pandas as pd
 from scipy.special import bdtrc, ndtri
 
 from standda_jax.distributions.ordered import Ordered
+from standda_jax.scaling.scaler import Scaler
+from standda_jax.tables.columns import Columns, Rows
 
 SAMPLED_ROWS = 5000  # of each group
 FALSE_ALARMS = 1e-3  # of each kind of difference, over all groups and columns
@@ -20,6 +22,8 @@ MIN_SHARE = 0.15  # of a group's rows, that are missing or hold one value, beyon
 # In the others' standard deviations: a shift that is worth a mention, and one that is striking.
 MIN_SHIFT, FAR_SHIFT = 0.5, 4.0
 MIN_RATIO = 3.0  # of two spreads, or of two typical values that point to another unit
+# A site has changed since training if its median score is further from 0 than this and chance.
+MIN_CHANGE = 1.5
 FEW_GROUPS = 20  # With more, one group hardly moves the median of all.
 
 
@@ -35,6 +39,7 @@ class Difference(NamedTuple):
     rows: int = 0  # that are missing, or hold the repeated value
     repeated: float | None = None
     cause: str = ""  # "unit" or "missing code", where one is likely
+    since_training: bool = False  # whether `others` is the group's own value in training
 
 
 Found = tuple[Any, ...]  # a group, a column, and the other fields of a `Difference` by name
@@ -49,6 +54,61 @@ class Summary(NamedTuple):
     spread: np.ndarray
     commonest: np.ndarray
     copies: np.ndarray
+
+
+def differences_in(
+    source: Rows, target: Rows, columns: Columns, categories: Sequence[Sequence[str]]
+) -> list[Difference]:
+    """Compare the target's sites with one another, or else the target with the source."""
+    if columns.has_sites:
+        sites = target.categories[:, 0]
+        return find_differences(target.values, sites, categories[0], columns.labels)
+    if not len(source):
+        return []
+    values = np.vstack([source.values, target.values])
+    domains = np.repeat([0, 1], [len(source), len(target)])
+    found = find_differences(values, domains, ("source", "target"), columns.labels)
+    # A move of one is a move of the other.
+    return [x for x in found if x.group == "target" or x.rows]
+
+
+def later_differences(
+    rows: Rows, scaler: Scaler, names: Sequence[str], labels: Sequence[Hashable]
+) -> list[Difference]:
+    """List how sites have changed since training, and then how else they differ."""
+    changes, sites = _changes(rows, scaler, names, labels), rows.categories[:, 0]
+    values, changed = rows.values.copy(), {x[:2] for x in changes}
+    for site, label in changed:
+        values[sites == names.index(site), labels.index(label)] = np.nan
+    found = find_differences(values, sites, names, labels)
+    return changes + [x for x in found if x[:2] not in changed]
+
+
+def _changes(
+    rows: Rows, scaler: Scaler, names: Sequence[str], labels: Sequence[Hashable]
+) -> list[Difference]:
+    """Find the sites whose new `rows` lie far from where the fitted `scaler` expects them."""
+    scores = pd.DataFrame(scaler(rows.values, rows.categories)).groupby(rows.categories[:, 0])
+    medians, counts = scores.median().abs(), scores.count()
+    noise = -ndtri(FALSE_ALARMS / max(medians.size, 1) / 2) * np.sqrt(np.pi / 2 / counts)
+    has_moved = ((counts >= MIN_ROWS) & (medians > MIN_CHANGE + noise)).to_numpy()
+    found = []
+    for place in np.flatnonzero(has_moved.any(axis=1)).tolist():
+        site = medians.index[place]
+        own = rows[scores.indices[site][:SAMPLED_ROWS]]
+        _, count, value, spread, *_ = _summarised(own.values)
+        low, usual, high = (
+            np.median(scaler.inverse(np.full(own.values.shape, score), own.categories), axis=0)
+            for score in (-1.0, 0.0, 1.0)
+        )
+        with np.errstate(all="ignore"):
+            ratio = value / usual
+            is_unit = _fits_unit(ratio, 2 * spread / (high - low), count) & _is_large(ratio)
+        for column in np.flatnonzero(has_moved[place] & ((value < low) | (value > high))).tolist():
+            facts = value[column], usual[column], medians.to_numpy()[place, column] / MIN_CHANGE
+            change = Difference(names[site], labels[column], "typical value", *facts)
+            found.append(change._replace(cause="unit" * bool(is_unit[column]), since_training=True))
+    return sorted(found, key=lambda x: -x.size)
 
 
 def find_differences(
@@ -171,10 +231,24 @@ def _lie_apart(tables: list[np.ndarray], summary: Summary, chance: float) -> np.
     return lead > np.minimum(-ndtri(chance / 2) * noise, 0.43)
 
 
+def _fits_unit(ratio: np.ndarray, stretch: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Another unit changes the spread by the same factor as the typical value."""
+    return (np.abs(np.log(stretch / ratio)) < np.log(1.5) + 1.5 / np.sqrt(counts)) & (ratio > 0)
+
+
+def _is_large(ratio: np.ndarray) -> np.ndarray:
+    return (ratio <= 0.5) | (ratio >= 2)
+
+
 def _moved(summary: Summary, lie_apart: np.ndarray, chance: float) -> Iterator[Found]:
     """Find medians and spreads that differ."""
     median, spread, counts = summary.median, summary.spread, summary.counts
     usual, within = _of_others(median), _of_others(spread)
+    if len(median) == 3:  # The median of two others is their mean, which a far one would carry off.
+        usual, within = (
+            np.where(np.isnan(own).any(axis=0), others, np.median(own, axis=0))
+            for own, others in ((median, usual), (spread, within))
+        )
     between = np.nan_to_num(_of_others(np.abs(median - _of_others(median))) / ndtri(0.75)) * (
         len(median) > 3
     )
@@ -183,9 +257,7 @@ def _moved(summary: Summary, lie_apart: np.ndarray, chance: float) -> Iterator[F
         # Real columns are skewed or coarse, which makes a median less sure than a normal one's.
         noise = -2 * ndtri(chance / 2) * np.sqrt(1 / counts + 1 / rest)
         shift, ratio, stretch = np.abs(median - usual) / within, median / usual, spread / within
-        fits_unit = (np.abs(np.log(stretch / ratio)) < np.log(1.5) + 1.5 / np.sqrt(counts)) & (
-            ratio > 0
-        )
+        fits_unit = _fits_unit(ratio, stretch, counts)
         # In a smaller unit, the group's own spread is the measure.
         shift = np.where(fits_unit & (ratio < 1 / MIN_RATIO), shift / ratio, shift)
         is_moved = lie_apart & (within > 0) & (shift > np.maximum(MIN_SHIFT, noise))
@@ -193,7 +265,7 @@ def _moved(summary: Summary, lie_apart: np.ndarray, chance: float) -> Iterator[F
         size = np.where(fits_unit & (np.abs(np.log(ratio)) > np.log(MIN_RATIO)), 2 * size, size)
         is_stretched = ~is_moved & (np.abs(np.log(stretch)) > np.maximum(np.log(MIN_RATIO), noise))
     for place in map(tuple, np.argwhere(is_moved)):
-        cause = "unit" * bool(fits_unit[place] and size[place] >= 1 and not 0.5 < ratio[place] < 2)
+        cause = "unit" * bool(fits_unit[place] and size[place] >= 1 and _is_large(ratio[place]))
         facts = {"value": median[place], "others": usual[place], "size": size[place]}
         yield *place, facts | {"kind": "typical value", "cause": cause}
     for place in map(tuple, np.argwhere(is_stretched & (spread > 0) & (within > 0))):

@@ -106,6 +106,13 @@ def for_batches(fitted: Fitted, params: Parameters, has_gaps: bool, row_cov: Any
     )
 
 
+def refit_notes(fitted: Fitted, params: Parameters) -> list[Note]:
+    """Note if another test was asked for after the fit, which would have had its own fit."""
+    if (test := requested_test(params)) in ("auto", fitted.test):
+        return []
+    return [note("scaling kept", fitted=fitted.test, test=test, scaling=fitted.scaling)]
+
+
 def for_single_rows(fitted: Fitted, params: Parameters) -> tuple[Fitted, Options]:
     """Give `fitted` the one test that needs no other rows, and return its options."""
     check_ranges(params)

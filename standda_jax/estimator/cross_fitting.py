@@ -27,7 +27,7 @@ SMALL_ROWS, SMALL_CELLS = 600, 20_000
 def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) -> Report:
     """See `StandDA.fit_test`."""
     plan = make_plan(params, source, target, keeps=False, has_calibration=calibration is not None)
-    return report_on(*run_folds(plan, calibration), plan.target, params)
+    return report_on(*run_folds(plan, calibration), plan.target, plan.differences, params)
 
 
 def run_folds(plan: Plan, calibration: Any = None) -> tuple[list[Outcome], list[Note]]:

@@ -9,11 +9,14 @@ import numpy as np
 from standda_jax.basics.progress import progress_bar
 from standda_jax.diagnostics.batches import (
     calibration_overlap_notes,
+    change_notes,
     overlap_notes,
     shift_notes,
-    stuck_notes,
+    stuck_rows,
+    tied_rows,
 )
-from standda_jax.diagnostics.columns import gaps_notes
+from standda_jax.diagnostics.columns import gaps_notes, site_gaps_notes
+from standda_jax.diagnostics.differences import Difference, differences_in, later_differences
 from standda_jax.diagnostics.logs import log_notes
 from standda_jax.diagnostics.note import Note, note
 from standda_jax.estimator import choosing
@@ -89,8 +92,6 @@ def evaluate(
 
     cautions = look_up(options.test).warnings(sound, result, options, params.level)
     notes = [note("text", text=text) for text in cautions]
-    if len(source) or not batch.by_threshold:
-        notes += stuck_notes(fields, source_scores, target.values, batch.target.labels)
     described = describe_flags(fitted, target, sound, selection, settled)
     findings = Findings(batch.target.positions, fields, source_scores=source_scores, **described)
     unseen = list(map(np.setdiff1d, target.categories.T, fitted.profile.seen))
@@ -111,12 +112,18 @@ def calibration_rows(
 
 
 def report_on(
-    outcomes: Sequence[Outcome], notes: list[Note], target: Read, params: Parameters
+    outcomes: Sequence[Outcome],
+    notes: list[Note],
+    target: Read,
+    differences: Sequence[Difference],
+    params: Parameters,
 ) -> Report:
     """Gather the outcomes of all folds, and the `notes` on the tables."""
     fitted, options, *_ = outcomes[0]
     fits = [outcome.fitted for outcome in outcomes]
-    notes = [*notes_of(fits), *notes, *batch_notes(outcomes, target)]
+    notes = [*notes_of(fits), *notes, *batch_notes(outcomes, target, params.level)]
+    if fitted.columns.has_sites:
+        notes += _notes_for_sites(target, fitted.unused, differences)
     return Report(
         [outcome.findings for outcome in outcomes],
         index=target.index,
@@ -129,19 +136,43 @@ def report_on(
         correction=params.correction,
         approximation=worded_approximation(fitted.approximation),
         sites=target.sites,
-        differences=fitted.profile.differences,
+        differences=differences,
         about=about_fits(fits),
     )
 
 
-def batch_notes(outcomes: Sequence[Outcome], target: Read) -> list[Note]:
+def _notes_for_sites(
+    target: Read, unused: np.ndarray, differences: Sequence[Difference]
+) -> list[Note]:
+    """List what each site's page says in place of the notes on all sites."""
+    changes = [x for x in differences if x.since_training]
+    return site_gaps_notes(target.rows, target.categories[0], unused) + [
+        note("changed site", tuple(x.column for x in changes if x.group == site), site=site)
+        for site in dict.fromkeys(x.group for x in changes)
+    ]
+
+
+def batch_notes(outcomes: Sequence[Outcome], target: Read, level: float) -> list[Note]:
     """List what testing has shown, with one note for each column that had new categories."""
     notes, columns = [x for outcome in outcomes for x in outcome.notes], outcomes[0].fitted.columns
     for place, codes in enumerate(zip(*(x.unseen for x in outcomes), strict=True)):
         if names := tuple(target.categories[place][x] for x in np.unique(np.concatenate(codes))):
             code = "unseen sites" if columns.has_sites and not place else "unseen"
             notes.append(note(code, (columns.context[place],), labels=names))
-    return notes
+    return notes + _stuck_notes([x.findings for x in outcomes], target, level)
+
+
+def _stuck_notes(folds: Sequence[Findings], target: Read, level: float) -> list[Note]:
+    """Note far-off rows that were missed because they are all alike, once for all folds."""
+    tied = np.concatenate([x.positions[tied_rows(x.fields, x.source_scores)] for x in folds])
+    confirmed = np.concatenate([x.positions[x.fields["p_value"] <= level] for x in folds])
+    stuck = target.positions[stuck_rows(target.rows.values)]
+    is_named = np.isin(stuck, np.append(tied, confirmed)).all()
+    return [
+        note(code, count=len(rows), labels=tuple(target.index[np.sort(rows)].tolist()))
+        for code, rows in {"tied": tied, "stuck": stuck[:0] if is_named else stuck}.items()
+        if len(rows)
+    ]
 
 
 def _settings(outcomes: Sequence[Outcome], params: Parameters) -> dict[str, Any]:
@@ -181,6 +212,7 @@ def evaluate_new(
     gaps = fitted.student is not None and (alone or choosing.takes_gaps(params, row_cov))
     own = read_rows(params, columns, fitted.categories, target, "rows" if alone else "target", gaps)
     others, known, rows = own.only(slice(0)), None, own.rows
+    notes: list[Note] = []
     if not len(own.index):
         raise ValueError("target is empty: it has no rows.")
     if alone:
@@ -188,6 +220,7 @@ def evaluate_new(
     else:
         others = read_rows(params, columns, own.categories, source, "source", gaps)
         has_gaps = any(np.isnan(table.rows.values).any() for table in (others, own))
+        notes += choosing.refit_notes(fitted, params)
         fitted = choosing.for_batches(fitted, params, has_gaps, row_cov)
         options = choosing.options_for(params, fitted.test)
         known = calibration_rows(calibration, fitted.test, params, columns)
@@ -199,8 +232,13 @@ def evaluate_new(
         batch = Batch(others.rows, own, by_threshold, row_cov, known)
         outcome = evaluate(fitted, params, options, batch, bar.update)
 
-    notes = own.notes + others.notes
-    if not columns.has_sites:  # A batch of one site is unlike the rows of all.
+    notes += own.notes + others.notes
+    if columns.has_sites:  # A batch of one site is unlike the rows of all.
+        used, scaler = rows.without_columns(fitted.unused), fitted.scalers["target"]
+        differences = later_differences(used, scaler, own.categories[0], columns.labels)
+        notes += change_notes(differences)
+    else:
+        differences = differences_in(others.rows, rows, columns, own.categories)
         notes += shift_notes(rows.values, profile.quantiles.get("target"), columns, "target")
         notes += shift_notes(others.rows.values, profile.quantiles.get("source"), columns, "source")
     if row_cov is None:
@@ -212,4 +250,5 @@ def evaluate_new(
     if known is not None:
         notes += calibration_overlap_notes(known.values, rows.values, profile.learnt_from)
     notes += gaps_notes(others.rows, rows, fitted.unused)
-    return report_on([outcome], notes, own, params), notes + batch_notes([outcome], own)
+    report = report_on([outcome], notes, own, differences, params)
+    return report, notes + batch_notes([outcome], own, params.level)

@@ -1,20 +1,23 @@
 """A fitted detector as one pure function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from standda_jax.basics.precision import as_float64, in_float64
+from standda_jax.basics.precision import as_float64, in_float64, is_traced
 from standda_jax.estimator.choosing import for_single_rows
 from standda_jax.estimator.parameters import Parameters
+from standda_jax.estimator.reading import as_table
 from standda_jax.fitted import Fitted
 from standda_jax.inference.algorithm import run_traced
 from standda_jax.inference.checks import checked
 from standda_jax.inference.result import Result
-from standda_jax.tables.columns import Rows
+from standda_jax.tables.categories import with_codes
+from standda_jax.tables.columns import Rows, as_pandas
 
 
 def as_function(fitted: Fitted, params: Parameters) -> Callable[..., Result]:
@@ -52,11 +55,35 @@ def as_function(fitted: Fitted, params: Parameters) -> Callable[..., Result]:
 
     def test_rows(rows: Any, codes: Any = None) -> Result:
         """Flag and test unscaled rows. `codes` are their categories, if the detector has any."""
+        rows, codes = _by_name(fitted, as_pandas(rows), as_pandas(codes))
         with in_float64((rows, codes)) as returned:
             rows = as_float64(rows, "rows")
             return returned(test(rows, _checked_codes(rows.shape, codes, width, categories)))
 
     return test_rows
+
+
+def _by_name(fitted: Fitted, rows: Any, codes: Any) -> tuple[Any, Any]:
+    """Put the columns of whatever has names in the order of training."""
+    columns = fitted.columns
+    if not columns.named:
+        return rows, codes
+    if isinstance(codes, pd.DataFrame):
+        codes = columns._replace(labels=columns.context).rows(codes, "codes").astype(int)
+    if not isinstance(rows, pd.DataFrame | pd.Series | Mapping):
+        return rows, codes
+    cells = rows.values() if isinstance(rows, Mapping) else ()
+    if is_traced(list(cells)):
+        raise TypeError("Under a transformation, give rows as one array in the order of training.")
+    is_one = isinstance(rows, pd.Series) or (len(cells) > 0 and not any(map(np.ndim, cells)))
+    frame = as_table(rows, columns)
+    has_categories = codes is None and any(label in frame for label in columns.context)
+    if has_categories:
+        read = columns.read(frame, "rows", gaps_allowed=True)
+        rows, codes = read.values, with_codes(read.categories, fitted.categories)[0]
+    else:
+        rows = columns.rows(frame, "rows", gaps_allowed=True)
+    return (rows[0], codes[0] if has_categories else codes) if is_one else (rows, codes)
 
 
 def _checked_codes(shape: tuple[int, ...], codes: Any, width: int, categories: int) -> Any:

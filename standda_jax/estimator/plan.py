@@ -7,8 +7,13 @@ import numpy as np
 from standda_jax.basics.checks import check_choice, check_share
 from standda_jax.basics.precision import is_constant
 from standda_jax.basics.threads import check_process
-from standda_jax.diagnostics.columns import cluster_notes, degeneracy_notes, gaps_notes
-from standda_jax.diagnostics.differences import Difference, find_differences
+from standda_jax.diagnostics.columns import (
+    cluster_notes,
+    degeneracy_notes,
+    gaps_notes,
+    subject_notes,
+)
+from standda_jax.diagnostics.differences import Difference, differences_in
 from standda_jax.diagnostics.logs import log_notes
 from standda_jax.diagnostics.normality import violations_in, wild_violations
 from standda_jax.diagnostics.note import Note, note_on
@@ -100,13 +105,14 @@ def make_plan(
         params, test, reason, FITTERS[test], request, recipe, pretrained, others, own, unused
     )
 
-    notes = note_on("unused", columns, unused)
+    notes = note_on("unused", columns, unused) + subject_notes(own.rows.values, columns)
     if takes_gaps(params):
         notes += degeneracy_notes(own.rows.values, unused, columns) + cluster_notes(
             own.rows, columns
         )
     doubts = _doubts(plan) if plan.fitter.assumes_gaussian or keeps else []
-    return plan._replace(doubts=tuple(doubts), notes=tuple(notes), differences=_differences(plan))
+    differences = differences_in(others.rows, own.rows, columns, own.categories)
+    return plan._replace(doubts=tuple(doubts), notes=tuple(notes), differences=tuple(differences))
 
 
 def _read(params: Parameters, columns: Columns, source: Any, target: Any) -> tuple[Read, Read]:
@@ -162,19 +168,3 @@ def _doubts(plan: Plan) -> list[Note]:
     return violations_in(rows, columns) + (
         [] if plan.learns_nothing else wild_violations(rows, columns)
     )
-
-
-def _differences(plan: Plan) -> tuple[Difference, ...]:
-    source, target, labels = plan.source.rows, plan.target.rows, plan.request.columns.labels
-    if plan.request.columns.has_sites:
-        return tuple(
-            find_differences(
-                target.values, target.categories[:, 0], plan.target.categories[0], labels
-            )
-        )
-    domains = np.repeat([0, 1], [len(source), len(target)])
-    found = find_differences(
-        np.vstack([source.values, target.values]), domains, ("source", "target"), labels
-    )
-    # A move of one is a move of the other.
-    return tuple(x for x in found if x.group == "target" or x.rows)

@@ -2,24 +2,23 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from standda_jax.basics.checks import check_choice
 from standda_jax.basics.text import listed
-from standda_jax.estimator.choosing import FITTERS, takes_gaps
+from standda_jax.estimator.choosing import FITTERS, for_batches, takes_gaps
 from standda_jax.estimator.cross_fitting import cross_fit
 from standda_jax.estimator.evaluate import evaluate_new
 from standda_jax.estimator.fitting import fit_detector
 from standda_jax.estimator.function import as_function
 from standda_jax.estimator.parameters import Parameters, changed_since, settings_of_fit
-from standda_jax.estimator.reading import Read, read_rows
+from standda_jax.estimator.reading import Read, as_table, read_rows
 from standda_jax.fitted import Fitted
 from standda_jax.inference.result import Result
 from standda_jax.network.model import Model
@@ -35,7 +34,6 @@ from standda_jax.storage.detectors import (
     save_detector,
     unpickled_state,
 )
-from standda_jax.tables.columns import as_pandas
 from standda_jax.training.collapse import Health
 
 # The attributes that follow from a `Fitted`.
@@ -63,7 +61,7 @@ class StandDA(BaseEstimator, Parameters):
         test: "student", "l1", "chi" or "conformal"; see `infer`. "auto" is "student", or "l1" if an
             option needs it.
             Since `test` is also a method, read this parameter with `get_params`.
-            Changing it needs a new `fit`.
+            Changing it needs a new `fit`, but "l1" can also run on a fit for "auto".
         level: Rows with an adjusted p-value up to this are `significant`.
         correction: For there being several flagged rows. "none" takes each row alone. "holm"
             bounds the chance of any false rejection by `level`, and "by" (Benjamini-Yekutieli)
@@ -133,7 +131,7 @@ class StandDA(BaseEstimator, Parameters):
 
     Attributes:
         model_: The `Model`. It takes scaled rows; see `infer_inputs`.
-        test_: The test that batches get.
+        test_: The test that batches get with the present parameters.
         null_: The `StudentNull` of scaled target rows. None in a file of format version 1.
         threshold_: The score above which `test_rows` flags a row. New normal rows exceed it at
             about the rate `contamination`. None where `null_` is.
@@ -194,19 +192,7 @@ class StandDA(BaseEstimator, Parameters):
         It needs no source, and one row will do. A row's p-value is the same alone as in any batch.
         """
         self._check_fit()
-        rows = as_pandas(rows)
-        if isinstance(rows, Mapping):
-            rows = pd.Series(rows) if not any(map(np.ndim, rows.values())) else pd.DataFrame(rows)
-        if np.ndim(rows) == 1:
-            is_named = isinstance(rows, pd.Series) and self._fitted.columns.named
-            rows = (
-                pd.DataFrame([rows])
-                if is_named
-                else [rows]
-                if self._fitted.columns.context
-                else np.asanyarray(rows)[None]
-            )
-        report, notes = evaluate_new(self._fitted, self, None, rows)
+        report, notes = evaluate_new(self._fitted, self, None, as_table(rows, self._fitted.columns))
         _warn(map(worded, notes))
         return report
 
@@ -218,6 +204,9 @@ class StandDA(BaseEstimator, Parameters):
         `categories_`, or -1 for a new category. The function works under `jax.jit`, `jax.vmap`,
         `jax.shard_map` and `jax.export`, which need 64-bit types on. It keeps the parameters that
         the detector has now, and gives no warnings on the batch.
+
+        Outside those transformations, `rows` may also be a DataFrame, a Series or a dictionary,
+        whose columns are matched by name. If it has the columns of categories, it needs no `codes`.
         """
         self._check_fit()
         return as_function(self._fitted, self)
@@ -266,6 +255,17 @@ class StandDA(BaseEstimator, Parameters):
         """See the class."""
         self._check_fit()
         return self._fitted.threshold(self.contamination)
+
+    @property
+    def test_(self) -> str:
+        """See the class."""
+        return self._for_batches().test
+
+    @property
+    def verdict_(self) -> str:
+        """See the class."""
+        fitted = self._for_batches()
+        return verdict_of(fitted, FITTERS[fitted.test].assumes_gaussian)
 
     if not TYPE_CHECKING:
 
@@ -332,6 +332,12 @@ class StandDA(BaseEstimator, Parameters):
                 "that. Fit it again, or set the earlier value."
             )
 
+    def _for_batches(self) -> Fitted:
+        try:
+            return for_batches(self._fitted, self, False, None)
+        except ValueError:  # The next test says why it needs a new fit.
+            return self._fitted
+
     def _read(self, table: Any, name: str) -> Read:
         fitted = self._fitted
         return read_rows(self, fitted.columns, fitted.categories, table, name, bool(fitted.student))
@@ -342,11 +348,10 @@ class StandDA(BaseEstimator, Parameters):
     def _keep(self, fitted: Fitted, fitted_with: dict[str, Any] | None = None) -> None:
         self._fitted, self._fitted_with = fitted, settings_of_fit(self) | (fitted_with or {})
         self.model_: Model = fitted.model
-        self.test_, self.null_ = fitted.test, fitted.student and fitted.student.null
+        self.null_ = fitted.student and fitted.student.null
         record, unit = self._covariance(), fitted.scalers["target"].unit
         self.cov_ = record and record.cov * (1.0 if unit is None else unit * unit[:, None])
         self.cov_dof_ = record and record.dof
-        self.verdict_ = verdict_of(fitted, FITTERS[fitted.test].assumes_gaussian)
         self.warnings_ = tuple(map(worded, notes_of([fitted])))
         self.categories_ = dict(
             zip(fitted.columns.context, map(list, fitted.categories), strict=True)

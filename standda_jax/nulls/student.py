@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from standda_jax.diagnostics.note import Note, note
+from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.distributions.conditional import whitening
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS, StudentNull
 from standda_jax.inference.problem import CellTail
 from standda_jax.nulls.base import Fitter, Learnt, Request, check_sizes
 from standda_jax.nulls.borrowing import StudentFit, StudentSettings, fit_student
 from standda_jax.nulls.threshold import Threshold
-from standda_jax.scaling.finding_relations import find_relations
+from standda_jax.scaling.finding_relations import RelationSettings, find_relations, plan_search
 from standda_jax.scaling.scaler import Scaler
 from standda_jax.tables.columns import Rows
 
@@ -49,8 +49,11 @@ def learn(
     source, target = (_sampled(rows[rows.has_cells], rng) for rows in (source, target))
     check_sizes(source, target, 1 if len(source) else MIN_NULL_ROWS)
     is_scored, relations = request.scaling == "normal-scores", None
+    notes: list[Note] = []
     if is_scored and request.trains:
-        relations = find_relations([source.values, target.values], settings.relations)
+        groups = np.append(source.groups, target.groups)
+        relations = find_relations([source.values, target.values], settings.relations, groups)
+        notes = _unsearched_notes(source, target, request, settings.relations)
     seen = [
         Rows(relations.obeyed(x.values), x.categories) if relations else x for x in (source, target)
     ]
@@ -70,7 +73,7 @@ def learn(
         source=source,
         target=target,
         aside=target[:0],
-        notes=_notes(fit, settings),
+        notes=(*notes, *_notes(fit, settings)),
         kept=~fit.suspects["target"],
         samples=tuple(fit.samples),
         prepared=prepared,
@@ -92,6 +95,18 @@ def _record(fit: StudentFit, request: Request) -> StudentRecord:
     return StudentRecord(
         fit.null, fit.cell_tail, request.anomalies, fit.own_share, fit.lent_scatter
     )
+
+
+def _unsearched_notes(
+    source: Rows, target: Rows, request: Request, settings: RelationSettings
+) -> list[Note]:
+    search = plan_search(np.vstack([source.values, target.values]), settings)
+    if search.has_too_many:
+        return [note("too wide for rules", most=settings.max_columns)]
+    needs: dict[str, Any] = {"least": settings.min_rows, "each": settings.rows_per_column}
+    if len(search.used) > 1:
+        return note_on("gaps hide rules", request.columns, search.left_out, **needs)
+    return [note("too short for rules", **needs)] * bool(search.left_out.any())
 
 
 def _notes(fit: StudentFit, settings: StudentSettings) -> tuple[Note, ...]:

@@ -25,6 +25,7 @@ class Message(NamedTuple):
     text: str
     is_remark: bool = False  # It only says what was done to the tables.
     is_general: bool = False  # It names no row and no site.
+    site: str | None = None  # if it is for that site's page alone
 
 
 class Contents(NamedTuple):
@@ -56,12 +57,17 @@ class Contents(NamedTuple):
     @property
     def warnings(self) -> list[str]:
         """What weakens the results."""
-        return [message.text for message in self.messages if not message.is_remark]
+        return [message.text for message in self._shown if not message.is_remark]
 
     @property
     def notes(self) -> list[str]:
         """What was done to the tables."""
-        return [message.text for message in self.messages if message.is_remark]
+        return [message.text for message in self._shown if message.is_remark]
+
+    @property
+    def _shown(self) -> list[Message]:
+        is_shared = self.site is not None
+        return [x for x in self.messages if x.site == self.site or (is_shared and x.is_general)]
 
     @property
     def has_sites(self) -> bool:
@@ -75,10 +81,13 @@ class Contents(NamedTuple):
         names = {category_key(name): name for name in self.frame["site"].unique()}
         if (name := names.get(category_key(str(site)))) is None:
             raise ValueError(f"There is no site {site!r}. The sites are: {listed(names.values())}.")
+        flagged, leading = self.flagged[self.flagged["site"] == name], self.leading
+        # The usual values are those of all sites, and stand in where no value is expected.
+        has_expected = leading["expected"].notna() & (leading["expected"] != leading["value"])
         return self._replace(
             frame=self.frame[self.frame["site"] == name],
-            flagged=self.flagged[self.flagged["site"] == name],
-            messages=[message for message in self.messages if message.is_general],
+            flagged=flagged,
+            leading=leading[has_expected & leading.index.isin(flagged.index)],
             differences=[x for x in self.differences if x.group == name],
             site=name,
         )
@@ -120,11 +129,11 @@ class Contents(NamedTuple):
             beside = "expected" if leading["expected"].notna().any() else "usual"
             pairs = map(format_apart, leading["value"], leading[beside])
             table[["value", beside]] = pd.DataFrame(pairs, leading.index)
-        else:  # A report of the first release has no more than this.
+        elif len(leading):  # A report of the first release has no more than this.
             table["by"] = leading["difference"].map("{:+.3g}".format)
         if "missing_columns" in flagged:
             table["lacks"] = flagged["missing_columns"].map(_shortened)
-        return table.fillna("-")
+        return table.astype(object).fillna("-")
 
 
 def _shortened(names: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from standda_jax.diagnostics.note import Note, note
 from standda_jax.fitted import Approximation, Fitted
-from standda_jax.report.notes import worded
+from standda_jax.report.notes import ABOUT_THE_FIT, worded
 from standda_jax.report.rules import stated
 
 NAIVE = (
@@ -54,14 +54,18 @@ def worded_approximation(found: Approximation | None) -> str:
     )
 
 
-def notes_of(fits: Sequence[Fitted]) -> list[Note]:
-    """List what most of the folds' fits have noted, any collapse, and each exact rule, once."""
+def _common_notes(fits: Sequence[Fitted]) -> list[Note]:
     notes = [x for fit in fits for x in fit.notes]
-    notes = [
+    return [
         x
         for place, x in enumerate(notes)
         if notes.index(x) == place and 2 * notes.count(x) >= len(fits)
     ]
+
+
+def notes_of(fits: Sequence[Fitted]) -> list[Note]:
+    """List what most of the folds' fits have noted, any collapse, and each exact rule, once."""
+    notes = [x for x in _common_notes(fits) if x.code not in ABOUT_THE_FIT]
     healths = [fit.health for fit in fits if fit.health]
     if kept := [health.extractor for health in healths if health.has_collapsed[0]]:
         notes.append(note("extractor collapsed", kept=min(kept)))
@@ -87,16 +91,20 @@ def about_fits(fits: Sequence[Fitted]) -> list[str]:
             "Each site is judged by its own typical values and spreads. The fewer rows it has, the "
             "more of those it borrows from the other sites, and all sites share the rest."
         )
+    elif shape and fits[0].scalers["target"].is_plain:
+        sentences.append(
+            f"With {target:,} target rows, the source gave {scatter:.0%} of how the columns go "
+            "together, and helped to say how far out normal rows lie."
+        )
     elif shape:
         sentences.append(
             f"With {target:,} target rows, the fit took {shape:.0%} of the columns' shapes from "
             f"the source, and {scatter:.0%} of how the columns go together."
         )
     elif source:
-        sentences.append(
-            "The target is large enough to stand alone: "
-            "only the networks took anything from the source."
-        )
+        is_trained = fits[0].health is not None
+        taken = ": only the networks took anything from the source" * is_trained
+        sentences.append(f"The target is large enough to stand alone{taken}.")
     if target < FEW_TARGET_ROWS or source + target < FEW_ROWS:
         sentences.append("With so few rows, only gross faults can be confirmed.")
-    return sentences
+    return sentences + [worded(x) for x in _common_notes(fits) if x.code in ABOUT_THE_FIT]

@@ -20,29 +20,17 @@ UNITS = {
     100: "percent and shares",
     1000: "grams and kilograms",
 }
-UNIT_RTOL = 0.25  # Groups differ by about so much anyway.
+UNIT_RTOL = 0.11  # Groups differ a little anyway.
+SITE_IN_TITLE = ", site "  # By this, a later run knows whose page a file is.
 
 
 def as_frame(differences: Sequence[Difference]) -> pd.DataFrame:
     """Build `Report.differences`."""
-    lines = [
-        (x.group, x.column, x.kind, x.value, x.others, x.repeated, x.size >= 1, _cause(x))
-        for x in differences
-    ]
-    frame = pd.DataFrame(
-        lines,
-        columns=[
-            "group",
-            "column",
-            "difference",
-            "value",
-            "others",
-            "repeated",
-            "striking",
-            "cause",
-        ],
-    )
-    return frame.astype({"value": float, "others": float, "repeated": float, "striking": bool})
+    kinds = {"group": None, "column": None, "difference": None, "value": float, "others": float}
+    kinds |= {"repeated": float, "striking": bool, "cause": None, "since_training": bool}
+    lines = [(*x[:5], x.repeated, x.size >= 1, _cause(x), x.since_training) for x in differences]
+    frame = pd.DataFrame(lines, columns=list(kinds))
+    return frame.astype({name: kind for name, kind in kinds.items() if kind})
 
 
 def sentences(differences: Sequence[Difference], has_sites: bool) -> list[str]:
@@ -69,13 +57,9 @@ def sentences(differences: Sequence[Difference], has_sites: bool) -> list[str]:
 def described(found: Difference, has_sites: bool) -> str:
     """Say what differs, with the figures of both sides."""
     name, value, others = column_name(found.column), found.value, found.others
-    rest = (
-        "at the other sites"
-        if has_sites
-        else "in the source"
-        if found.group == "target"
-        else "in the target"
-    )
+    other_table = "in the source" if found.group == "target" else "in the target"
+    rest = "at the other sites" if has_sites else other_table
+    rest = "in training" if found.since_training else rest
     if found.kind in ("typical value", "spread"):
         verb = "is typically" if found.kind == "typical value" else "has a spread of"
         return f"{name} {verb} {format_value(value, 3)}, against {format_value(others, 3)} {rest}"

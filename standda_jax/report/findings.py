@@ -41,7 +41,9 @@ class Findings(NamedTuple):
     cell: np.ndarray | None = None  # the column that the cell test is about, or -1
     cell_log_p: np.ndarray | None = None
     rules: np.ndarray | None = None  # each exact relation's coefficients, and then its constant
-    breaks: np.ndarray | None = None  # by how much each flagged row misses each, or 0
+    # By how much each flagged row misses each, or 0. NaN says that it implies an unusual value for
+    # a cell that the row lacks.
+    breaks: np.ndarray | None = None
 
     @classmethod
     def empty(cls, width: int) -> "Findings":
@@ -74,6 +76,7 @@ class Findings(NamedTuple):
             return np.full(len(rows), np.nan) if table is None else table[rows, columns]
 
         usual = np.full((3, sizes.shape[1]), np.nan) if self.usual is None else self.usual
+        low, high = (None, None) if self.expected_range is None else self.expected_range
         table = {
             "column": columns,
             "difference": cells(self.differences),
@@ -83,6 +86,8 @@ class Findings(NamedTuple):
             "usual_low": usual[0, columns],
             "usual_high": usual[2, columns],
             "expected": cells(self.expected),
+            "expected_low": cells(low),
+            "expected_high": cells(high),
             "deviation": cells(sizes if self.deviations is None else self.deviations),
         }
         return pd.DataFrame(table, self.flagged[rows])

@@ -26,13 +26,24 @@ SENTENCES = {
     "empty": "Dropped {count} of {rows} rows of the {table} for having no value at all: {labels}.",
     "gaps": "Cells are missing: {counts}. Each row is judged on the cells that it has, which "
     "assumes that a cell is not missing because of its value.",
+    "merged": "These different spellings in {columns} were taken as one category: {labels}. "
+    "Rename one if they are not.",
     "unused": "Left out columns with too few values in the target to learn from: {columns}.",
     "constant": "These columns are constant in the target's training rows, or in all but one: "
     "{columns}. A row with another value there is likely to be significant.",
+    "subjects": "{columns} seems to number the rows' subjects, but is tested as a measurement. If "
+    "it does, make it the DataFrame's index, or give it to the command as --id. Rows of one "
+    "subject are not independent, so their p-values may be too small.",
     "wide": "With {width} columns and only {rows} target rows, little can be learnt of how the "
     "columns go together.",
-    "rules": "Some columns follow from one another: {columns}. Every row is checked against "
-    "{rules}.",
+    "rules": "Some columns follow from one another: {columns}. Each row that has their cells is "
+    "checked against {rules}, up to the rounding that the table shows.",
+    "too wide for rules": "Exact rules such as totals were not looked for, since the table has "
+    "more than {most} columns. To check one, test its columns by themselves.",
+    "too short for rules": "Exact rules such as totals were not looked for. That takes {each} "
+    "complete training rows for each column, and at least {least}.",
+    "gaps hide rules": "Exact rules such as totals were not looked for in {columns}, which leave "
+    "too few rows complete. That takes {each} for each column, and at least {least}.",
     "clusters": "The values of {columns} lie in two separate clusters, and a value between them is "
     "not flagged. If a column says which cluster a row belongs to, give it as a context. If the "
     "smaller cluster is faults, allow for them with training_anomalies=0.2.",
@@ -55,6 +66,9 @@ SENTENCES = {
     "many anomalies": "More than {allowed:.0%} of the target's rows lie far out, which is more "
     "than the fit allows for. If they are faults, they hide one another: raise that share, as in "
     "training_anomalies=0.15.",
+    "scaling kept": "The detector was fitted for the {fitted!r} test, so the {test!r} test runs "
+    "with that fit's networks and its scaling, {scaling!r}. Fit it again to get what a new "
+    "detector with this test would give.",
     "extractor collapsed": "The extractor has collapsed: its features keep {kept:.0%} of the "
     "variation in the rows, so anomalies may go unflagged. Try scaling='domain', or fewer "
     "columns. In Python, you can also raise decoder_weight, lower extractor_rate, or widen "
@@ -73,11 +87,16 @@ SENTENCES = {
     "Most values of {worst!r} lie from {now[0]:.4g} to {now[1]:.4g}, and lay from {before[0]:.4g} "
     "to {before[1]:.4g} in training. Check for another unit or a drift: the p-values take normal "
     "rows to be like the training rows.",
+    "changed sites": "These sites differ as a whole from the training rows, in {columns}: "
+    "{labels}. Their rows are judged by the training values, so many may be significant. Check for "
+    "another unit or a drift, and fit again if the change is right.",
+    "changed site": "This site differs as a whole from the training rows, in {columns}. Its rows "
+    "are judged by the training values, so many may be significant.",
     "tied": "{count} target rows tie for a score at the cut, as a stuck sensor's do. They do not "
     "all fit above it, so they are not flagged, nor is any row that scores lower: {labels}. Look "
     "at them, then leave them out or raise the contamination.",
     "stuck": "{count} target rows are equal, as a stuck sensor's are, and lie outside the range of "
-    "all others, but are not flagged: {labels}.",
+    "all others: {labels}. So many equal rows pass for normal ones, so look at them yourself.",
     "unseen": "The target's training rows had none of these categories of {columns}: {labels}. "
     "Their rows are compared with all others, and with a wide margin, so only a gross fault stands "
     "out there.",
@@ -85,9 +104,17 @@ SENTENCES = {
     "those of all sites, with a margin for how much sites differ.",
 }
 # These only say what was done, and cast no doubt on the results.
-REMARKS = {"gaps", "rules", "unseen sites"}
-# These name rows or sites, or are text that may.
-PARTICULAR = {"text", "dropped", "empty", "stretch", "tied", "stuck", "unseen", "unseen sites"}
+REMARKS = {"gaps", "rules", "too wide for rules", "unseen sites"}
+# These apply to any small table, so they stand with what is said about the fit.
+ABOUT_THE_FIT = {"too short for rules", "gaps hide rules"}
+# These name or count rows or sites, or are text that may.
+PARTICULAR = {"text", "dropped", "empty", "gaps", "merged", "stretch", "tied", "stuck", "unseen"}
+PARTICULAR |= {"unseen sites", "changed sites", "changed site"}
+
+
+def is_general(note: Note) -> bool:
+    """Say whether every site's page may show the note."""
+    return note.code not in PARTICULAR
 
 
 def worded(note: Note) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 import standda_jax.report.wording as wording
 from standda_jax.basics.text import inert
 from standda_jax.report.contents import Contents
-from standda_jax.report.differences import described, sentences, site_name
+from standda_jax.report.differences import SITE_IN_TITLE, described, sentences, site_name
 from standda_jax.report.figures import score_figure
 from standda_jax.report.formatting import column_name, format_apart
 
@@ -44,7 +44,7 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
             "p_value": table["selective p"][position],
             "lacks": inert(row.get("missing_columns", "")),
             "columns": [
-                _column_line(x)
+                _column_line(x, is_wrong=not i and position in contents.wrong_cells)
                 for i, x in enumerate(cells.to_dict("records"))
                 if x["is_unusual"] or not i
             ],
@@ -62,7 +62,7 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
     return _TEMPLATES.get_template("report.html").render(
         whole_page=whole_page,
         title=inert(_title(details))
-        + ("" if contents.site is None else f", site {site_name(contents.site)}"),
+        + ("" if contents.site is None else SITE_IN_TITLE + site_name(contents.site)),
         sites=_site_lines(contents) if contents.has_sites and contents.site is None else [],
         site_count=contents.frame["site"].nunique() if contents.has_sites else 0,
         differences=sentences(contents.differences, contents.has_sites),
@@ -75,7 +75,7 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
         significant=rows(significant),
         others=rows(~significant),
         counts=(significant.sum(), (~significant).sum()),
-        picture=_picture(contents.source_scores, *marks),
+        picture=_picture(contents.source_scores, *marks) if len(scored) else None,
         record={inert(name): inert(text) for name, text in _record(contents, details).items()},
     )
 
@@ -117,14 +117,14 @@ def _title(details: Mapping[str, str]) -> str:
     return f"Anomalies in {target}" + (f", beside {source}" if is_other_file else "")
 
 
-def _column_line(leading: dict[Any, Any]) -> dict[str, Any]:
+def _column_line(leading: dict[Any, Any], is_wrong: bool) -> dict[str, Any]:
     """Describe one unusual value, with the places of its picture's marks in percent."""
-    is_telling = not np.isnan(leading["expected"]) and leading["expected"] != leading["value"]
-    beside = "expected" if is_telling else "usual"
+    beside = wording.compared_with(leading, is_wrong)
+    band = beside if np.isfinite(leading[f"{beside}_low"]) else "usual"
     names = "value", "beside", "low", "high"
-    marks = np.array([leading[name] for name in ("value", beside, "usual_low", "usual_high")])
+    marks = np.array([leading[name] for name in ("value", beside, f"{band}_low", f"{band}_high")])
     line: dict[str, Any] = dict(zip(names, format_apart(*marks), strict=True))
-    line |= {"name": column_name(leading["column"]), "word": beside, "at": None}
+    line |= {"name": column_name(leading["column"]), "word": beside, "band": band, "at": None}
     if np.isfinite(marks).all():
         shares = (marks / 2 - marks.min() / 2) / (
             np.ptp(marks / 2) or 1.0

@@ -21,7 +21,7 @@ from standda_jax.report.contents import Contents, Message
 from standda_jax.report.differences import as_frame
 from standda_jax.report.findings import CELL_FIELDS, Findings
 from standda_jax.report.multiplicity import Correction, adjust, check_level
-from standda_jax.report.notes import PARTICULAR, REMARKS, worded
+from standda_jax.report.notes import REMARKS, is_general, worded
 from standda_jax.report.terminal import describe
 from standda_jax.storage.upgrades import REPORT_VERSION, upgraded_report
 
@@ -60,7 +60,7 @@ class Report:
         self._folds, self._index, self._columns, self._sites = folds, index, columns, sites
         self._settings = settings | {"date": date.today().isoformat(), "version": __version__}
         self._messages = [
-            Message(worded(x), x.code in REMARKS, x.code not in PARTICULAR) for x in notes
+            Message(worded(x), x.code in REMARKS, is_general(x), x.facts.get("site")) for x in notes
         ]
         self._messages = list(dict.fromkeys(self._messages))
         self._approximation, self._differences, self._about = approximation, differences, about
@@ -71,12 +71,13 @@ class Report:
     @property
     def warnings(self) -> tuple[str, ...]:
         """See the class."""
-        return tuple(message.text for message in self._messages)
+        return tuple(message.text for message in self._messages if message.site is None)
 
     @warnings.setter
     def warnings(self, texts: Iterable[str]) -> None:
-        known = {message.text: message for message in self._messages}
-        self._messages = [known.get(text, Message(text)) for text in texts]
+        known = {message.text: message for message in self._messages if message.site is None}
+        for_sites = [message for message in self._messages if message.site is not None]
+        self._messages = [known.get(text, Message(text)) for text in texts] + for_sites
 
     def to_frame(
         self, *, level: float | None = None, correction: Correction | None = None
@@ -133,7 +134,10 @@ class Report:
         value", "spread", "missing share", or "repeated value" for the share of the value
         `repeated`. `value` is that of the `group`, and `others` that of the other groups. What is
         not `striking` is an ordinary shift, and `cause` names a likely one where it is plain. This
-        describes the tables that the detector was fitted on, and is no test.
+        describes the tested rows, and is no test.
+
+        A line that is `since_training` compares a site with its own training rows, whose value is
+        in `others`. The detector has not adapted to that, so it can make many rows stand out.
         """
         return as_frame(self._differences)
 
@@ -166,7 +170,8 @@ class Report:
         column.
         """
         frame = self._leading_by_position(whole_number("count", count, least=1))
-        return frame.drop(columns="deviation").set_axis(self._index[frame.index.to_numpy()])
+        frame = frame.drop(columns=["deviation", "expected_low", "expected_high"])
+        return frame.set_axis(self._index[frame.index.to_numpy()])
 
     def _leading_by_position(self, count: int) -> pd.DataFrame:
         frame = pd.concat([fold.leading(count) for fold in self._folds]).sort_index(kind="stable")

@@ -89,6 +89,8 @@ def row_reason(contents: Contents, position: int) -> str:
     cells = contents.leading[contents.leading.index == position].to_dict("records")
     unusual = [cell for cell in cells if cell["is_unusual"]][:MAX_REASONS]
     broken = [_breach(contents, *x) for x in contents.broken_rules.get(position, [])[:MAX_REASONS]]
+    if not cells:
+        return "it lies far from the other rows."
     if position in contents.wrong_cells:
         return " ".join(
             [
@@ -102,8 +104,6 @@ def row_reason(contents: Contents, position: int) -> str:
             if len(unusual) > 1
             else f"{_departure(cells[0], True)}. It {', and '.join(broken)}."
         )
-    if not cells:
-        return "it lies far from the other rows."
     if not unusual:
         example = [_departure(cell) for cell in cells if cell["difference"]][:1]
         if example and not contents.flagged.loc[position, "significant"]:
@@ -115,16 +115,24 @@ def row_reason(contents: Contents, position: int) -> str:
 
 def _breach(contents: Contents, rule: np.ndarray, miss: float) -> str:
     text, left, factor = stated(rule, contents.columns)
+    if np.isnan(miss):
+        return f"breaks the rule {text}, unless a value that it lacks is unusual"
     side = "high" if miss * factor > 0 else "low"
     return f"breaks the rule {text}: {left} is {format_value(abs(miss * factor))} too {side}"
+
+
+def compared_with(cell: dict[Any, Any], is_wrong: bool) -> str:
+    """Say whether a value is judged by the "expected" one, or by the "usual" one."""
+    is_only_unusual = cell["is_unusual"] and not (cell["is_unexpected"] or is_wrong)
+    has_expected = pd.notna(cell["expected"]) and cell["expected"] != cell["value"]
+    return "expected" if has_expected and not is_only_unusual else "usual"
 
 
 def _departure(cell: dict[Any, Any], is_wrong: bool = False) -> str:
     name = column_name(cell["column"])
     if pd.isna(cell["value"]):
         return f"{name} is off by {cell['difference']:+.3g}"
-    is_usual = cell["is_unusual"] and not (cell["is_unexpected"] or is_wrong)
-    if pd.isna(cell["expected"]) or cell["expected"] == cell["value"] or is_usual:
+    if compared_with(cell, is_wrong) == "usual":
         return "{} is {}, where {} is usual".format(
             name, *format_apart(cell["value"], cell["usual"])
         )
@@ -140,13 +148,16 @@ def heading(contents: Contents) -> str:
     text = f"{flagged} of {tested} {kind} flagged."
     if flagged:
         return text
+    if not tested:
+        return f"{text} No row could be tested, for missing values."
     if "threshold" in contents.settings:
         return f"{text} None scores above the threshold."
     if "too_few_rows" in status:
         return f"{text} At this contamination, there are too few rows to flag even one."
     if "tied_at_cut" in status:
         return f"{text} The target's highest scores are tied, and do not all fit above the cut."
-    return f"{text} The highest scores are all the source's."
+    others = "the source's" if contents.site is None else "at other sites"
+    return f"{text} The highest scores are all {others}."
 
 
 def standard(contents: Contents) -> str:
@@ -174,4 +185,6 @@ def differences_heading(contents: Contents) -> str:
         if contents.has_sites
         else "the tables differ"
     )
+    if any(x.since_training for x in contents.differences):
+        return f"How {subject} as a whole:"
     return f"How {subject} as a whole, which makes no row stand out:"

@@ -12,6 +12,8 @@ import numpy as np
 # Of the sum of a row's roundings, since a fitted coefficient is a little off too.
 ROUNDING_MARGIN = 1.5
 RELATIVE_ROUNDING = 1e-6  # admits values that have been through float32
+WHOLE_IN_FLOAT32 = 2.0**24  # Up to here, it keeps whole numbers exactly.
+STEPS = 10.0 ** np.arange(-4, 4)  # that a row may have been rounded to, beyond its columns' own
 
 
 class Rounding(NamedTuple):
@@ -26,6 +28,12 @@ class Rounding(NamedTuple):
         by_digits = 10.0 ** (xp.floor(xp.log10(size.clip(min=1e-200))) + 1 - self.digits)
         return xp.maximum(self.step, by_digits) / 2 + RELATIVE_ROUNDING * size
 
+    def of_storing(self, values: Any, xp: ModuleType = np) -> Any:
+        """Return how far the type that each value was stored in may have moved it."""
+        size = xp.abs(values)
+        is_kept = (self.step == 1) & (size < WHOLE_IN_FLOAT32) & (size == xp.round(size))
+        return xp.where(is_kept, 1e-12, RELATIVE_ROUNDING) * size
+
 
 class Relations(NamedTuple):
     """The rules `values @ coefficients.T == constants`."""
@@ -34,6 +42,10 @@ class Relations(NamedTuple):
     constants: np.ndarray
     replaced: np.ndarray  # for each rule, a column that has the coefficient 1 there and 0 elsewhere
     rounding: Rounding
+    # A detector of format version 4 has none of these.
+    is_exact: np.ndarray | None = None  # marks the rules that rounding has left whole
+    coarsest: np.ndarray | None = None  # for each rule, the largest of `STEPS` that a row may have
+    ranges: np.ndarray | None = None  # the low and the high end of each column's training values
 
     @property
     def table(self) -> np.ndarray:
@@ -46,9 +58,34 @@ class Relations(NamedTuple):
         Missing cells count as 0.
         """
         known = xp.where(xp.isnan(values), 0.0, values)
-        allowed = self.rounding.of(known, xp)[:, None] @ np.abs(self.coefficients.T)
         misses = (known[:, None] @ self.coefficients.T)[:, 0] - self.constants
-        return misses, ROUNDING_MARGIN * allowed[:, 0]
+
+        def summed(errors: Any) -> Any:
+            return (errors[:, None] @ np.abs(self.coefficients.T))[:, 0]
+
+        allowed = summed(self.rounding.of(known, xp))
+        if self.is_exact is not None:
+            stored = summed(self.rounding.of_storing(known, xp))
+            by_row = self.row_steps(known, xp) / 2 * np.abs(self.coefficients).sum(axis=1)
+            allowed = xp.maximum(xp.where(self.is_exact, 0.0, allowed), stored + by_row)
+        return misses, ROUNDING_MARGIN * allowed
+
+    def row_steps(self, values: Any, xp: ModuleType = np) -> Any:
+        """Return the step of a row's terms in each rule, if it is coarser than usual, and else 0.
+
+        One site may round to whole numbers where the others keep decimals.
+        """
+        uses = self.coefficients != 0
+        finest = np.where(uses, self.rounding.step, np.inf).min(axis=1)
+        terms = np.flatnonzero(uses.any(axis=0))
+        steps = xp.zeros((len(values), len(uses)))
+        for step in STEPS:
+            if (applies := (step > 2 * finest) & (step <= self.coarsest)).any():
+                counts = values[:, terms] / step
+                is_finer = xp.abs(counts - xp.round(counts)) > RELATIVE_ROUNDING * xp.abs(counts)
+                has_step = is_finer.astype(float) @ uses[:, terms].T == 0
+                steps = xp.where(applies & has_step, step, steps)
+        return steps
 
     def broken_by(self, values: np.ndarray) -> np.ndarray:
         """Return by how much each row breaks each rule: 0 if it does not, or if it lacks a cell."""
@@ -63,13 +100,35 @@ class Relations(NamedTuple):
         inverses = uses / np.where(uses, self.coefficients, 1.0)
         givers = (lacks == 1).astype(float) @ uses
         implied = -xp.where(lacks == 1, misses, 0.0) @ inverses / givers.clip(min=1)
-        values = xp.where(xp.isnan(values) & (givers > 0), implied, values)
+        implied = xp.where(givers > 0, implied, self._least_implied(values, misses, xp))
+        values = xp.where(xp.isnan(values), implied, values)
 
         excess = xp.where(xp.abs(misses) > allowed, xp.sign(misses), 0.0)
         excess = xp.where(lacks > 0, xp.nan, excess)
         rule_of = np.full(values.shape[1], -1)
         rule_of[self.replaced] = np.arange(len(self.replaced))
         return xp.where(rule_of >= 0, excess[:, rule_of], values)
+
+    def _least_implied(self, values: Any, misses: Any, xp: ModuleType) -> Any:
+        """A rule that lacks several cells gives their sum. That shows where it is out of range.
+
+        Its widest missing cell then gets the least unusual value that it could have. All other
+        cells are NaN.
+        """
+        gaps, implied = xp.isnan(values), xp.full(values.shape, xp.nan)
+        if self.ranges is None or (xp is np and not gaps.any()):
+            return implied
+        for rule, coefficients in enumerate(self.coefficients):
+            if (uses := coefficients != 0).sum() > 2:
+                low, high = np.sort(self.ranges * coefficients, axis=0)
+                lacks, needed = gaps & uses, -misses[:, rule]
+                excess = (needed - needed.clip(lacks @ low, lacks @ high))[:, None]
+                least = xp.where(excess > 0, high, low) + excess
+                widest = xp.where(lacks, high - low, -1.0).argmax(axis=1, keepdims=True)
+                applies = (excess != 0) & lacks & ~gaps[:, self.replaced[rule], None]
+                applies &= np.arange(len(low)) == widest
+                implied = xp.where(applies, least / (coefficients + ~uses), implied)
+        return implied
 
     def inverse(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """Give each replaced column the value that obeys its rule."""

@@ -39,6 +39,11 @@ class Scaler(NamedTuple):
         return values
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is a plain scaling, which takes no column's shape from another domain."""
+        return isinstance(self.steps[0], Affine)
+
+    @property
     def unit(self) -> np.ndarray | None:
         """Each column's unit, if the whole map is one straight line."""
         first, *others = self.steps

@@ -14,7 +14,7 @@ from standda_jax import __version__
 from standda_jax.basics.atomic import write_atomically
 
 FORMAT = "standda-jax"
-VERSION = 4
+VERSION = 5
 ARRAY = "$array"
 
 

@@ -31,7 +31,7 @@ ABSENT_BEFORE_3: dict[str, Any] = {
 }
 # What versions 1 and 2 did, for each parameter that they lacked.
 SETTINGS_BEFORE_3 = {"missing": "error", "context": None, "training_anomalies": 0.0}
-REPORT_VERSION = 3
+REPORT_VERSION = 4
 
 
 def upgraded_settings(version: int, settings: dict[str, Any], test: str | None) -> dict[str, Any]:
@@ -173,6 +173,12 @@ def upgraded_report(state: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("The pickle is of a report from a newer standda-jax. Upgrade it.")
     if version == REPORT_VERSION:
         return state
+    if version == 3:  # Its count of missing cells is that of all sites.
+        messages = [
+            (text, is_remark, is_general and not text.startswith("Cells are missing"))
+            for text, is_remark, is_general in state["_messages"]
+        ]
+        return state | {"_messages": messages}
     remarks = state.pop("_notes", ())
     messages = [(text, text in remarks, False) for text in state.pop("warnings")]
     later = {"_approximation": "", "_lines": None, "_sites": None, "_differences": (), "_about": ()}

@@ -15,6 +15,7 @@ MOMENT = re.compile(
     r"(?P<date>\d{4}-\d\d-\d\d)"
     r"(t?(?P<time>\d\d:\d\d:\d\d)(?P<fraction>\.\d+)?(?P<zone>z|[-+]\d\d:\d\d)?)?"
 )
+SPARE_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # One between digits parts two numbers.
 FLOAT = re.compile(r"-?[0-9]+\.[0-9]*(e[-+][0-9]+)?")
 SAMPLED_ROWS, MIN_ROWS_PER_CATEGORY = 5000, 5
 MIN_EXPLAINED = 0.1  # of the variance of the other columns' ranks, on average
@@ -54,6 +55,17 @@ def with_codes(
     return codes, tuple(names)
 
 
+def merged_truths(cells: np.ndarray) -> list[str]:
+    """List the spellings of a column that has both `true` and `1`, or both `false` and `0`.
+
+    They are one category, since one file may store a truth value as a word and another as a number.
+    """
+    spellings = {x: category_key(x) for x in pd.unique(cells)}
+    words = {x for x, key in spellings.items() if TRUTHS.get(x.casefold()) == key}
+    merged = {spellings[x] for x in words} & {spellings[x] for x in spellings.keys() - words}
+    return sorted((x for x in spellings if spellings[x] in merged), key=spellings.__getitem__)
+
+
 def in_order(names: Sequence[Sequence[str]]) -> tuple[tuple[str, ...], ...]:
     """Sort each column's categories."""
     return tuple(tuple(sorted(own, key=_rank)) for own in names)
@@ -90,11 +102,12 @@ def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
 
 def category_key(cell: Any) -> str:
     """Case and spacing split no category, and neither does the type that a cell was stored in."""
-    text = "".join(unicodedata.normalize("NFKC", cell).casefold().split())
-    if moment := MOMENT.fullmatch(text):
+    words = unicodedata.normalize("NFKC", cell).casefold().split()
+    if moment := MOMENT.fullmatch("".join(words)):
         time = (moment["time"] or "") + (moment["fraction"] or "").rstrip("0").rstrip(".")
         zone = {"z": "+00:00"}.get(moment["zone"], moment["zone"] or "")
         return moment["date"] + time.replace("00:00:00", "") + zone
+    text = SPARE_SPACE.sub("", " ".join(words))
     if FLOAT.fullmatch(text):
         with np.errstate(over="ignore"):
             number = float(text)

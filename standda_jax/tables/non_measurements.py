@@ -19,6 +19,9 @@ TIME_NAME = re.compile(r"time|date|datum|zeit|epoch|unix|utc|(\b|_)(ts|day|when|
 ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|key)|idx|unnamed: \d+)|.*[a-z]I[dD]")
 # These may also name a measurement, as NO does.
 COUNTER_NAME = re.compile(r"(?i)(row|sample|record|case|serial|index)?[\W_]*(no|nr|number|#)?\.?")
+SUBJECT_NAME = re.compile(
+    r"(?i)(u?subj(ect)?|patient|pat|participant|person)[\W_]*(id|no|nr|num|number)?\.?"
+)
 MIN_ORDERED_ROWS = 10
 # Whole numbers that never repeat, although their usual step is below this share of their count,
 # are no sorted measurement: so many values that close together would have ties.
@@ -53,6 +56,21 @@ def numbers_rows(table: Table, name: str) -> bool:
     counts = COUNTER_NAME.fullmatch(name) and (values[1:] > values[:-1]).all()
     is_labelled = ID_NAME.fullmatch(name) or counts or _is_serial(values)
     return bool(is_labelled and is_distinct and (values == values.round()).all())
+
+
+def numbers_subjects(name: str, values: np.ndarray) -> bool:
+    """Say whether whole numbers that repeat stand for subjects, by their name or their runs."""
+    values = values[~np.isnan(values)]
+    if (values != values.round()).any() or len(values) < MIN_SERIAL_ROWS:
+        return False
+    count, runs = len(np.unique(values)), (values[1:] != values[:-1]).sum() + 1
+    if ID_NAME.fullmatch(name) or SUBJECT_NAME.fullmatch(name):
+        return 2 < count < len(values)
+    if not MIN_SERIAL_ROWS <= count == runs <= len(values) / 2:
+        return False
+    # Sorting by a measurement also gives each value one run, but those at its ends are short.
+    lengths = np.unique(values, return_counts=True)[1]
+    return bool(min(np.median(x) for x in np.array_split(lengths, 5)) >= np.median(lengths) / 2)
 
 
 def _is_serial(values: np.ndarray) -> bool:

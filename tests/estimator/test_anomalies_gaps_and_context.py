@@ -17,7 +17,7 @@ from standda_jax.datasets.demo import UNCHANGED, breast_cancer_demo
 from standda_jax.distributions.conditional import whitening
 from standda_jax.distributions.expected import departures
 from standda_jax.distributions.scatter import fit_scatter
-from standda_jax.estimator.describing import plausible
+from standda_jax.estimator.expected_cells import plausible
 from standda_jax.nulls.borrowing import StudentSettings, with_suspects
 from standda_jax.tables.columns import Rows
 

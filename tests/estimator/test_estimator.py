@@ -16,9 +16,7 @@ from sklearn.utils import get_tags
 from support import COV, SMALL, assert_same_log_p, draw
 
 import standda_jax as sd
-from standda_jax.estimator.cross_fitting import run_folds
-from standda_jax.estimator.plan import make_plan
-from standda_jax.tables.records import fingerprints
+from standda_jax.estimator import cross_fitting
 
 NAMES = ["ph", "salt", "sugar"]
 UNITS = np.array([1e-7, 1.0, 1e7])
@@ -109,18 +107,41 @@ def test_testing_training_rows_is_warned_of(detector):
     assert "voids the p-values" in repr(report)
 
 
-@pytest.mark.parametrize("test", ["l1", "student"])
-def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(test):
+@pytest.mark.parametrize(
+    ("test", "folds", "count"), [("l1", 3, 3), ("student", 3, 3), ("student", "auto", 8)]
+)
+def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(
+    test, folds, count, monkeypatch
+):
     source, target = (table.to_numpy() for table in tables(0, 90, 60))
-    target, detector = np.vstack([target, target[:20], source[:5]]), new_detector(test=test)
-    outcomes = run_folds(make_plan(detector, source, target, keeps=False))[0]
-    scores = detector.fit_test(source, target).to_frame()["score"]
-    tested = np.concatenate([x.findings.positions for x in outcomes])
-    assert (len(outcomes), sorted(tested)) == (3, list(range(len(target))))
-    for fitted, _, _, findings, *_ in outcomes:
-        was_seen = np.isin(fingerprints(target), fitted.profile.learnt_from)
-        assert np.flatnonzero(~was_seen).tolist() == findings.positions.tolist()
-        np.testing.assert_array_equal(scores[findings.positions], findings.fields["score"])
+    target, seen, tested = np.vstack([target, target[:20], source[:5]]), [], []
+    learn, evaluate = cross_fitting.learn, cross_fitting.evaluate
+
+    def watched_learn(plan, source, target, rng):
+        seen.append({tuple(row) for row in np.vstack([source.values, target.values])})
+        return learn(plan, source, target, rng)
+
+    def watched_evaluate(fitted, params, options, batch, advance):
+        tested.append(list(map(tuple, batch.target.rows.values)))
+        return evaluate(fitted, params, options, batch, advance)
+
+    monkeypatch.setenv("STANDDA_THREADS", "1")
+    monkeypatch.setattr(cross_fitting, "learn", watched_learn)
+    monkeypatch.setattr(cross_fitting, "evaluate", watched_evaluate)
+    new_detector(test=test, folds=folds).fit_test(source, target)
+    assert len(seen) == count
+    assert sorted(row for rows in tested for row in rows) == sorted(map(tuple, target))
+    for training, rows in zip(seen, tested, strict=True):
+        assert set(map(tuple, target)) - training == set(rows)
+
+
+def test_the_papers_test_after_a_default_fit_says_what_it_keeps():
+    detector = new_detector(test="auto").fit(*tables(0, 200, 100)).set_params(test="l1")
+    with pytest.warns(UserWarning, match="its scaling, 'normal-scores'. Fit it again"):
+        report = detector.test(*tables(1))
+    assert detector.test_ == "l1"
+    assert detector.verdict_ == report.verdict
+    assert detector.set_params(test="auto").test_ == "student"
 
 
 def test_fit_test_finds_a_planted_anomaly_and_repeats_itself():

@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from support import SAVED, SMALL, assert_same_log_p
 
@@ -50,6 +51,20 @@ def test_it_matches_test_rows_eagerly_and_under_jit_and_vmap(case):
     assert_matches(function(rows, codes), frame)
     with jax.enable_x64(True):
         assert_matches(jax.jit(jax.vmap(function))(rows, codes), frame)
+
+
+def test_columns_with_names_are_matched_by_them(case):
+    function, rows, codes, frame = case
+    backwards = pd.DataFrame(rows, columns=list("abcd")).iloc[:, ::-1]
+    sites = np.array(["e", "n", "s", "w", "new"])[codes]
+    assert_matches(function(backwards, codes), frame)
+    assert_matches(function(backwards.assign(site=sites)), frame)
+    assert_matches(function(pyarrow.table(backwards), pd.DataFrame({"site": codes})), frame)
+    row = frame["log_p_value"].idxmin()
+    for one in (backwards.loc[row], backwards.loc[row].to_dict()):
+        assert function(one, codes[row]).log_p_value == pytest.approx(frame["log_p_value"][row])
+    with pytest.raises(ValueError, match="no column 'a'"):
+        function(backwards.rename(columns={"a": "z"}), codes)
 
 
 def test_it_matches_on_rows_that_are_sharded_and_within_shard_map(case):

@@ -1,25 +1,19 @@
 """Small targets, one table, many sites, cells and exact rules, as a user meets them."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import SMALL
+from people import NAMES, people
+from scipy.stats import binom
+from support import SMALL, draw, random_model
 
 import standda_jax as sd
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training had no row", "ignore:Some columns follow")
-NAMES = ["age", "weight", "calories", "pulse"]
 SIZES = {"Oslo": 150, "Bergen": 120, "Tromsø": 25, "<b>Bodø": 6, "=Vardø": 1}
-
-
-def people(count, seed=0, shift=0.0):
-    rng = np.random.default_rng(seed)
-    scores = shift + 0.7 * rng.normal(size=(count, 1)) + 0.7 * rng.normal(size=(count, 4))
-    rows = [60, 75, 0, 70] + scores * [9, 12, 0, 8]
-    rows[:, 2] = 900 * np.exp(0.3 * scores[:, 2])
-    return pd.DataFrame(rows.round(1), columns=NAMES)
 
 
 def sites():
@@ -87,13 +81,13 @@ def test_many_gross_faults_are_warned_of_and_confirmed_once_allowed_for():
     with pytest.warns(UserWarning, match="training_anomalies"):
         new_detector().fit_test(source, target)
     by_threshold, by_rank = (
-        new_detector(training_anomalies=0.15, flagging=x)
-        .fit_test(source, target)
-        .to_frame()["significant"]
+        new_detector(training_anomalies=0.15, flagging=x).fit_test(source, target).to_frame()
         for x in ("auto", "rank")
     )
-    assert by_threshold[:36].mean() > 0.8
-    assert by_threshold[:36].sum() >= by_rank[:36].sum()
+    assert by_threshold["significant"][:36].mean() > 0.8
+    assert by_threshold["significant"][36:].sum() <= 3
+    # Ranks allow 5% of each fold's 267 rows, however many anomalies there are.
+    assert by_rank["flagged"].sum() <= 39 < by_threshold["flagged"].sum()
 
 
 def test_one_table_is_checked_and_the_same_table_twice_is_pointed_to_that():
@@ -168,8 +162,12 @@ def test_a_rare_category_and_a_pair_with_its_own_level_are_no_anomalies():
     table = people(600).assign(g=np.arange(600) % 2, h=np.arange(600) // 2 % 10)
     table.loc[:11, "h"], table.loc[:11, "weight"] = 50, table.loc[:11, "weight"] + 200
     table.loc[(table["g"] == 1) & (table["h"] == 3), "age"] += 100
+    # These two have the values of the groups that lie apart, but belong to neither.
+    table.loc[100, "weight"], table.loc[200, "age"] = 275, 160
     frame = new_detector(context=["g", "h"]).fit_test(table).to_frame()
-    assert not frame["significant"][(table["age"] > 120) | (table["h"] > 10)].any()
+    apart = frame[(table["age"] > 120) | (table["weight"] > 200)]
+    assert len(apart) > 40
+    assert apart.index[apart["significant"]].tolist() == [100, 200]
 
 
 def test_a_broken_rule_is_stated_once_and_a_cell_is_blamed_only_where_that_is_clear(tmp_path):
@@ -211,3 +209,86 @@ def test_two_clusters_and_an_angle_are_warned_of(change, message):
     table = people(400)
     with pytest.warns(UserWarning, match=message):
         new_detector().fit(table.assign(age=change(table["age"])))
+
+
+@pytest.mark.parametrize(("factor", "is_named"), [(4.184, True), (4.8, False)])
+def test_a_unit_is_named_only_where_the_factor_is_close(factor, is_named):
+    table = people(3000).assign(site=np.arange(3000) % 3)
+    table.loc[table["site"] == 1, "pulse"] *= factor
+    (cause,) = new_detector(by="site").fit_test(table).differences()["cause"]
+    assert cause.startswith(f"another unit: the factor is {factor:.1f}")
+    assert ("kilojoules" in cause) == is_named
+
+
+def test_a_later_batch_shows_its_own_differences_and_what_changed_since_training():
+    old, new = (people(600, seed).assign(site=list("ABC") * 200) for seed in (0, 1))
+    old.loc[old["site"] == "A", "calories"] *= 4.184
+    detector, new = new_detector(by="site").fit(old), new[new["site"] != "A"].copy()
+    assert detector.test_rows(new).differences().empty
+    new.loc[new["site"] == "B", "weight"] *= 2.2046
+    for batch in (new, new[new["site"] == "B"][:12]):
+        with pytest.warns(UserWarning, match="from the training rows, in 'weight': 'B'"):
+            report = detector.test_rows(batch)
+        (change,) = report.differences().to_dict("records")
+        assert (change["group"], change["column"], change["since_training"]) == (
+            "B",
+            "weight",
+            True,
+        )
+        assert change["others"] == pytest.approx(75, abs=3)
+        assert "pounds" in change["cause"]
+        assert "makes no row stand out" not in report.to_text()
+        assert "This site differs as a whole" in report.to_html(site="B")
+
+
+def test_two_later_tables_show_their_own_differences():
+    detector = new_detector().fit(people(300), people(300, 1).assign(age=lambda x: x["age"] * 12))
+    assert detector.test_rows(people(9, 2).assign(age=lambda x: x["age"] * 12)).differences().empty
+    with pytest.warns(UserWarning, match="differ as a whole"):
+        assert detector.test(people(300, 2), people(300, 3)).differences().empty
+
+
+def test_sites_are_not_merged_in_silence():
+    table = people(200).assign(site=["1 1", "11", "true", "1"] * 50)
+    with pytest.warns(UserWarning, match="taken as one category: 'true', '1'"):
+        frame = new_detector(by="site").fit_test(table).to_frame()
+    assert frame["site"].value_counts().to_dict() == {"true": 100, "1 1": 50, "11": 50}
+
+
+@pytest.mark.parametrize("way", ["alone", "by site", "with a source", "by rank", "later"])
+def test_a_stuck_sensor_is_named_once(way):
+    table = people(320).assign(site=np.arange(320) % 4)
+    stuck = np.sort(np.random.default_rng(0).choice(320, 70, replace=False))
+    table.loc[stuck, NAMES] = 999.0
+    with warnings.catch_warnings(action="ignore"):
+        if way == "by site":
+            report = new_detector(by="site").fit_test(table)
+        elif way == "later":
+            report = new_detector().fit(table[NAMES]).test_rows(table[NAMES])
+        else:
+            detector = new_detector(flagging="rank" if way == "by rank" else "auto")
+            report = detector.fit_test(None if way == "alone" else people(500, 1), table[NAMES])
+    (warning,) = (text for text in report.warnings if "stuck sensor" in text)
+    assert warning.startswith("70 target rows")
+    assert f"{stuck[0]}, {stuck[1]}, {stuck[2]}" in warning
+
+
+def test_nothing_is_said_to_be_borrowed_that_was_not():
+    model = random_model(0)
+    detector = new_detector(extractor=model.extractor, autoencoder=model.autoencoder)
+    small, large = (detector.fit_test(*draw(0, 300, rows)).to_text() for rows in (60, 1600))
+    assert "shapes" not in small
+    assert "large enough to stand alone." in large
+
+
+def test_the_default_of_eight_folds_finds_faults_at_its_level():
+    source, target = people(1000), people(560, 1, 1)
+    faults = np.arange(0, 560, 40)
+    target.loc[faults, "weight"] += 8 * 12
+    report = sd.StandDA(random_state=0, progress=False).fit_test(source, target)
+    frame = report.to_frame()
+    normal = frame.drop(faults)
+    assert "folds 8" in report.to_html()
+    assert frame["significant"][faults].mean() > 0.8
+    assert 0.02 < normal["flagged"].mean() < 0.09
+    assert normal["significant"].sum() <= binom.ppf(0.999, normal["flagged"].sum(), 0.05)

@@ -3,8 +3,13 @@
 import numpy as np
 import pytest
 
+from standda_jax.nulls.base import Request
+from standda_jax.nulls.borrowing import StudentSettings
+from standda_jax.nulls.student import learn
+from standda_jax.report.notes import worded
 from standda_jax.report.rules import stated
 from standda_jax.scaling.finding_relations import RelationSettings, find_relations
+from standda_jax.tables.columns import Columns, Rows
 
 RNG = np.random.default_rng(0)
 PARTS = RNG.lognormal(4, 0.8, (3000, 4))
@@ -66,6 +71,22 @@ def test_no_silly_rule_is_found(rows):
 
 
 def test_a_rule_gives_the_one_cell_that_a_row_lacks():
-    rows = np.array([[np.nan, 2, 3, 4, 10], [1, 2, 3, 4, 10], [1, 2, 3, 4, 12]])
+    rows = np.array([[np.nan, 2, 3, 4, 10], [1, 2, 3, 4, 10], [1, 2, 3, 4, 10.25]])
     expected = [[1, 2, 3, 4, np.nan], [1, 2, 3, 4, 0], [1, 2, 3, 4, 1]]
     np.testing.assert_allclose(rules_of(TOTAL.round(2))[0](rows, None), expected)
+
+
+@pytest.mark.parametrize(("count", "width"), [(1000, 200), (1001, 200), (1600, 500)])
+def test_a_sum_is_found_among_many_columns(count, width):
+    rows = np.random.default_rng(0).normal(50, 10, (count, width)).round(2)
+    rows[:, -1] = rows[:, :3].sum(axis=1)
+    (rule,) = find_relations([rows], RelationSettings()).coefficients
+    assert np.flatnonzero(rule).tolist() == [0, 1, 2, width - 1]
+
+
+def test_a_table_past_the_limit_on_columns_gets_a_note():
+    rows = Rows.of(np.random.default_rng(0).normal(size=(100, 12)))
+    request = Request(Columns(tuple(range(12)), False), "normal-scores", None, 0.5, 0.05, True)
+    settings = StudentSettings(relations=RelationSettings(max_columns=11))
+    (note,) = learn(rows[:0], rows, request, np.random.default_rng(0), settings).notes
+    assert "more than 11 columns" in worded(note)

@@ -160,5 +160,18 @@ def test_version_4_opens():
         cells = report.cells()
         assert cells["column"].tolist() == expected["columns"]
         np.testing.assert_allclose(cells["p_value"], expected["cell_p"], rtol=1e-6)
-        assert report.differences()["group"].tolist() == expected["different"]
         assert "total = age + weight" in " ".join(report.warnings)
+    assert pickled["report"].differences()["group"].tolist() == expected["different"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_version_5_opens():
+    expected = json.loads((SAVED / "expected-5.json").read_text())
+    rows = pd.DataFrame(expected["rows"])
+    pickled = pickle.loads((SAVED / "objects-5.pickle").read_bytes())
+    detectors = sd.StandDA.load(SAVED / "trained-5.safetensors"), pickled["detector"]
+    for report in (*(detector.test_rows(rows) for detector in detectors), pickled["report"]):
+        assert_same_log_p(report.to_frame()["log_p_value"].dropna(), expected["log_p"])
+        assert report.cells()["column"].tolist() == expected["columns"]
+        assert report.differences().query("since_training")["group"].tolist() == ["Bergen"]
+        assert "2 of the site" in report.to_html(site="Oslo")

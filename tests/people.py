@@ -1,0 +1,14 @@
+"""A table of four measurements that go together, one of them skewed."""
+
+import numpy as np
+import pandas as pd
+
+NAMES = ["age", "weight", "calories", "pulse"]
+
+
+def people(count, seed=0, shift=0.0):
+    rng = np.random.default_rng(seed)
+    scores = shift + 0.7 * rng.normal(size=(count, 1)) + 0.7 * rng.normal(size=(count, 4))
+    rows = [60, 75, 0, 70] + scores * [9, 12, 0, 8]
+    rows[:, 2] = 900 * np.exp(0.3 * scores[:, 2])
+    return pd.DataFrame(rows.round(1), columns=NAMES)
