@@ -41,7 +41,7 @@ class Status(IntEnum):
     SEARCH_LIMIT = 9
     """The search gave up: the network has too many linear pieces along the line."""
     UNSTABLE = 10
-    """Rounding decides whether the row is flagged, so its region cannot be resolved."""
+    """Rounding decides what is selected, or a selection is not what the search expects."""
     MISSING_VALUES = 11
     """Not tested: it has no value at all, or `missing="drop"` left it out for lacking one."""
 

@@ -27,7 +27,8 @@ def wrapped_jaxpr(equation: JaxprEqn) -> Any:
 
 def is_softplus(equation: JaxprEqn) -> bool:
     """Say whether this is a call of JAX's `softplus`, whose parts could not be followed."""
-    if equation.params.get("name") != "softplus" or equation.primitive.name != "jit":
+    call = equation.primitive.name, equation.params.get("name"), len(equation.invars)
+    if call != ("jit", "softplus", 1):
         return False
     (theirs,) = jax.make_jaxpr(jax.nn.softplus)(equation.invars[0].aval).eqns
     return identity_of(wrapped_jaxpr(equation)) == identity_of(wrapped_jaxpr(theirs))

@@ -1,10 +1,10 @@
 """A check on the interpreter: the plain function must select the same on each piece."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Array, Bool, Int, Scalar
 
 from standda_jax.basics.loops import while_loop
 
@@ -13,35 +13,42 @@ LONG = 0.01  # standard deviations
 MARGIN = 2.0**-17  # of its length
 # The mass in doubt may be this share of the region's. A network in float32 moves each end a little.
 MAX_DOUBT = 1e-4
+NEAR_END, FAR_END, MIDDLE, DONE = range(4)
+
+
+class Probe(NamedTuple):
+    """A point at which the plain function is called."""
+
+    place: Int[Array, ""]
+    share: Scalar  # of the piece's length that lies between the point and its end
+    log_doubt: Scalar  # the mass so far on which the two differ
 
 
 def log_mass_in_doubt(
     agrees_at: Callable[[Scalar], Bool[Array, ""]],
-    log_mass: Callable[[Array, Array], Array],
+    log_density_at: Callable[[Scalar], Scalar],
     near: Scalar,
     far: Scalar,
 ) -> Scalar:
     """Probe a piece at both ends and in the middle, and weigh the part on which the two differ.
 
-    A probe that finds a difference moves inwards until that ends. One in the middle puts the whole
-    piece in doubt.
+    A probe that finds a difference moves inwards until that ends.
     """
-    starts, stops = jnp.array([near, far, near]), jnp.array([far, near, far])
-    first_shares = jnp.array([MARGIN, MARGIN, 0.5])
 
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        probe, shares = state
-        agrees = agrees_at(starts[probe] + shares[probe] * (stops - starts)[probe])
-        shares = shares * jnp.where(~agrees & (jnp.arange(3) == probe), 2, 1)
-        return probe + (agrees | (shares[probe] == 1)), shares
+    def first_share(place: Array) -> Scalar:
+        return jnp.where(place == MIDDLE, 0.5, MARGIN)
 
-    first = jnp.select([far <= near, far < near + LONG], [3, 2], 0)
-    shares = while_loop(lambda state: state[0] < 3, step, (first, first_shares))[1]
-    reached, differs = starts + shares * (stops - starts), shares > first_shares
+    def step(probe: Probe) -> Probe:
+        inwards = probe.share * (far - near)
+        at = jnp.where(probe.place == FAR_END, far - inwards, near + inwards)
+        agrees, log_mass = agrees_at(at), log_density_at(at) + jnp.log(inwards)
+        is_over = agrees | (probe.share >= 0.5)
+        return Probe(
+            place=probe.place + is_over,
+            share=jnp.where(is_over, first_share(probe.place + 1), 2 * probe.share),
+            log_doubt=jnp.logaddexp(probe.log_doubt, jnp.where(agrees, -jnp.inf, log_mass)),
+        )
 
-    def weigh(_: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        masses = log_mass(jnp.minimum(starts, reached), jnp.maximum(starts, reached))
-        return jnp.array(False), logsumexp(jnp.where(differs, masses, -jnp.inf))
-
-    # Tails are slow to compute. Unlike a `cond`, a loop skips them under `vmap` too.
-    return while_loop(lambda state: state[0], weigh, (differs.any(), jnp.array(-jnp.inf)))[1]
+    place = jnp.select([far <= near, far < near + LONG], [DONE, MIDDLE], NEAR_END)
+    start = Probe(place, first_share(place), jnp.array(-jnp.inf))
+    return while_loop(lambda probe: probe.place < DONE, step, start).log_doubt

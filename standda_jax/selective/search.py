@@ -31,6 +31,7 @@ class Null(NamedTuple):
     """The statistic's distribution along the line, in standard deviations from the data."""
 
     tails_at: Callable[[Array], Tails]
+    log_density_at: Callable[[Scalar], Scalar]  # up to the same constant as those
     past_mode: Scalar  # how far the data lie above its mode
     reach: tuple[Scalar, Scalar]  # how far the line goes below and above them
 
@@ -85,10 +86,9 @@ def search(
         goes_further = limits.goes_further & (spare_steps > 0) & (2 * Z.steps < max_steps)
         turns = (far >= limit) | ~(is_needed | goes_further)
 
-        def log_mass(*ends: Array) -> Array:
-            return _log_mass(walk.side, *(null.tails_at(walk.side * x) for x in ends))
-
-        doubt = log_mass_in_doubt(agrees_at, log_mass, near, jnp.minimum(far, horizon))
+        doubt = log_mass_in_doubt(
+            agrees_at, lambda x: null.log_density_at(walk.side * x), near, jnp.minimum(far, horizon)
+        )
         is_side = jnp.array([-1.0, 1.0]) == walk.side
 
         # A piece can open or close an interval at its near end, and the side's last at its far end.

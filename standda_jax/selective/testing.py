@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float, Int, Scalar
 from numpy.typing import ArrayLike
 
@@ -23,7 +24,7 @@ from standda_jax.basics.checks import (
     whole_number,
 )
 from standda_jax.basics.precision import as_float64, in_float64, is_traced
-from standda_jax.distributions.tails import Tails, chi_tails, log_between, normal_tails
+from standda_jax.distributions.tails import chi_tails, log_between, normal_tails
 from standda_jax.inference.methods import log_p_value
 from standda_jax.inference.problem import Alternative
 from standda_jax.inference.result import Status, first_that_applies
@@ -208,6 +209,22 @@ def _line(data: Array, contrast: Array, pulls: Array) -> Line:
     return Line((axes @ weights @ pulls / length).reshape(data.shape), length, sd, counts.sum())
 
 
+def _normal_null(line: Line, far: Scalar) -> Null:
+    z = line.statistic / line.sd
+    return Null(partial(normal_tails, z), lambda t: -t * (z + t / 2), z, (far, far))
+
+
+def _chi_null(line: Line, most: int, far: Scalar) -> Null:
+    z, dof = line.statistic, line.dof
+    constant = (dof / 2 - 1) * jnp.log(2.0) + gammaln(dof / 2)
+    return Null(
+        tails_at=lambda t: chi_tails(dof, z, t, most),
+        log_density_at=lambda t: xlogy(dof - 1.0, z + t) - t * (z + t / 2) - constant,
+        past_mode=z - jnp.sqrt((dof - 1).clip(min=0)),  # About that, it is no wider than a normal.
+        reach=(jnp.minimum(z, far), far),
+    )
+
+
 def _are_same(one: list[Any], other: list[Any]) -> Array:
     return jnp.array([jnp.all(x == y) for x, y in zip(one, other, strict=True)]).all()
 
@@ -244,11 +261,6 @@ def _test(
             lambda distance: _are_same(found, plain(data + distance * direction)),
         )
 
-    def tails_at(t: Array) -> Tails:
-        if is_chi:
-            return chi_tails(line.dof, line.statistic, t, len(contrast))
-        return normal_tails(line.statistic / line.sd, t)
-
     status = first_that_applies(
         (~(jnp.isfinite(data).all() & jnp.isfinite(pulls).all()), Status.NOT_FINITE),
         (
@@ -261,9 +273,7 @@ def _test(
     )
     far = REACH + 2 * jnp.abs(line.statistic / line.sd)
     whole = jnp.array([-line.statistic if is_chi else -jnp.inf, jnp.inf])
-    # A chi distribution is no wider than a unit normal about its mode.
-    mode = jnp.sqrt((line.dof - 1).clip(min=0))
-    null = Null(tails_at, line.statistic / line.sd - mode, (jnp.minimum(-whole[0], far), far))
+    null = _chi_null(line, len(contrast), far) if is_chi else _normal_null(line, far)
     limits = Limits(rtol, max_steps, 2 * max_intervals + 2, goes_further=confidence is not None)
     Z, searched = search(piece_at, null, limits, status == Status.OK)
     alternative = "greater" if is_chi else alternative
@@ -273,7 +283,7 @@ def _test(
         (Z.status != Status.OK, Z.status),
         (~jnp.isfinite(log_p), Status.UNSTABLE),
     )
-    ends = tails_at(jnp.array([whole[0], 0.0, whole[1]]))
+    ends = null.tails_at(jnp.array([whole[0], 0.0, whole[1]]))
     below, above = log_between(*(jax.tree.map(lambda x, y=y: x[y : y + 2], ends) for y in (0, 1)))
     log_naive_p = log_p_value(Z._replace(log_below=below, log_above=above), alternative)
 

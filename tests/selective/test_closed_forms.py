@@ -79,6 +79,15 @@ def test_a_wrong_rule_gives_a_status(monkeypatch, error):
     assert first_entry(lambda x: x > error / 7, [2]).status == sd.Status.UNSTABLE
 
 
+def test_the_chi_test_is_checked_too():
+    def select(x):
+        return 1 + jnp.exp(-10 * x[0]) > 1
+
+    near, far = (sd.selective_test(select, x, np.eye(2), 1.0) for x in ([3.0, 0.5], [0.5, 3.0]))
+    assert near.status == sd.Status.UNSTABLE
+    assert far.p_value == pytest.approx(np.exp(-9.25 / 2))
+
+
 def test_callbacks_of_one_name_are_told_apart():
     def above(limit):
         def look_up(_):
