@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 import standda_jax as sd
-from standda_jax.estimator.cross_fitting import run_folds
-from standda_jax.estimator.evaluate import Outcome, evaluate_new, report_on
+from standda_jax.estimator.cross_fitting import report_on_folds, run_folds
+from standda_jax.estimator.evaluate import Outcome, evaluate_new
 from standda_jax.estimator.fitting import fit_plan
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.estimator.plan import Plan, make_plan
@@ -145,7 +145,7 @@ def report_on_all(
     """Do `fit_test`, and return each fold's outcome too."""
     plan = _plan(table.source, table.target, False, settings, **params)
     outcomes, notes = run_folds(plan)
-    return report_on(outcomes, notes, plan.target, plan.params), outcomes
+    return report_on_folds(plan, outcomes, notes), outcomes
 
 
 def counted(table: Table, flagged: Any, found: Any) -> pd.DataFrame:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from standda_jax.training.by_hand import train_autoencoder, train_extractor
     from standda_jax.training.modules import Autoencoder, Critic, Extractor
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Autoencoder",
     "Critic",

@@ -10,7 +10,7 @@ from standda_jax.diagnostics.differences import Difference
 from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.inference.result import Status
 from standda_jax.tables.columns import Columns
-from standda_jax.tables.records import fingerprints, is_common
+from standda_jax.tables.records import are_common, fingerprints
 
 SHIFT_ROWS = 5000
 # Of Kuiper's distance between two distributions, which sees a change of scale as well as a shift.
@@ -101,8 +101,10 @@ def stuck_rows(target: np.ndarray) -> np.ndarray:
         return stuck
     records = pd.factorize(fingerprints(target))[0]
     copies = np.bincount(records)[records]
-    is_repeated = (records == records[copies.argmax()]) | is_common(target)
-    if copies.max() < MIN_STUCK_ROWS or is_repeated.mean() > 0.5:
+    if copies.max() < MIN_STUCK_ROWS:
+        return stuck
+    is_repeated = (records == records[copies.argmax()]) | are_common(copies)
+    if is_repeated.mean() > 0.5:
         return stuck
     others = target[~is_repeated]
     is_outside = (target < np.fmin.reduce(others)) | (target > np.fmax.reduce(others))

@@ -11,7 +11,14 @@ from standda_jax.basics.threads import side_by_side, stop_if_cancelled, thread_c
 from standda_jax.diagnostics.batches import calibration_overlap_notes
 from standda_jax.diagnostics.note import Note
 from standda_jax.estimator.choosing import flags_by_threshold, options_for
-from standda_jax.estimator.evaluate import Batch, Outcome, calibration_rows, evaluate, report_on
+from standda_jax.estimator.evaluate import (
+    Batch,
+    Outcome,
+    batch_notes,
+    calibration_rows,
+    evaluate,
+    report_on,
+)
 from standda_jax.estimator.fitting import finish, learn
 from standda_jax.estimator.parameters import Parameters, random_generator
 from standda_jax.estimator.plan import Plan, make_plan
@@ -27,7 +34,13 @@ SMALL_ROWS, SMALL_CELLS = 600, 20_000
 def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) -> Report:
     """See `StandDA.fit_test`."""
     plan = make_plan(params, source, target, keeps=False, has_calibration=calibration is not None)
-    return report_on(*run_folds(plan, calibration), plan.target, plan.differences, params)
+    return report_on_folds(plan, *run_folds(plan, calibration))
+
+
+def report_on_folds(plan: Plan, outcomes: list[Outcome], notes: list[Note]) -> Report:
+    """Make the report from what `run_folds` returns."""
+    notes = notes + batch_notes(outcomes, plan.target, plan.params.level)
+    return report_on(outcomes, notes, plan.target, plan.differences, plan.params)
 
 
 def run_folds(plan: Plan, calibration: Any = None) -> tuple[list[Outcome], list[Note]]:

@@ -118,10 +118,10 @@ def report_on(
     differences: Sequence[Difference],
     params: Parameters,
 ) -> Report:
-    """Gather the outcomes of all folds, and the `notes` on the tables."""
+    """Gather the outcomes of all folds, and the `notes` on the tables and on their testing."""
     fitted, options, *_ = outcomes[0]
     fits = [outcome.fitted for outcome in outcomes]
-    notes = [*notes_of(fits), *notes, *batch_notes(outcomes, target, params.level)]
+    notes = [*notes_of(fits), *notes]
     if fitted.columns.has_sites:
         notes += _notes_for_sites(target, fitted.unused, differences)
     return Report(
@@ -250,5 +250,5 @@ def evaluate_new(
     if known is not None:
         notes += calibration_overlap_notes(known.values, rows.values, profile.learnt_from)
     notes += gaps_notes(others.rows, rows, fitted.unused)
-    report = report_on([outcome], notes, own, differences, params)
-    return report, notes + batch_notes([outcome], own, params.level)
+    notes += batch_notes([outcome], own, params.level)
+    return report_on([outcome], notes, own, differences, params), notes

@@ -68,9 +68,9 @@ def _by_name(fitted: Fitted, rows: Any, codes: Any) -> tuple[Any, Any]:
     columns = fitted.columns
     if not columns.named:
         return rows, codes
-    if isinstance(codes, pd.DataFrame):
+    if isinstance(codes, pd.DataFrame) and _has_names(codes, columns.context):
         codes = columns._replace(labels=columns.context).rows(codes, "codes").astype(int)
-    if not isinstance(rows, pd.DataFrame | pd.Series | Mapping):
+    if not _has_names(rows, columns.labels):
         return rows, codes
     cells = rows.values() if isinstance(rows, Mapping) else ()
     if is_traced(list(cells)):
@@ -84,6 +84,14 @@ def _by_name(fitted: Fitted, rows: Any, codes: Any) -> tuple[Any, Any]:
     else:
         rows = columns.rows(frame, "rows", gaps_allowed=True)
     return (rows[0], codes[0] if has_categories else codes) if is_one else (rows, codes)
+
+
+def _has_names(table: Any, labels: tuple[Any, ...]) -> bool:
+    """pandas numbers the columns of a table that has no names."""
+    if not isinstance(table, pd.DataFrame | pd.Series | Mapping):
+        return False
+    names = list(table.keys())
+    return names != list(range(len(names))) or set(labels) <= set(names)
 
 
 def _checked_codes(shape: tuple[int, ...], codes: Any, width: int, categories: int) -> Any:

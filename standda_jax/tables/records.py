@@ -19,7 +19,12 @@ def fingerprints(rows: np.ndarray) -> np.ndarray:
 def is_common(rows: np.ndarray) -> np.ndarray:
     """Say which rows are copies of a record that fills much of the table."""
     record = pd.factorize(fingerprints(rows))[0]
-    return np.bincount(record)[record] >= max(COMMON_SHARE * len(rows), MIN_COMMON_COPIES)
+    return are_common(np.bincount(record)[record])
+
+
+def are_common(copies: np.ndarray) -> np.ndarray:
+    """Say the same from each row's number of copies."""
+    return copies >= max(COMMON_SHARE * len(copies), MIN_COMMON_COPIES)
 
 
 def assign_folds(

@@ -58,6 +58,7 @@ def test_columns_with_names_are_matched_by_them(case):
     backwards = pd.DataFrame(rows, columns=list("abcd")).iloc[:, ::-1]
     sites = np.array(["e", "n", "s", "w", "new"])[codes]
     assert_matches(function(backwards, codes), frame)
+    assert_matches(function(pd.DataFrame(rows), pd.DataFrame(codes)), frame)
     assert_matches(function(backwards.assign(site=sites)), frame)
     assert_matches(function(pyarrow.table(backwards), pd.DataFrame({"site": codes})), frame)
     row = frame["log_p_value"].idxmin()
