@@ -8,7 +8,6 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,13 +16,13 @@ import numpy as np
 import pandas as pd
 
 import standda_jax as sd
-from standda_jax.estimator.cross_fitting import report_on_folds, run_folds
+from standda_jax.estimator.cross_fitting import run_folds
 from standda_jax.estimator.evaluate import Outcome, evaluate_new
 from standda_jax.estimator.fitting import fit_plan
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.estimator.plan import Plan, make_plan
-from standda_jax.nulls import student
-from standda_jax.nulls.borrowing import StudentSettings
+from standda_jax.nulls.preparing import StudentSettings
+from standda_jax.nulls.student import student_fitter
 
 LEVEL = 0.05
 FAULT = 6.0  # standard deviations
@@ -124,11 +123,7 @@ def _plan(
     source: Any, target: Any, keeps: bool, settings: StudentSettings | None, **params: Any
 ) -> Plan:
     plan = make_plan(Parameters(progress=False, **params), source, target, keeps)
-    if settings is None:
-        return plan
-    return plan._replace(
-        fitter=plan.fitter._replace(learn=partial(student.learn, settings=settings))
-    )
+    return plan if settings is None else plan._replace(fitter=student_fitter(settings))
 
 
 def report_on_new(
@@ -142,10 +137,8 @@ def report_on_new(
 def report_on_all(
     table: Table, settings: StudentSettings | None = None, **params: Any
 ) -> tuple[sd.Report, list[Outcome]]:
-    """Do `fit_test`, and return each fold's outcome too."""
-    plan = _plan(table.source, table.target, False, settings, **params)
-    outcomes, notes = run_folds(plan)
-    return report_on_folds(plan, outcomes, notes), outcomes
+    """Do `fit_test`, and return each part's outcome too."""
+    return run_folds(_plan(table.source, table.target, False, settings, **params))
 
 
 def counted(table: Table, flagged: Any, found: Any) -> pd.DataFrame:

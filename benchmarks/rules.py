@@ -1,9 +1,10 @@
 """Each special rule of the maps, the suspects and the tail, switched off in turn.
 
-python benchmarks/rules.py FOLDER [--sizes N ...] [--rules NAME ...]
+python benchmarks/rules.py FOLDER [--sizes N ...] [--tables N] [--rules NAME ...]
 
 A rule stays if it holds the level, gains 0.01 of power, or keeps the input that it was written for
-right. The first two are measured on new rows of FOLDER's tables, and the third on the inputs here.
+right. The first two are measured on new rows of FOLDER's tables and on so many of the sweep, and
+the third on the inputs here.
 """
 
 import argparse
@@ -14,22 +15,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import sweep
 from protocols import new_rows, outcomes_of, report_on_new, shares_by_table, workers
 
-from standda_jax.nulls.borrowing import StudentSettings
+from standda_jax.nulls.preparing import StudentSettings
 
 SEEDS = range(3)
 # For each rule, the setting and the value that switch it off.
 RULES: dict[str, tuple[str, Any]] = {
-    "none": ("anomalies", 0.05),
+    "none": ("max_misfit", StudentSettings().max_misfit),
     "straight maps": ("scaling.maps.normal_above", 2.0),
     "small jumps": ("scaling.maps.max_jump", np.inf),
     "wild values": ("scaling.maps.wild_gap", 1e300),
+    "margins": ("scaling.maps.margin", 0.0),
     "limits": ("scaling.maps.limit_slope", 0.0),
+    "thin ends": ("scaling.maps.lacking_copies", 0.0),
+    "least variance": ("scaling.min_variance", 0.0),
     "suspects": ("suspects.most", 0.0),
-    "least variance": ("min_variance", 0.0),
     "heavier tail": ("far.tail.slack", 0.0),
-    "most dof": ("far.rows_per_dof", 1e-9),
+    "dof by rows": ("far.rows_per_dof", 1e-9),
+    "dof by columns": ("far.most_dof", np.inf),
+    "Gaussian tables": ("far.gaussian_above", np.inf),
 }
 
 
@@ -78,6 +84,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sizes", nargs="+", type=int, default=(25, 400), metavar="N")
     parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES), metavar="NAME")
+    parser.add_argument("--tables", type=int, default=100, metavar="N")
     options = parser.parse_args()
     paths, lines = sorted(options.folder.glob("*.npz")), {}
     with workers() as pool:
@@ -91,7 +98,8 @@ def main() -> None:
                 line[make.__name__] = np.mean(
                     list(pool.map(partial(on_input, settings, make), range(6)))
                 )
-            lines[name] = line
+            swept = pool.map(partial(sweep.study, 0.0, settings=settings), range(options.tables))
+            lines[name] = line | {"sweep": np.mean([x["a row stands out"] for x in swept])}
     print(pd.DataFrame(lines).T.rename_axis("switched off").to_string(float_format="{:.3f}".format))
 
 

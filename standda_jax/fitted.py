@@ -1,6 +1,6 @@
 """Everything that is learnt from one set of training rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple, cast
 
@@ -15,9 +15,8 @@ from standda_jax.network.model import Model
 from standda_jax.network.scores import ERRORS
 from standda_jax.nulls.base import Record
 from standda_jax.nulls.student import StudentRecord
-from standda_jax.scaling.fitting import Domain, Scaling
 from standda_jax.scaling.relations import Relations
-from standda_jax.scaling.scaler import Scaler
+from standda_jax.scaling.scaler import Domain, Scaler, Scaling
 from standda_jax.tables.columns import Columns, Rows
 from standda_jax.training.collapse import Health
 
@@ -63,11 +62,22 @@ class Fitted(NamedTuple):
     model: Model
     health: Health | None = None  # None for pre-trained networks
     approximation: Approximation | None = None
+    # Fits the records of other tests when they are first asked for. It is not stored.
+    later: Mapping[str, Callable[[], Record | None]] = {}
+
+    def record_of(self, test: str) -> Record | None:
+        """Return what a test has learnt, or None if this detector cannot run it."""
+        return self.later[test]() if test in self.later else self.records.get(test)
+
+    @property
+    def record(self) -> Record:
+        """What its own test has learnt."""
+        return cast("Record", self.record_of(self.test))
 
     @property
     def student(self) -> StudentRecord | None:
-        """What the Student test has learnt. Format version 1 has none, nor has a tiny target."""
-        return cast("StudentRecord | None", self.records.get("student"))
+        """What the Student test has learnt, which a tiny target does not allow."""
+        return cast("StudentRecord | None", self.record_of("student"))
 
     @property
     def relations(self) -> Relations | None:
@@ -79,13 +89,13 @@ class Fitted(NamedTuple):
         """Bring one domain's rows to the networks' scale."""
         farthest = LARGEST_SCORE ** (1 / ERRORS[self.model.error].degree)
         values = xp.where(self.unused, xp.nan, rows.values) if self.unused.any() else rows.values
-        return self.scalers[domain](values, rows.categories, xp).clip(-farthest, farthest)
+        return self.scalers[domain](rows.with_values(values), xp).clip(-farthest, farthest)
 
     def problem(self, source: Rows, target: Rows) -> Problem:
         """Return the arguments of `infer` for these rows."""
         scaled = self.scaled(target, "target")
         others = self.scaled(source, "source") if len(source) else scaled[:0]
-        return Problem(self.model, others, scaled, **self.records[self.test].arguments())
+        return Problem(self.model, others, scaled, **self.record.arguments())
 
     def threshold(self, contamination: float) -> float | None:
         """Return the score that this share of new target rows would exceed."""
@@ -96,7 +106,7 @@ class Fitted(NamedTuple):
         """Return the reconstruction errors of one domain's rows, with their gaps filled."""
         scaled = self.scaled(rows, domain)
         gaps = np.isnan(scaled)
-        if self.student is not None and gaps.any():
+        if gaps.any() and self.student is not None:
             center, scatter, _ = self.student.null
             scaled = fill_missing(scaled, center, whitening(scatter))
         return np.where(gaps.all(axis=1), np.nan, plain_scores(self.model, scaled))

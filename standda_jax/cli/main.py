@@ -11,10 +11,10 @@ from importlib import import_module
 
 import standda_jax
 from standda_jax.basics import address_space
+from standda_jax.basics.advice import for_command
 from standda_jax.basics.atomic import remove_drafts
 from standda_jax.basics.text import inert
-from standda_jax.cli.advice import with_flags
-from standda_jax.cli.flags import parse_arguments
+from standda_jax.cli.flags import PARAMETERS, parse_arguments
 
 INTERRUPTED = 130
 OBJECTS_PER_COLLECTION = 1_000_000
@@ -32,7 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         address_space.check_room(address_space.FOR_IMPORTS * (arguments is None))
         standda_jax.use_cache(not options.no_cache)
-        import_module(f"standda_jax.cli.{options.command}").execute(options)
+        with for_command(PARAMETERS):
+            import_module(f"standda_jax.cli.{options.command}").execute(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except (ImportError, MemoryError, OSError, ValueError) as error:
         lines = getattr(error, "lines", None) or [" ".join(_text_of(error).splitlines())]
-        print("standda: error:", "\n".join(inert(with_flags(x)) for x in lines), file=sys.stderr)
+        print("standda: error:", "\n".join(map(inert, lines)), file=sys.stderr)
         return 1
     return 0
 

@@ -5,15 +5,19 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import standda_jax as sd
 from standda_jax.basics.atomic import descriptor_of, write_atomically
 from standda_jax.basics.text import listed
-from standda_jax.cli.advice import with_flags
 from standda_jax.cli.steps import warn
 from standda_jax.tables.loading import Loaded
 from standda_jax.tables.output import cells_as_csv, rows_as_csv
+
+if TYPE_CHECKING:
+    from standda_jax.report.contents import Contents
 
 INPUTS = ("source", "target", "calibration", "extractor", "autoencoder")
 OUTPUTS = ("output", "report", "cells")
@@ -91,33 +95,30 @@ def deliver(
     tables: Loaded | None = None,
 ) -> None:
     """Whatever fails to be written, the rest is tried, and the results are printed."""
-    from standda_jax.report.contents import Message
+    from standda_jax.report.terminal import describe
 
     warn(report.warnings)
-    labels, lines, sites = report._index, None, None
-    messages = [x._replace(text=with_flags(x.text)) for x in report._messages]
-    if tables is not None:
-        labels, lines = tables.target_labels, tables.lines
-        messages[:0] = [*map(Message, tables.cautions), *(Message(x, True) for x in tables.notes)]
-        if lines is not None:
-            report._lines = lines[tables.target.index.get_level_values("row")].to_numpy()
-        if report._sites is not None:
-            sites = tables.categories.iloc[:, 0]
-    report._messages = messages
+    contents, lines = cache(partial(_contents, report, tables)), tables.lines if tables else None
 
     def is_on_screen(path: Path) -> bool:
         return bool(path == STANDARD_OUTPUT or descriptor_of(path) or path.is_char_device())
 
     def rows() -> bytes:
-        leading = report.leading_columns(1)
-        return rows_as_csv(
-            report.to_frame(), leading, labels, lines, sites, is_on_screen(options.output)
-        )
+        frame, leading = report.to_frame(), report.leading_columns(1)
+        labels = tables.target_labels if tables else frame.index
+        sites = tables.categories.iloc[:, 0] if tables and "site" in frame else None
+        return rows_as_csv(frame, leading, labels, lines, sites, is_on_screen(options.output))
+
+    def page(site: str | None = None) -> bytes:
+        from standda_jax.report.page import render  # Matplotlib takes a second to import.
+
+        shown = contents() if site is None else contents().for_site(site)
+        return render(shown, details, whole_page=True).encode()
 
     files: list[tuple[Path | None, Callable[[], bytes]]] = [
         (options.output, rows),
         (options.cells, lambda: cells_as_csv(report.cells(), lines, is_on_screen(options.cells))),
-        (options.report, lambda: report.to_html(details=details).encode()),
+        (options.report, page),
     ]
     failures: list[str] = []
     for path, content in files:
@@ -126,12 +127,27 @@ def deliver(
                 _write(path, content())
     if options.site_reports is not None:
         with _noted_if_it_fails(options.site_reports, failures):
-            _write_site_pages(report, options, details, failures)
+            _write_site_pages(sorted(contents().frame["site"].unique()), page, options, failures)
     is_taken = STANDARD_OUTPUT in (options.output, options.report, options.cells)
     with suppress(*[BrokenPipeError] * bool(failures)):
-        print(report.to_text(), file=sys.stderr if is_taken else sys.stdout)
+        print(describe(contents()), file=sys.stderr if is_taken else sys.stdout)
     if failures:
         raise OSError(" ".join(failures))
+
+
+def _contents(report: "sd.Report", tables: Loaded | None) -> "Contents":
+    """Add what only the command knows: the rows' lines, and its notes on the files."""
+    from standda_jax.report.notes import Message
+    from standda_jax.report.report import contents_of
+
+    contents = contents_of(report)
+    if tables is None:
+        return contents
+    if tables.lines is not None:
+        rows = tables.target.index.get_level_values("row")
+        contents = contents._replace(lines=tables.lines[rows].to_numpy())
+    on_files = [*map(Message, tables.cautions), *(Message(x, True) for x in tables.notes)]
+    return contents._replace(messages=[*on_files, *contents.messages])
 
 
 @contextmanager
@@ -156,19 +172,18 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _write_site_pages(
-    report: "sd.Report", options: Namespace, details: dict[str, str], failures: list[str]
+    sites: list[str], page: Callable[[str], bytes], options: Namespace, failures: list[str]
 ) -> None:
     from standda_jax.cli.site_pages import page_paths
-    from standda_jax.report.page import render
 
-    contents, folder = report._contents(), options.site_reports
+    folder = options.site_reports
     others = [getattr(options, name, None) for name in (*INPUTS, *OUTPUTS, "model")]
     reserved = [path.name for path in others if path and _is_same_file(path.parent, folder)]
     folder.mkdir(exist_ok=True)
-    paths, left = page_paths(sorted(contents.frame["site"].unique()), folder, reserved)
+    paths, left = page_paths(sites, folder, reserved)
     for site, path in paths.items():
         with _noted_if_it_fails(path, failures):
-            _write(path, render(contents.for_site(site), details, whole_page=True).encode())
+            _write(path, page(site))
     if left:
         text = f"{folder} still holds pages of an earlier run, which this one did not replace"
         warn([f"{text}: {listed(left)}. Remove them before you send the pages."])

@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from standda_jax.basics.text import inert
-from standda_jax.cli.advice import with_flags
 from standda_jax.cli.flags import FORMAT_FLAGS, PARAMETERS
 from standda_jax.tables.columns import Columns
 from standda_jax.tables.faults import Fault, noted_in, raise_any
@@ -38,10 +37,9 @@ def new_detector(options: Namespace) -> "Parameters":
     return Parameters(random_state=options.seed, sort_columns=True, **given)
 
 
-def missing_rule(missing: str | None, test: str | None, confidence: float | None) -> Any:
-    """Settle what the reader does with a missing value. Only the Student test can take one."""
-    takes_gaps = test in (None, "auto", "student") and confidence is None
-    return missing if missing in ("drop", "error") else "test" if takes_gaps else "error"
+def missing_rule(params: "Parameters", takes_gaps: bool) -> Any:
+    """Settle what the reader does with a missing value."""
+    return "error" if params.missing == "test" and not takes_gaps else params.missing
 
 
 def load_tables(
@@ -62,7 +60,10 @@ def load_tables(
             tables[place] = path and read_table(path, next(formats))
     if not any(tables):
         raise_any(faults)
-    missing = missing or missing_rule(options.missing, options.test, options.confidence)
+    if missing is None:
+        from standda_jax.estimator.choosing import takes_gaps
+
+        missing = missing_rule(params := new_detector(options), takes_gaps(params))
     sites = [] if getattr(options, "by", None) is None else [options.by]
     roles = Roles(
         *(options.ignore, options.id, options.split_by, options.target_value, missing),
@@ -84,4 +85,4 @@ def load_tables(
 
 def warn(texts: Iterable[str]) -> None:
     for text in texts:
-        print(f"standda: warning: {inert(with_flags(text))}", file=sys.stderr)
+        print(f"standda: warning: {inert(text)}", file=sys.stderr)

@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from standda_jax.cli.outputs import INPUTS, OUTPUTS, check_outputs, deliver, files_of
 from standda_jax.cli.steps import load_tables, missing_rule, parameters
+from standda_jax.estimator.choosing import batch_takes_gaps
 from standda_jax.estimator.evaluate import evaluate_new
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.storage.detectors import load_detector
@@ -23,10 +24,8 @@ def execute(options: Namespace) -> None:
         )
     if options.site_reports and not fitted.columns.has_sites:
         raise ValueError("--site-reports needs a detector that was fitted with --by.")
-    settings |= parameters(options)
-    # Single rows always get the Student test.
-    test = (None, None) if options.alone else (settings["test"], settings["confidence"])
-    tables = load_tables(options, fitted.columns, missing_rule(settings["missing"], *test))
-    params = Parameters().set_params(**settings)
+    params = Parameters().set_params(**settings | parameters(options))
+    missing = missing_rule(params, batch_takes_gaps(fitted, params, options.alone))
+    tables = load_tables(options, fitted.columns, missing)
     report = evaluate_new(fitted, params, tables.source, tables.target, None, tables.calibration)[0]
     deliver(report, options, files_of(options, tables), tables)

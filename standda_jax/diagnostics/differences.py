@@ -88,7 +88,7 @@ def _changes(
     rows: Rows, scaler: Scaler, names: Sequence[str], labels: Sequence[Hashable]
 ) -> list[Difference]:
     """Find the sites whose new `rows` lie far from where the fitted `scaler` expects them."""
-    scores = pd.DataFrame(scaler(rows.values, rows.categories)).groupby(rows.categories[:, 0])
+    scores = pd.DataFrame(scaler(rows)).groupby(rows.categories[:, 0])
     medians, counts = scores.median().abs(), scores.count()
     noise = -ndtri(FALSE_ALARMS / max(medians.size, 1) / 2) * np.sqrt(np.pi / 2 / counts)
     has_moved = ((counts >= MIN_ROWS) & (medians > MIN_CHANGE + noise)).to_numpy()
@@ -98,7 +98,7 @@ def _changes(
         own = rows[scores.indices[site][:SAMPLED_ROWS]]
         _, count, value, spread, *_ = _summarised(own.values)
         low, usual, high = (
-            np.median(scaler.inverse(np.full(own.values.shape, score), own.categories), axis=0)
+            np.median(scaler.inverse(own.with_values(np.full(own.values.shape, score))), axis=0)
             for score in (-1.0, 0.0, 1.0)
         )
         with np.errstate(all="ignore"):

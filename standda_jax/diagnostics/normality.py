@@ -12,7 +12,7 @@ from scipy.special import betaincc, betaincinv, betaln, ndtri
 from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.scaling.column_maps import MapSettings, tame
-from standda_jax.scaling.fitting import mean_and_spread
+from standda_jax.scaling.plain import mean_and_spread
 from standda_jax.tables.columns import Columns
 
 FALSE_ALARMS = 0.01  # of each of the three measures, over all columns together

@@ -7,13 +7,13 @@ from scipy.special import ndtri
 
 from standda_jax.basics.precision import is_constant
 from standda_jax.basics.threads import stop_if_cancelled
+from standda_jax.distributions.cells import Cells
 from standda_jax.distributions.conditional import (
     fill_missing,
     gaps_by_count,
     standardised,
     whitening,
 )
-from standda_jax.distributions.expected import given_others
 from standda_jax.distributions.ordered import Ordered
 
 # The center and the shape are those of a t with so many degrees of freedom: outliers weigh little.
@@ -64,18 +64,17 @@ class Scatter(NamedTuple):
             squares = ((offsets @ whiten.T) ** 2).sum(axis=1)
         return squares, 2 * (np.log(unit).sum() - np.log(np.diagonal(whiten)).sum())
 
-    def cell_errors(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each cell's error given the others, in deviations, and those deviations."""
+    def cells(self, rows: np.ndarray) -> Cells:
+        """Judge each cell by the others of its row."""
         if np.isnan(rows).any():
             unit, precision = standardised(whitening(self.matrix))
-            offsets = (rows - self.center) / unit
-            means, sd = given_others(offsets, precision)
-            return (offsets - means) / sd, sd * unit
+            return Cells.with_gaps((rows - self.center) / unit, precision).in_units(unit)
         unit = np.sqrt(self.diagonal)
         offsets, factor = (rows - self.center) / unit, self.factor / unit
-        shared = whitening(np.eye(len(factor)) + factor @ factor.T) @ factor
-        sd = (1 - (shared**2).sum(axis=0)) ** -0.5
-        return (offsets - offsets @ shared.T @ shared) * sd, sd * unit
+        shared = whitening(np.eye(len(factor)) + factor @ factor.T) @ factor  # Woodbury again
+        weights = np.broadcast_to(1 - (shared**2).sum(axis=0), rows.shape)
+        pulls = offsets - offsets @ shared.T @ shared
+        return Cells(offsets, pulls, weights, np.ones(rows.shape, bool)).in_units(unit)
 
 
 def fit_scatter(rows: np.ndarray, rtol: float = 1e-3, floor: np.ndarray | float = 0.0) -> Scatter:

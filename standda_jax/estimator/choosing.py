@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from standda_jax.basics.advice import setting
 from standda_jax.diagnostics.note import Note, note
 from standda_jax.estimator.parameters import Parameters, check_ranges, context_of, requested_test
 from standda_jax.fitted import Fitted
@@ -48,16 +49,28 @@ def choose(params: Parameters, has_gaps: bool = False, row_cov: Any = None) -> C
     return Choice(DEFAULT, note("by default"))
 
 
+def later_tests(params: Parameters, test: str, rows: int) -> list[str]:
+    """List the other tests that a detector with so many target rows may be asked for."""
+    if test != DEFAULT:
+        return [DEFAULT] if rows >= MIN_NULL_ROWS else []  # for single rows
+    return [PAPERS] if requested_test(params) == "auto" else []
+
+
 def takes_gaps(params: Parameters, row_cov: Any = None) -> bool:
     """Say whether rows with missing cells would get the test that can take them."""
     return choose(params, True, row_cov).test == DEFAULT
+
+
+def batch_takes_gaps(fitted: Fitted, params: Parameters, alone: bool, row_cov: Any = None) -> bool:
+    """Say the same of a later batch. Rows that come `alone`, without a source, always do."""
+    return (alone or takes_gaps(params, row_cov)) and DEFAULT in (*fitted.records, *fitted.later)
 
 
 def check_fit(params: Parameters, test: str) -> None:
     """Raise on a parameter that does not go with this test."""
     options_for(params, test)
     if params.cov is not None and not FITTERS[test].assumes_gaussian:
-        raise ValueError(f"test={test!r} takes no cov.")
+        raise ValueError(f"{setting('test', test)} takes no cov.")
     if context_of(params) and test != DEFAULT:
         subject = "A context" if params.by is None else "Checking by site"
         raise ValueError(f"{subject} needs the {DEFAULT!r} test, but the options ask for {test!r}.")
@@ -71,7 +84,8 @@ def options_for(params: Parameters, test: str) -> Options:
     options = Options(test, method, params.alternative, params.backend)
     check_options(options)
     if params.flagging == "threshold" and test != DEFAULT:
-        raise ValueError(f"flagging='threshold' needs the {DEFAULT!r} test, not {test!r}.")
+        asked = setting("flagging", "threshold")
+        raise ValueError(f"{asked} needs the {DEFAULT!r} test, not {test!r}.")
     if params.confidence is not None:
         check_confidence(params.confidence)
         if (test, method) != (PAPERS, "stand-da"):
@@ -98,11 +112,11 @@ def for_batches(fitted: Fitted, params: Parameters, has_gaps: bool, row_cov: Any
     has_own = fitted.test not in (DEFAULT, PAPERS) and test == PAPERS
     if test == fitted.test or (is_auto and (has_own or reason.code == "by default")):
         return fitted
-    if test in fitted.records and (is_auto or test == PAPERS):
+    if (is_auto or test == PAPERS) and fitted.record_of(test) is not None:
         return fitted._replace(test=test, reason=reason)
     raise ValueError(
-        f"The detector was fitted for test={fitted.test!r}. Each test uses the training rows in "
-        f"its own way, so fit it again for test={test!r}."
+        f"The detector was fitted for {setting('test', fitted.test)}. Each test uses the training "
+        f"rows in its own way, so fit it again for {setting('test', test)}."
     )
 
 

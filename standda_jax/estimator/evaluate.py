@@ -117,8 +117,9 @@ def report_on(
     target: Read,
     differences: Sequence[Difference],
     params: Parameters,
+    folds: int = 1,
 ) -> Report:
-    """Gather the outcomes of all folds, and the `notes` on the tables and on their testing."""
+    """Gather the outcomes of all parts, and the `notes` on the tables and on their testing."""
     fitted, options, *_ = outcomes[0]
     fits = [outcome.fitted for outcome in outcomes]
     notes = [*notes_of(fits), *notes]
@@ -128,7 +129,7 @@ def report_on(
         [outcome.findings for outcome in outcomes],
         index=target.index,
         columns=fitted.columns.labels,
-        settings=_settings(outcomes, params),
+        settings=_settings(outcomes, params, folds),
         verdict=verdict_of(fitted, choosing.FITTERS[fitted.test].assumes_gaussian, options.method),
         doubts=map(worded, fitted.doubts) if choosing.FITTERS[fitted.test].assumes_gaussian else (),
         notes=notes,
@@ -175,11 +176,10 @@ def _stuck_notes(folds: Sequence[Findings], target: Read, level: float) -> list[
     ]
 
 
-def _settings(outcomes: Sequence[Outcome], params: Parameters) -> dict[str, Any]:
+def _settings(outcomes: Sequence[Outcome], params: Parameters, folds: int) -> dict[str, Any]:
     """Record what was really used."""
     (fitted, options, threshold, *_), seed = outcomes[0], params.random_state
     sites, context = int(fitted.columns.has_sites), list(map(str, fitted.columns.context))
-    student = fitted.student if fitted.records[fitted.test] is fitted.student else None
     settings = {
         "test": fitted.test,
         "contamination": params.contamination,
@@ -189,10 +189,10 @@ def _settings(outcomes: Sequence[Outcome], params: Parameters) -> dict[str, Any]
         "error": fitted.model.error,
         "seed": int(seed) if isinstance(seed, Integral) else None,
         "scaling": fitted.scaling,
-        "training anomalies": student and student.anomalies,
+        "training anomalies": getattr(fitted.record, "anomalies", None),
         "by": context[0] if sites else None,
         "context": " and ".join(context[sites:]) or None,
-        "folds": len(outcomes) if len(outcomes) > 1 else None,
+        "folds": folds if folds > 1 else None,
         "confidence": params.confidence if "statistic_low" in outcomes[0].findings.fields else None,
     }
     return {name: value for name, value in settings.items() if value is not None}
@@ -209,7 +209,7 @@ def evaluate_new(
     """Do `StandDA.test`, or without a `source` `test_rows`. The notes are those on this batch."""
     check_ranges(params)
     columns, profile, alone = fitted.columns, fitted.profile, source is None
-    gaps = fitted.student is not None and (alone or choosing.takes_gaps(params, row_cov))
+    gaps = choosing.batch_takes_gaps(fitted, params, alone, row_cov)
     own = read_rows(params, columns, fitted.categories, target, "rows" if alone else "target", gaps)
     others, known, rows = own.only(slice(0)), None, own.rows
     notes: list[Note] = []

@@ -25,7 +25,9 @@ def expected_cells(fitted: Fitted, rows: Rows, problem: Problem) -> dict[str, An
         else tail.units * stdtrit(tail.dof, RANGE_QUANTILE)
     )
     marks = np.vstack([found.expected + side * reach * found.spread for side in (0, -1, 1)])
-    marks = fitted.scalers["target"].inverse(marks, np.tile(rows.categories, (3, 1)))
+    marks = fitted.scalers["target"].inverse(
+        rows[np.tile(np.arange(len(rows)), 3)].with_values(marks)
+    )
     expected, *ends = np.split(plausible(marks, fitted.profile.quantiles["target"]), 3)
     return {
         "expected": expected,

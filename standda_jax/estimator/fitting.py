@@ -1,6 +1,8 @@
 """From training rows to a `Fitted`: the test's fitter needs no networks, and `finish` adds them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,18 +11,21 @@ import pandas as pd
 from standda_jax.basics.progress import progress_bar
 from standda_jax.basics.threads import one_blas_thread
 from standda_jax.diagnostics.note import Note
-from standda_jax.estimator.parameters import Parameters, random_generator, requested_test
+from standda_jax.distributions.conditional import fill_missing, whitening
+from standda_jax.estimator.choosing import FITTERS, later_tests
+from standda_jax.estimator.parameters import Parameters, random_generator
 from standda_jax.estimator.plan import Plan, make_plan
 from standda_jax.fitted import Fitted, Profile
 from standda_jax.network.forward import plain_scores
-from standda_jax.nulls.base import Learnt
-from standda_jax.nulls.gaussian import with_covariance
-from standda_jax.nulls.student import with_student
+from standda_jax.network.model import Model
+from standda_jax.nulls.base import Learnt, Record, Request
+from standda_jax.nulls.student import StudentRecord
 from standda_jax.nulls.threshold import Threshold
-from standda_jax.scaling.fitting import mean_and_spread
-from standda_jax.tables.columns import Rows
+from standda_jax.scaling.plain import mean_and_spread
+from standda_jax.scaling.scaler import Domain
 from standda_jax.tables.records import fingerprints
 
+TRAINING_LIMIT = 8.0  # Wild scores, which robust scaling keeps far out, must not rule a minibatch.
 QUANTILES = 256
 
 
@@ -35,74 +40,93 @@ def fit_plan(plan: Plan) -> Fitted:
     params, rng = plan.params, random_generator(plan.params)
     shown = params.progress and not plan.pretrained
     with one_blas_thread(), progress_bar("Training", shown, plan.recipe.steps) as bar:
-        learnt = learn(plan, plan.source.rows, plan.target.rows, rng)
-        # Single rows need a null, and with "auto" a later call may ask for the paper's test.
-        if not learnt.samples:
-            learnt = with_student(learnt, plan.request, rng)
-        elif requested_test(params) == "auto":
-            learnt = with_covariance(learnt, plan.request)
-        return finish(plan, learnt, rng, bar.update)
+        learnt = plan.fitter.learn(*plan.training_rows, plan.request, rng)
+        (fitted,) = finish(plan, [learnt], rng, bar.update)
+    tests, seed = later_tests(params, plan.test, len(learnt.target)), int(rng.integers(2**63))
+    learnt = deepcopy(learnt._replace(samples=()))  # The user may change the rows meanwhile.
+    return fitted._replace(
+        later={x: _later(x, learnt, plan.request, fitted.model, seed) for x in tests}
+    )
 
 
-def learn(plan: Plan, source: Rows, target: Rows, rng: np.random.Generator) -> Learnt:
-    """Learn all that needs no networks."""
-    source, target = source.without_columns(plan.unused), target.without_columns(plan.unused)
-    return plan.fitter.learn(source, target, plan.request, rng)
+def _later(
+    test: str, learnt: Learnt, request: Request, model: Model, seed: int
+) -> Callable[[], Record | None]:
+    @cache
+    def record() -> Record | None:
+        learn_beside: Any = FITTERS[test].learn_beside
+        with one_blas_thread():
+            found = learn_beside(learnt, request, np.random.default_rng(seed))
+        return found and _records([found], model)[0]
+
+    return record
 
 
 def finish(
-    plan: Plan, learnt: Learnt, rng: np.random.Generator, advance: Callable[[int], object]
-) -> Fitted:
-    """Add the networks, and the threshold of their scores."""
-    rows = learnt.prepared or {
-        "source": learnt.scalers["source"](learnt.source.values, None),
-        "target": learnt.scalers["target"](learnt.target.values, None),
-    }
-    health = approximation = None
+    plan: Plan, parts: Sequence[Learnt], rng: np.random.Generator, advance: Callable[[int], object]
+) -> list[Fitted]:
+    """Add one set of networks to the fits of these parts, which leave it the same rows."""
+    learnt, health, approximation = parts[0], None, None
+    source, target = _network_rows(learnt, "source"), _network_rows(learnt, "target")
     if plan.pretrained:
-        model, approximation = plan.pretrained.adopt(np.vstack(list(rows.values())))
+        model, approximation = plan.pretrained.adopt(np.vstack([source, target]))
     else:
         from standda_jax.training.train import train  # Flax and Optax take a second to import.
 
-        is_standard = learnt.prepared is not None and plan.request.scaling in (
-            "normal-scores",
-            "domain",
+        if whitens := plan.fitter.whitens and plan.scaling in ("normal-scores", "domain"):
+            source, target = (x.clip(-TRAINING_LIMIT, TRAINING_LIMIT) for x in (source, target))
+        model, health = train(source, target, plan.recipe, rng, advance, whitens)
+    profile = _profile(plan, learnt)
+    return [
+        Fitted(
+            test=plan.test,
+            reason=plan.reason,
+            scaling=plan.scaling,
+            columns=plan.request.columns,
+            categories=plan.target.categories,
+            unused=plan.unused,
+            scalers=part.scalers,
+            records={plan.test: record},
+            profile=profile,
+            doubts=part.doubts + plan.doubts,
+            notes=plan.notes + part.notes,
+            model=model,
+            health=health,
+            approximation=approximation,
         )
-        model, health = train(
-            rows["source"], rows["target"], plan.recipe, rng, advance, is_standard
-        )
-    fitted = Fitted(
-        test=plan.test,
-        reason=plan.reason,
-        scaling=plan.request.scaling,
-        columns=plan.request.columns,
-        categories=plan.target.categories,
-        unused=plan.unused,
-        scalers=learnt.scalers,
-        records=learnt.records,
-        profile=_profile(plan, learnt),
-        doubts=learnt.doubts + plan.doubts,
-        notes=plan.notes + learnt.notes,
-        model=model,
-        health=health,
-        approximation=approximation,
-    )
-    if fitted.student is None:
-        return fitted
-    scores = [plain_scores(model, sample.rows[sample.kept]) for sample in learnt.samples]
-    student = fitted.student._replace(threshold=Threshold.of(scores, fitted.student.own_share))
-    return fitted._replace(records=learnt.records | {"student": student})
+        for part, record in zip(parts, _records(parts, model), strict=True)
+    ]
+
+
+def _network_rows(learnt: Learnt, domain: Domain) -> np.ndarray:
+    scores = learnt.scaled(domain)
+    if isinstance(learnt.record, StudentRecord) and np.isnan(scores).any():
+        center, scatter, _ = learnt.record.null
+        return fill_missing(scores, center, whitening(scatter))
+    return scores
+
+
+def _records(parts: Sequence[Learnt], model: Model) -> list[Record]:
+    """Complete the Student test's records with the threshold of the model's scores."""
+    records: list[Any] = [part.record for part in parts]
+    if not isinstance(records[0], StudentRecord):
+        return records
+    scores = [plain_scores(model, sample.scores[sample.kept]) for sample in parts[0].samples]
+    threshold = Threshold.of(scores, records[0].own_share)
+    return [record._replace(threshold=threshold) for record in records]
 
 
 def _profile(plan: Plan, learnt: Learnt) -> Profile:
     source, target, aside = learnt.source.values, learnt.target.values, learnt.aside.values
     whole = np.vstack([target, aside]) if plan.request.learns_scores else target
     prints = fingerprints(np.vstack([whole, source]))
-    learnt_from = prints[: len(target) * (plan.request.cov is None and not len(aside))]
     if plan.request.learns_scores:
         learnt_from = np.delete(prints, np.s_[len(target) : len(whole)])
+    else:
+        cov_is_from_these_rows = plan.request.cov is None and not len(aside)
+        learnt_from = prints[: len(target)] if cov_is_from_these_rows else prints[:0]
     return Profile(
-        column_sd=mean_and_spread(whole if learnt.kept is None else target[learnt.kept])[1],
+        column_sd=mean_and_spread(learnt.usual("target").values if learnt.kept else whole)[1],
         quantiles={"source": _quantiles(source), "target": _quantiles(whole)},
         learnt_from=np.unique(learnt_from),
         set_aside=np.unique(fingerprints(aside)),

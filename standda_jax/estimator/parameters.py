@@ -16,7 +16,7 @@ from standda_jax.inference.problem import Alternative, Method
 from standda_jax.kernels.si_relu import Backend
 from standda_jax.network.scores import Error
 from standda_jax.report.multiplicity import Correction, check_level
-from standda_jax.scaling.fitting import Scaling
+from standda_jax.scaling.scaler import Scaling
 from standda_jax.training.recipe import Init
 
 TestChoice = Literal["auto", RowTest]

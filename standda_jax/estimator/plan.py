@@ -1,9 +1,10 @@
 """What is settled once for a whole run, before any model is trained."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from standda_jax.basics.advice import setting
 from standda_jax.basics.checks import check_choice, check_share
 from standda_jax.basics.precision import is_constant
 from standda_jax.basics.threads import check_process
@@ -22,9 +23,10 @@ from standda_jax.estimator.parameters import Parameters, ScalingChoice, check_ra
 from standda_jax.estimator.pretrained import Pretrained
 from standda_jax.estimator.reading import Read, read_rows
 from standda_jax.nulls.base import Fitter, Request
-from standda_jax.scaling.fitting import fit_plain_scalers
+from standda_jax.scaling.plain import fit_plain_scalers
+from standda_jax.scaling.scaler import Scaling
 from standda_jax.tables.categories import in_order
-from standda_jax.tables.columns import Columns
+from standda_jax.tables.columns import Columns, Rows
 from standda_jax.training.recipe import Recipe
 
 MIN_VALUES = 20  # of a column with gaps, unless it has them in less than half of the rows
@@ -47,6 +49,17 @@ class Plan(NamedTuple):
     doubts: tuple[Note, ...] = ()  # of the Gaussian assumption
     notes: tuple[Note, ...] = ()  # that a detector keeps
     differences: tuple[Difference, ...] = ()
+
+    @property
+    def scaling(self) -> Scaling:
+        """The one that was asked for, or else the test's own."""
+        return cast("Scaling", self.request.scaling)
+
+    @property
+    def training_rows(self) -> tuple[Rows, Rows]:
+        """The source and the target, without the columns that have too few values."""
+        source, target = self.source.rows, self.target.rows
+        return source.without_columns(self.unused), target.without_columns(self.unused)
 
     @property
     def learns_nothing(self) -> bool:
@@ -95,7 +108,8 @@ def make_plan(
         scaling = "none" if pretrained else FITTERS[test].scaling
     if columns.context and scaling == "none":
         raise ValueError(
-            "Sites and contexts are part of the scaling, so they do not go with scaling='none'."
+            "Sites and contexts are part of the scaling, so they do not go with "
+            f"{setting('scaling', 'none')}."
         )
     holdout = 0.0 if has_calibration else params.holdout
     request = Request(
@@ -164,7 +178,7 @@ def _doubts(plan: Plan) -> list[Note]:
     if np.isnan(rows).any() or not len(rows):
         return []
     if plan.request.scaling == "normal-scores" and plan.fitter.assumes_gaussian:
-        rows = fit_plain_scalers(rows, rows, "normal-scores")["target"](rows, None)
+        rows = fit_plain_scalers(rows, rows, "normal-scores")["target"](Rows.of(rows))
     return violations_in(rows, columns) + (
         [] if plan.learns_nothing else wild_violations(rows, columns)
     )

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from standda_jax.basics.checks import check_choice
 from standda_jax.basics.text import listed
-from standda_jax.estimator.choosing import FITTERS, for_batches, takes_gaps
+from standda_jax.estimator.choosing import FITTERS, batch_takes_gaps, for_batches, takes_gaps
 from standda_jax.estimator.cross_fitting import cross_fit
 from standda_jax.estimator.evaluate import evaluate_new
 from standda_jax.estimator.fitting import fit_detector
@@ -20,6 +20,7 @@ from standda_jax.estimator.function import as_function
 from standda_jax.estimator.parameters import Parameters, changed_since, settings_of_fit
 from standda_jax.estimator.reading import Read, as_table, read_rows
 from standda_jax.fitted import Fitted
+from standda_jax.inference.hypotheses.student_null import StudentNull
 from standda_jax.inference.result import Result
 from standda_jax.network.model import Model
 from standda_jax.nulls.gaussian import Covariance
@@ -27,7 +28,7 @@ from standda_jax.pickles import blank
 from standda_jax.report import Report
 from standda_jax.report.detector import notes_of, verdict_of
 from standda_jax.report.notes import worded
-from standda_jax.scaling.fitting import Domain
+from standda_jax.scaling.scaler import Domain
 from standda_jax.storage.detectors import (
     load_detector,
     pickled_state,
@@ -38,16 +39,9 @@ from standda_jax.training.collapse import Health
 
 # The attributes that follow from a `Fitted`.
 DERIVED = {
-    "_fitted",
-    "_fitted_with",
-    "model_",
-    "cov_",
-    "cov_dof_",
-    "verdict_",
-    "warnings_",
-    "health_",
+    *("_fitted", "_fitted_with", "model_", "warnings_", "health_", "score_gap_"),
+    *("n_features_in_", "feature_names_in_", "categories_"),
 }
-DERIVED |= {"score_gap_", "n_features_in_", "feature_names_in_", "test_", "null_", "categories_"}
 
 
 class StandDA(BaseEstimator, Parameters):
@@ -76,8 +70,8 @@ class StandDA(BaseEstimator, Parameters):
         alternative: As for `infer`.
         backend: As for `infer`.
         rtol: As for `infer`.
-        folds: The number of parts that `fit_test` cuts the tables into. "auto" is 8 for a small
-            target that is flagged by a threshold, and otherwise 3.
+        folds: How many sets of networks `fit_test` trains, each without the rows that it flags.
+            "auto" is 3.
         missing: "test" judges each row on the cells that it has, which takes the Student test.
             "drop" leaves out rows with a missing value, with a warning; they keep their place in a
             report. "error" refuses them.
@@ -257,6 +251,24 @@ class StandDA(BaseEstimator, Parameters):
         return self._fitted.threshold(self.contamination)
 
     @property
+    def null_(self) -> StudentNull | None:
+        """See the class."""
+        student = self._fitted.student
+        return student and student.null
+
+    @property
+    def cov_(self) -> np.ndarray | None:
+        """See the class."""
+        record, unit = self._covariance(), self._fitted.scalers["target"].unit
+        return record and record.cov * (1.0 if unit is None else unit * unit[:, None])
+
+    @property
+    def cov_dof_(self) -> int | None:
+        """See the class."""
+        record = self._covariance()
+        return record and record.dof
+
+    @property
     def test_(self) -> str:
         """See the class."""
         return self._for_batches().test
@@ -340,18 +352,16 @@ class StandDA(BaseEstimator, Parameters):
 
     def _read(self, table: Any, name: str) -> Read:
         fitted = self._fitted
-        return read_rows(self, fitted.columns, fitted.categories, table, name, bool(fitted.student))
+        gaps = batch_takes_gaps(fitted, self, alone=True)
+        return read_rows(self, fitted.columns, fitted.categories, table, name, gaps)
 
     def _covariance(self) -> Covariance | None:
-        return next((x for x in self._fitted.records.values() if isinstance(x, Covariance)), None)
+        records = (self._fitted.record_of(x) for x in FITTERS if FITTERS[x].assumes_gaussian)
+        return next((x for x in records if isinstance(x, Covariance)), None)
 
     def _keep(self, fitted: Fitted, fitted_with: dict[str, Any] | None = None) -> None:
         self._fitted, self._fitted_with = fitted, settings_of_fit(self) | (fitted_with or {})
         self.model_: Model = fitted.model
-        self.null_ = fitted.student and fitted.student.null
-        record, unit = self._covariance(), fitted.scalers["target"].unit
-        self.cov_ = record and record.cov * (1.0 if unit is None else unit * unit[:, None])
-        self.cov_dof_ = record and record.dof
         self.warnings_ = tuple(map(worded, notes_of([fitted])))
         self.categories_ = dict(
             zip(fitted.columns.context, map(list, fitted.categories), strict=True)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from standda_jax.basics.advice import setting
 from standda_jax.basics.threads import platform
 from standda_jax.kernels.xla import Lines, Masked, dense_si_relu_xla, dense_xla, si_relu_xla
 
@@ -82,7 +83,7 @@ def _import_kernels() -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"JAX {jax.__version__} has no Triton back end for Pallas ({error}). "
-            "Use backend='xla', which gives the same answers."
+            f"Use {setting('backend', 'xla')}, which gives the same answers."
         ) from error
 
 

@@ -1,5 +1,5 @@
 """What each test learns from training rows, one file each, with a typed record.
 
-Read `base`, then `gaussian` and `conformal`, which are short. The default is `student`, which
-draws on `suspects`, `held_out` and `tails`. None of them needs a network.
+Read `base`, then `gaussian` and `conformal`, which are short. The default is `student`, which calls
+`suspects`, `measuring` and `tails` in turn. None of them needs a network.
 """

@@ -1,23 +1,22 @@
 """What the estimator asks of each test's fitter, and what it gets."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from standda_jax.diagnostics.note import Note
-from standda_jax.nulls.held_out import Sample
-from standda_jax.scaling.fitting import Domain, Scaling
-from standda_jax.scaling.scaler import Scaler
+from standda_jax.nulls.measuring import Sample
+from standda_jax.scaling.scaler import Domain, Scaler, Scaling
 from standda_jax.tables.columns import Columns, Rows
-from standda_jax.tables.records import fingerprints, split_rows
+from standda_jax.tables.records import Split, fingerprints, split_rows
 
 
 class Request(NamedTuple):
     """The settings that a fitter may need."""
 
     columns: Columns
-    scaling: Scaling
+    scaling: Scaling | Literal["ranks"]
     cov: Any  # as the user gave it, or None
     holdout: float
     anomalies: float
@@ -40,25 +39,41 @@ class Learnt(NamedTuple):
     """A detector without networks, and the rows that are left for those."""
 
     scalers: dict[Domain, Scaler]
-    records: dict[str, Record]  # by the name of their test
+    record: Record
     source: Rows
     target: Rows
     aside: Rows  # the target rows that only the test has learnt from
     notes: tuple[Note, ...] = ()
     doubts: tuple[Note, ...] = ()  # of the test's assumptions
-    kept: np.ndarray | None = None  # marks the target rows that are no suspects
+    kept: dict[Domain, np.ndarray] | None = None  # marks the rows that are no suspects
     samples: tuple[Sample, ...] = ()  # for the Student test's threshold
-    # The rows for the networks, where those are not simply the scaled `source` and `target`.
-    prepared: dict[Domain, np.ndarray] | None = None
+
+    def usual(self, domain: Domain) -> Rows:
+        """Return one domain's rows, without any suspects."""
+        rows = self.source if domain == "source" else self.target
+        return rows[self.kept[domain]] if self.kept else rows
+
+    def scaled(self, domain: Domain) -> np.ndarray:
+        """Return their scores."""
+        return self.scalers[domain](self.usual(domain))
+
+
+Random = np.random.Generator
 
 
 class Fitter(NamedTuple):
     """How the estimator trains for one test."""
 
-    learn: Callable[[Rows, Rows, Request, np.random.Generator], Learnt]
+    learn: Callable[[Rows, Rows, Request, Random], Learnt]
+    # The same without each part of the tables, where that beats calling `learn` for each.
+    learn_parts: Callable[[Rows, Rows, Split, Request, Random], dict[int, Learnt]] | None = None
+    # The same for a detector that was fitted for another test, if its rows allow that.
+    learn_beside: Callable[[Learnt, Request, Random], Learnt | None] | None = None
+    part_count: Callable[[Rows], int] = lambda target: 1  # that a target is best cut into, at least
     scaling: Scaling = "domain"  # unless the user asks for another
+    whitens: bool = False  # whether its networks see standardised columns partly whitened
     assumes_gaussian: bool = False
-    # Whether equal rows go to one fold, so that no row is tested by a model that saw its copy.
+    # Whether equal rows go to one part, so that no row is tested by a model that saw its copy.
     keeps_copies_together: bool = True
 
 
@@ -71,7 +86,7 @@ def check_sizes(source: Rows, target: Rows, least: int) -> None:
 
 
 def set_aside(
-    source: Rows, target: Rows, request: Request, rng: np.random.Generator, together: bool
+    source: Rows, target: Rows, request: Request, rng: Random, together: bool
 ) -> tuple[Rows, Rows, Rows]:
     """Return the source and target rows that remain, and the target rows for the test alone."""
     share = request.holdout if request.learns_scores or not request.holdout else 1.0

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from standda_jax.nulls.base import Fitter, Learnt, Request, check_sizes, set_aside
-from standda_jax.scaling.fitting import fit_plain_scalers
+from standda_jax.scaling.plain import fit_plain_scalers
 from standda_jax.tables.columns import Rows
 
 
@@ -23,8 +23,8 @@ def learn(source: Rows, target: Rows, request: Request, rng: np.random.Generator
     source, target, aside = set_aside(source, target, request, rng, together=False)
     check_sizes(source, target, 2)
     scalers = fit_plain_scalers(source.values, target.values, request.scaling)
-    record = Calibration(scalers["target"](aside.values, None))
-    return Learnt(scalers, {"conformal": record}, source, target, aside)
+    record = Calibration(scalers["target"](aside))
+    return Learnt(scalers, record, source, target, aside)
 
 
 # Its proof needs rows that are dealt out one by one: a record that is common among the tested rows

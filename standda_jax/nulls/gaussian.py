@@ -9,7 +9,7 @@ from standda_jax.diagnostics.normality import FEW_ROWS
 from standda_jax.diagnostics.note import note
 from standda_jax.nulls.base import Fitter, Learnt, Request, check_sizes, set_aside
 from standda_jax.nulls.covariance import covariance_if_any, given_covariance, sample_covariance
-from standda_jax.scaling.fitting import fit_plain_scalers
+from standda_jax.scaling.plain import fit_plain_scalers
 from standda_jax.tables.columns import Rows
 
 
@@ -29,9 +29,9 @@ def learn_l1(source: Rows, target: Rows, request: Request, rng: np.random.Genera
     scalers = fit_plain_scalers(source.values, target.values, request.scaling)
     if request.cov is not None:
         cov = given_covariance(request.cov, request.columns, scalers["target"])
-        return Learnt(scalers, {"l1": Covariance(cov)}, source, target, target[:0])
-    cov = sample_covariance(scalers["target"](target.values, None), request.columns)
-    learnt = Learnt(scalers, {"l1": Covariance(cov)}, source, target, target[:0])
+        return Learnt(scalers, Covariance(cov), source, target, target[:0])
+    cov = sample_covariance(scalers["target"](target), request.columns)
+    learnt = Learnt(scalers, Covariance(cov), source, target, target[:0])
     if len(target) >= FEW_ROWS:
         return learnt
     doubt = note("covariance from few", rows=len(target))
@@ -41,8 +41,7 @@ def learn_l1(source: Rows, target: Rows, request: Request, rng: np.random.Genera
 def learn_chi(source: Rows, target: Rows, request: Request, rng: np.random.Generator) -> Learnt:
     """Take the user's covariance, or that of rows which are set aside for it."""
     if request.cov is not None:
-        learnt = learn_l1(source, target, request, rng)
-        return learnt._replace(records={"chi": learnt.records["l1"]})
+        return learn_l1(source, target, request, rng)
     count, width = target.values.shape
     source, target, aside = set_aside(source, target, request, rng, together=True)
     if len(aside) <= width:
@@ -56,18 +55,17 @@ def learn_chi(source: Rows, target: Rows, request: Request, rng: np.random.Gener
         )
     check_sizes(source, target, 2)
     scalers = fit_plain_scalers(source.values, target.values, request.scaling)
-    cov = sample_covariance(scalers["target"](aside.values, None), request.columns)
-    return Learnt(scalers, {"chi": Covariance(cov, len(aside) - 1)}, source, target, aside)
+    cov = sample_covariance(scalers["target"](aside), request.columns)
+    return Learnt(scalers, Covariance(cov, len(aside) - 1), source, target, aside)
 
 
-def with_covariance(learnt: Learnt, request: Request) -> Learnt:
-    """Add what `l1` needs to another test's fit, if the rows allow it."""
-    if learnt.target.categories.shape[1]:
-        return learnt
-    cov = covariance_if_any(learnt.scalers["target"](learnt.target.values, None), request.columns)
-    return (
-        learnt if cov is None else learnt._replace(records={"l1": Covariance(cov)} | learnt.records)
-    )
+def learn_beside(other: Learnt, request: Request, rng: np.random.Generator) -> Learnt | None:
+    """Take the covariance of the rows as another test has scaled them, if they have one."""
+    if other.target.categories.shape[1]:
+        return None
+    cov = covariance_if_any(other.scalers["target"](other.target), request.columns)
+    return None if cov is None else other._replace(record=Covariance(cov), samples=())
 
 
-L1, CHI = Fitter(learn_l1, assumes_gaussian=True), Fitter(learn_chi, assumes_gaussian=True)
+L1 = Fitter(learn_l1, learn_beside=learn_beside, assumes_gaussian=True)
+CHI = Fitter(learn_chi, assumes_gaussian=True)

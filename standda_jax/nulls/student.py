@@ -1,30 +1,40 @@
-"""What the Student test learns, and the rows that it leaves for the networks."""
+"""What the Student test learns: a fit without each part of the rows, and one tail for them all."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from standda_jax.diagnostics.note import Note, note, note_on
+from standda_jax.diagnostics.note import Note, note
 from standda_jax.distributions.conditional import whitening
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS, StudentNull
 from standda_jax.inference.problem import CellTail
 from standda_jax.nulls.base import Fitter, Learnt, Request, check_sizes
-from standda_jax.nulls.borrowing import StudentFit, StudentSettings, fit_student
+from standda_jax.nulls.measuring import (
+    LENT_SHARES,
+    Fit,
+    Sample,
+    choose_lent_share,
+    fit_domains,
+    measure,
+)
+from standda_jax.nulls.preparing import Prepared, StudentSettings, prepare
+from standda_jax.nulls.tails import Tails, fit_tails, most_dof
 from standda_jax.nulls.threshold import Threshold
-from standda_jax.scaling.finding_relations import RelationSettings, find_relations, plan_search
-from standda_jax.scaling.scaler import Scaler
+from standda_jax.scaling.fitting import own_share
+from standda_jax.scaling.scaler import Domain, Scaler
 from standda_jax.tables.columns import Rows
+from standda_jax.tables.records import Split, TrainingRows, split_tables
 
-MAX_TRAINING_ROWS = 20_000  # of each domain, without categories. More would only cost time.
-# Wild values, which robust scaling keeps far out, must not dominate a minibatch.
-TRAINING_LIMIT = 8.0
+# Each of these parts is measured by a fit to the others. A long target needs fewer.
+PARTS, FEW_PARTS, LONG_TARGET = 9, 3, 6000
 
 
 class StudentRecord(NamedTuple):
     """For scaled target rows."""
 
     null: StudentNull
-    cell_tail: CellTail | None  # A detector of format version 3 has none.
+    cell_tail: CellTail | None  # Without one, no cell is tested.
     anomalies: float  # the share of them that the fit allowed for
     own_share: float  # of the maps and the tail, that the target took from itself
     lent_scatter: float  # the share of the scatter that it took from the source
@@ -38,92 +48,125 @@ class StudentRecord(NamedTuple):
         }
 
 
+class CrossFit(NamedTuple):
+    """What the parts show."""
+
+    fits: dict[int, Fit]  # to the target without each part
+    samples: tuple[Sample, ...]  # the target's, and any of the source
+    tails: Tails
+    own_share: float
+    lent_share: float
+    notes: list[Note]
+
+
+def cross_fit(
+    prepared: Prepared, split: Split, rng: np.random.Generator, settings: StudentSettings
+) -> CrossFit:
+    """Fit without each part, measure the part by that fit, and fit the tails to all of them."""
+    source, target = prepared.lender, prepared.target
+    fits = {
+        part: fit_domains(source.without(part), target.without(part), prepared.method, rng)
+        for part in np.union1d(split.source, split.target).tolist()
+    }
+
+    def parts_of(rows: TrainingRows, place: int) -> list[tuple[TrainingRows, Fit]]:
+        return [(rows.only(rows.parts == x), fits[x][place]) for x in np.unique(rows.parts)]
+
+    # Fewer rows than this say nothing of a scatter or a tail, so the source speaks alone.
+    own = parts_of(target, 0) if len(target) >= MIN_NULL_ROWS else []
+    lent = parts_of(source, 1)
+    lent_share, misfit = (
+        choose_lent_share(own) if own and lent else (LENT_SHARES[-1] * bool(lent), 0)
+    )
+    samples = tuple(measure(parts, lent_share, rng) for parts in (own, lent) if parts)
+
+    share = float(own_share(len(target), settings.scaling)) if lent else 1.0
+    most = most_dof(source, target, settings.far)
+    tails = fit_tails(samples, share, most, prepared.anomalies, settings.far)
+    notes = [note("unlike source")] if share < 0.5 and misfit > settings.max_misfit else []
+    return CrossFit({x: fits[x][0] for x in fits}, samples, tails, share, lent_share, notes)
+
+
 def learn(
     source: Rows,
     target: Rows,
     request: Request,
     rng: np.random.Generator,
-    settings: StudentSettings = StudentSettings(),  # noqa: B008
+    settings: StudentSettings,
 ) -> Learnt:
-    """Find any exact relations, and then fit the scaling and the null together."""
-    source, target = (_sampled(rows[rows.has_cells], rng) for rows in (source, target))
-    check_sizes(source, target, 1 if len(source) else MIN_NULL_ROWS)
-    is_scored, relations = request.scaling == "normal-scores", None
-    notes: list[Note] = []
-    if is_scored and request.trains:
-        groups = np.append(source.groups, target.groups)
-        relations = find_relations([source.values, target.values], settings.relations, groups)
-        notes = _unsearched_notes(source, target, request, settings.relations)
-    seen = [
-        Rows(relations.obeyed(x.values), x.categories) if relations else x for x in (source, target)
-    ]
-    settings = settings._replace(anomalies=request.anomalies)
-    fit = fit_student(seen[0], seen[1], settings, rng, None if is_scored else request.scaling)
+    """Fit to all rows, with the tails that their parts show."""
+    split = split_tables(source, target, 1, _part_count(target), rng)
+    prepared = prepare(source, target, split, request, rng, settings)
+    crossed = cross_fit(prepared, split, rng, settings)
+    whole = fit_domains(prepared.lender, prepared.target, prepared.method, rng)[0]
+    return _learnt(prepared, prepared.recorded, crossed, whole)
 
-    prepared = {}
-    for domain, rows in zip(fit.scalers, seen, strict=True):
-        usual = rows[~fit.suspects[domain]]
-        scaled = fit.scatters[domain].filled(fit.scalers[domain](usual.values, usual.categories))
-        is_raw = request.scaling == "none" or not request.trains
-        prepared[domain] = scaled if is_raw else scaled.clip(-TRAINING_LIMIT, TRAINING_LIMIT)
-    first = () if relations is None else (relations,)
+
+def learn_parts(
+    source: Rows,
+    target: Rows,
+    split: Split,
+    request: Request,
+    rng: np.random.Generator,
+    settings: StudentSettings,
+) -> dict[int, Learnt]:
+    """Keep the fit without each part. Its networks get the rows outside its fold."""
+    prepared, outside = prepare(source, target, split, request, rng, settings), {}
+    for fold in np.unique(split.target % split.folds).tolist():
+        tables = prepared.recorded.items()
+        outside[fold] = {name: x.only(x.parts % split.folds != fold) for name, x in tables}
+        check_sizes(source, outside[fold]["target"].rows, 1)
+    crossed = cross_fit(prepared, split, rng, settings)
+    return {
+        part: _learnt(prepared, outside[part % split.folds], crossed, crossed.fits[part])
+        for part in np.unique(split.target).tolist()
+    }
+
+
+def learn_beside(
+    other: Learnt, request: Request, rng: np.random.Generator, settings: StudentSettings
+) -> Learnt:
+    """Fit a null to the rows as another test has scaled them, which single rows need."""
+    if request.scaling == "normal-scores":  # Ranks hide how far out a row lies that they have seen.
+        return learn(other.source, other.target, request._replace(scaling="ranks"), rng, settings)
+    source, target = Rows.of(other.scaled("source")), Rows.of(other.scaled("target"))
+    return learn(source, target, request._replace(scaling="none"), rng, settings)
+
+
+def _part_count(target: Rows) -> int:
+    return PARTS if len(target) <= LONG_TARGET else FEW_PARTS
+
+
+def _learnt(
+    prepared: Prepared, rows: dict[Domain, TrainingRows], crossed: CrossFit, fit: Fit
+) -> Learnt:
+    scatter, (unit, dof, cell_tail) = fit.mixed(crossed.lent_share), crossed.tails
+    null = StudentNull(scatter.center, scatter.matrix * unit**2, np.float64(dof))
+    scaler = Scaler((*prepared.first.steps, *fit.scaler.steps))
     return Learnt(
-        scalers={domain: Scaler((*first, *own.steps)) for domain, own in fit.scalers.items()},
-        records={"student": _record(fit, request)},
-        source=source,
-        target=target,
-        aside=target[:0],
-        notes=(*notes, *_notes(fit, settings)),
-        kept=~fit.suspects["target"],
-        samples=tuple(fit.samples),
-        prepared=prepared,
+        scalers={"source": prepared.for_source or scaler, "target": scaler},
+        record=StudentRecord(
+            null, cell_tail, prepared.anomalies, crossed.own_share, crossed.lent_share
+        ),
+        source=rows["source"].rows,
+        target=rows["target"].rows,
+        aside=rows["target"].rows[:0],
+        notes=(*prepared.notes, *crossed.notes),
+        kept={domain: own.kept for domain, own in rows.items()},
+        samples=crossed.samples,
     )
 
 
-def with_student(learnt: Learnt, request: Request, rng: np.random.Generator) -> Learnt:
-    """Add a null to another test's fit, which single rows need."""
-    if len(learnt.target) < MIN_NULL_ROWS:
-        return learnt
-    source, target = (_sampled(rows, rng) for rows in (learnt.source, learnt.target))
-    settings = StudentSettings(anomalies=request.anomalies)
-    fit = fit_student(source, target, settings, rng, request.scaling, learnt.scalers)
-    records = learnt.records | {"student": _record(fit, request)}
-    return learnt._replace(records=records, samples=tuple(fit.samples))
-
-
-def _record(fit: StudentFit, request: Request) -> StudentRecord:
-    return StudentRecord(
-        fit.null, fit.cell_tail, request.anomalies, fit.own_share, fit.lent_scatter
+def student_fitter(settings: StudentSettings) -> Fitter:
+    """Return the fitter with these tuned numbers."""
+    return Fitter(
+        learn=partial(learn, settings=settings),
+        learn_parts=partial(learn_parts, settings=settings),
+        learn_beside=partial(learn_beside, settings=settings),
+        part_count=_part_count,
+        scaling="normal-scores",
+        whitens=True,
     )
 
 
-def _unsearched_notes(
-    source: Rows, target: Rows, request: Request, settings: RelationSettings
-) -> list[Note]:
-    search = plan_search(np.vstack([source.values, target.values]), settings)
-    if search.has_too_many:
-        return [note("too wide for rules", most=settings.max_columns)]
-    needs: dict[str, Any] = {"least": settings.min_rows, "each": settings.rows_per_column}
-    if len(search.used) > 1:
-        return note_on("gaps hide rules", request.columns, search.left_out, **needs)
-    return [note("too short for rules", **needs)] * bool(search.left_out.any())
-
-
-def _notes(fit: StudentFit, settings: StudentSettings) -> tuple[Note, ...]:
-    notes = (
-        [note("unlike source")] if fit.own_share < 0.5 and fit.misfit > settings.max_misfit else []
-    )
-    return (
-        (*notes, note("many anomalies", allowed=settings.anomalies))
-        if fit.is_crowded
-        else tuple(notes)
-    )
-
-
-def _sampled(rows: Rows, rng: np.random.Generator) -> Rows:
-    if len(rows) <= MAX_TRAINING_ROWS or rows.categories.shape[1]:
-        return rows
-    return rows[rng.choice(len(rows), MAX_TRAINING_ROWS, replace=False)]
-
-
-STUDENT = Fitter(learn, scaling="normal-scores")
+STUDENT = student_fitter(StudentSettings())

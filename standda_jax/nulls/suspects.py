@@ -3,8 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc, ndtri
 
 from standda_jax.distributions.tail_fit import radius_at
+from standda_jax.nulls.measuring import FARTHEST
+from standda_jax.scaling.fitting import ScalingSettings, normal_scores
+from standda_jax.tables.records import TrainingRows
 
 
 class SuspectSettings(NamedTuple):
@@ -20,7 +24,30 @@ class SuspectSettings(NamedTuple):
     dof: float = 10.0
 
 
-def find_suspects(
+def mark_suspects(
+    own: TrainingRows,
+    source: TrainingRows,
+    anomalies: float,
+    scaling: ScalingSettings,
+    settings: SuspectSettings,
+) -> tuple[TrainingRows, bool]:
+    """Mark one domain's suspects, and say whether clearly more rows than those lie far out."""
+    judged = own.varied.sum()
+    if not (most := round(settings.most * anomalies * judged)):
+        return own, False
+    # Anomalies cannot bend a map that ends well before them.
+    outer = max(settings.outer_share, 2 * anomalies - settings.outer_share)
+    maps = scaling.maps._replace(last_score=-ndtri(outer), outer_share=settings.slope_share)
+    tables = [own, source] if len(source) else [own]
+    scaler = normal_scores(scaling._replace(maps=maps)).fit_scalers(tables)[0]
+    scores = scaler(own.rows).clip(-FARTHEST, FARTHEST)
+    # Too many anomalies hide one another, so a fit that allows for more has to count them.
+    far = _too_far(scores, own.varied, 2 * anomalies, settings).sum()
+    is_crowded = far > most and bdtrc(far - 1, judged, anomalies) < 1e-3
+    return own.with_suspects(_too_far(scores, own.varied, anomalies, settings)), bool(is_crowded)
+
+
+def _too_far(
     scores: np.ndarray, judged: np.ndarray, anomalies: float, settings: SuspectSettings
 ) -> np.ndarray:
     """Mark the `judged` rows that lie too far out, as many as a share of `anomalies` allows.

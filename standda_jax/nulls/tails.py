@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from standda_jax.distributions.cells import Cells
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.distributions.tail_fit import (
     DOFS,
@@ -15,7 +16,9 @@ from standda_jax.distributions.tail_fit import (
     units_at,
 )
 from standda_jax.inference.problem import CellTail
-from standda_jax.nulls.held_out import Sample
+from standda_jax.nulls.measuring import Sample
+from standda_jax.scaling.column_maps import chance_if_normal
+from standda_jax.tables.records import TrainingRows
 
 BULK = np.linspace(0.5, 0.8, 7)  # the quantiles by which two tables' sizes are compared
 
@@ -23,7 +26,7 @@ BULK = np.linspace(0.5, 0.8, 7)  # the quantiles by which two tables' sizes are 
 class FarSettings(NamedTuple):
     """Which rows the tails are fitted to."""
 
-    tail: TailSettings = TailSettings(slack=2.5, floor=1e-3)
+    tail: TailSettings = TailSettings(floor=1e-3)
     # The far rows are this share of all, or so many times the share of anomalies.
     share: float = 0.3
     share_over_anomalies: float = 4.0
@@ -33,6 +36,14 @@ class FarSettings(NamedTuple):
     matched_over_anomalies: float = 1.2
     # A source cannot vouch for a light tail, so n target rows allow a dof of 3 + n / this.
     rows_per_dof: float = 25.0
+    # No number of rows shows how a column goes on past its last value. So d columns allow a dof of
+    # this + d times the next: one far value is a smaller part of a longer radius.
+    most_dof: float = 10.0
+    dof_per_column: float = 0.5
+    # Both give way if all columns of both domains look Gaussian, at this level for all together.
+    # The rows of both then count, so many times each.
+    gaussian_above: float = 0.01
+    gaussian_weight: float = 2.0
     cell_dof: float = 4.0  # within the cell test's statistic
     cell_quantile: float = 0.98  # gives each column's unit
 
@@ -43,51 +54,75 @@ def bulk_ratio(own: np.ndarray, lent: np.ndarray) -> float:
     return float(ours / theirs) if ours > 0 and theirs > 0 else 1.0
 
 
-def fit_radii(
-    samples: Sequence[Sample], rows: int, own_share: float, anomalies: float, settings: FarSettings
-) -> tuple[float, float]:
-    """Return the unit of the target's radii, and their degrees of freedom.
+class Tails(NamedTuple):
+    """How far out normal rows and cells lie."""
 
-    The target has so many `rows`, and its sample comes first. The source's rows are measured as the
-    target's would be.
-    """
+    unit: float  # of the target's radii
+    dof: float
+    cells: CellTail
+
+
+def most_dof(source: TrainingRows, target: TrainingRows, settings: FarSettings) -> float:
+    """Return the degrees of freedom of the lightest tail that these rows can vouch for."""
+    tables = [x.usual.values for x in (source, target) if len(x)]
+    chances = np.concatenate([chance_if_normal(Ordered.of(x)) for x in tables])
+    if (chances * len(chances) > settings.gaussian_above).all():
+        return 3 + settings.gaussian_weight * (len(source) + len(target)) / settings.rows_per_dof
+    by_columns = settings.most_dof + settings.dof_per_column * tables[0].shape[1]
+    return min(3 + len(target) / settings.rows_per_dof, by_columns)
+
+
+def fit_tails(
+    samples: Sequence[Sample],
+    own_share: float,
+    max_dof: float,
+    anomalies: float,
+    settings: FarSettings,
+) -> Tails:
+    """Fit to the target's sample, which comes first, and to any of the source."""
+    tables = [Cells._make(x[sample.varied] for x in sample.cells) for sample in samples]
     share = max(settings.share, settings.share_over_anomalies * anomalies)
     matched = 1 - max(settings.matched, settings.matched_over_anomalies * anomalies)
-    tables, sizes = [], []
-    for sample in samples:
-        radii, cells = sample.radii[sample.varied], sample.cells[sample.varied]
-        sizes.append(radii / radius_at(cells, 10.0, 1 - share))
-        tables.append(_far_rows(radii, cells, sizes[-1], share, units_at(radii, cells, matched)))
-    if len(tables) > 1:
-        lent = tables[1].units * bulk_ratio(*sizes)
-        tables[0] = tables[0]._replace(units=tables[0].units ** own_share * lent ** (1 - own_share))
-    most = 3 + rows / settings.rows_per_dof
-    best = fit_tail(tables, settings.tail._replace(anomalies=anomalies / share, max_dof=most))
-    return float(tables[0].units[best]), float(DOFS[best])
+    tail = settings.tail._replace(anomalies=anomalies / share)
+    unit, dof = _fit_radii(tables, own_share, share, matched, tail._replace(max_dof=max_dof))
+    return Tails(unit, dof, _fit_cells(tables, unit, share, tail, settings))
 
 
-def fit_cells(
-    samples: Sequence[Sample], unit: float, anomalies: float, settings: FarSettings
+def _fit_radii(
+    tables: list[Cells], own_share: float, share: float, matched: float, tail: TailSettings
+) -> tuple[float, float]:
+    """Return the unit of the target's radii, and their degrees of freedom."""
+    far, sizes = [], []
+    for cells in tables:
+        radii, counts = np.sqrt(cells.squares), cells.counts
+        sizes.append(radii / radius_at(counts, 10.0, 1 - share))
+        far.append(_far_rows(radii, counts, sizes[-1], share, units_at(radii, counts, matched)))
+    if len(far) > 1:
+        lent = far[1].units * bulk_ratio(*sizes)
+        far[0] = far[0]._replace(units=far[0].units ** own_share * lent ** (1 - own_share))
+    best = fit_tail(far, tail)
+    return float(far[0].units[best]), float(DOFS[best])
+
+
+def _fit_cells(
+    tables: list[Cells], unit: float, share: float, tail: TailSettings, settings: FarSettings
 ) -> CellTail:
     """Fit a unit for each column, and one tail for all. `unit` is that of the target's radii."""
     dof, found = settings.cell_dof, []
-    for sample in samples:
-        own_unit = unit / bulk_ratio(samples[0].radii, sample.radii)
-        errors, radii, cells = (
-            x[sample.varied] for x in (sample.cell_errors, sample.radii, sample.cells)
-        )
-        rest = ((radii[:, None] ** 2 - errors**2) / own_unit**2).clip(min=0.0)
-        found.append(np.abs(errors / own_unit) / np.sqrt((dof + rest) / (dof + cells[:, None] - 1)))
+    for cells in tables:
+        own_unit = unit / bulk_ratio(np.sqrt(tables[0].squares), np.sqrt(cells.squares))
+        others = (cells.squares[:, None] - cells.errors**2).clip(min=0.0) / own_unit**2
+        sizes = np.abs(cells.errors) / own_unit / cells.error_scale(others, dof)
+        found.append(np.where(cells.observed, sizes, np.nan))
     statistics = np.vstack(found)
     units = Ordered.of(statistics).quantile(settings.cell_quantile)
     units = units.clip(min=np.nanquantile(statistics, settings.cell_quantile) or 1.0)
     sizes = (statistics / units)[~np.isnan(statistics)]
-    share = max(settings.share, settings.share_over_anomalies * anomalies)
     scales = 1 / radius_at(1, DOFS, settings.cell_quantile)
     far = _far_rows(
         sizes, np.ones(len(sizes), int), sizes, share * len(statistics) / len(sizes), scales
     )
-    best = fit_tail([far], settings.tail._replace(anomalies=anomalies / share))
+    best = fit_tail([far], tail)
     return CellTail(np.float64(dof), units * scales[best], np.float64(DOFS[best]))
 
 

@@ -15,7 +15,6 @@ class Threshold(NamedTuple):
     lent: np.ndarray  # the source's, or the target's again
     own_share: float
     ratio: float  # moves the source's scores onto the target's
-    bounds: tuple[float, float] | None = None  # of the threshold, as multiples of the target's own
 
     @classmethod
     def of(cls, scores: Sequence[np.ndarray], own_share: float) -> "Threshold":
@@ -26,5 +25,4 @@ class Threshold(NamedTuple):
     def at(self, contamination: float) -> float:
         """Return the score that this share of new, normal target rows would exceed."""
         own, lent = (np.quantile(x, 1 - contamination, method="weibull") for x in self[:2])
-        mixed = own**self.own_share * (lent * self.ratio) ** (1 - self.own_share)
-        return float(mixed if self.bounds is None else mixed.clip(*np.multiply(self.bounds, own)))
+        return float(own**self.own_share * (lent * self.ratio) ** (1 - self.own_share))

@@ -16,16 +16,8 @@ from standda_jax.report.formatting import (
     format_p_values,
     format_score,
 )
+from standda_jax.report.notes import Message
 from standda_jax.tables.categories import category_key
-
-
-class Message(NamedTuple):
-    """One of a report's warnings."""
-
-    text: str
-    is_remark: bool = False  # It only says what was done to the tables.
-    is_general: bool = False  # It names no row and no site.
-    site: str | None = None  # if it is for that site's page alone
 
 
 class Contents(NamedTuple):
@@ -37,7 +29,6 @@ class Contents(NamedTuple):
     # also has `copies`, and `stands_out` for those that stay significant after Holm's correction.
     flagged: pd.DataFrame
     leading: pd.DataFrame  # `leading_columns`, and whether each value `is_unusual`
-    lines: np.ndarray | None  # of the rows in their file
     columns: tuple[Hashable, ...]
     source_scores: np.ndarray
     level: float
@@ -52,6 +43,7 @@ class Contents(NamedTuple):
     differences: Sequence[Difference]
     about: Sequence[str]  # what the fit took from the source
     flags: int  # of all sites
+    lines: np.ndarray | None = None  # of the rows in their file
     site: str | None = None  # if these are the contents for one site's owner
 
     @property

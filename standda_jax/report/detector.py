@@ -6,6 +6,7 @@ import numpy as np
 
 from standda_jax.diagnostics.note import Note, note
 from standda_jax.fitted import Approximation, Fitted
+from standda_jax.nulls.student import StudentRecord
 from standda_jax.report.notes import ABOUT_THE_FIT, worded
 from standda_jax.report.rules import stated
 
@@ -81,7 +82,7 @@ def notes_of(fits: Sequence[Fitted]) -> list[Note]:
 
 def about_fits(fits: Sequence[Fitted]) -> list[str]:
     """Say how much the Student test took from the source, and whether the tables are too small."""
-    students = [x.student for x in fits if x.student and x.records[x.test] is x.student]
+    students = [x.record for x in fits if isinstance(x.record, StudentRecord)]
     if not students or fits[0].profile.rows is None:
         return []
     (source, target), sentences = fits[0].profile.rows, []

@@ -1,7 +1,9 @@
 """The sentence for each `Note`. `{columns}` and `{labels}` stand for lists of names."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
+from standda_jax.basics.advice import python_only, setting
 from standda_jax.basics.text import listed
 from standda_jax.diagnostics.note import Note
 
@@ -46,7 +48,7 @@ SENTENCES = {
     "too few rows complete. That takes {each} for each column, and at least {least}.",
     "clusters": "The values of {columns} lie in two separate clusters, and a value between them is "
     "not flagged. If a column says which cluster a row belongs to, give it as a context. If the "
-    "smaller cluster is faults, allow for them with training_anomalies=0.2.",
+    "smaller cluster is faults, allow for them with {setting}.",
     "angle": "{columns} looks like an angle that passes 360, so that ordinary values just past 0 "
     "may stand out. Replace it by two columns, its sine and its cosine.",
     "log": "The target's rows depend on their neighbours, as in a log over time: see {columns}. "
@@ -65,18 +67,14 @@ SENTENCES = {
     "tables measure the same things, or test the target without a source.",
     "many anomalies": "More than {allowed:.0%} of the target's rows lie far out, which is more "
     "than the fit allows for. If they are faults, they hide one another: raise that share, as in "
-    "training_anomalies=0.15.",
+    "{setting}.",
     "scaling kept": "The detector was fitted for the {fitted!r} test, so the {test!r} test runs "
     "with that fit's networks and its scaling, {scaling!r}. Fit it again to get what a new "
     "detector with this test would give.",
     "extractor collapsed": "The extractor has collapsed: its features keep {kept:.0%} of the "
-    "variation in the rows, so anomalies may go unflagged. Try scaling='domain', or fewer "
-    "columns. In Python, you can also raise decoder_weight, lower extractor_rate, or widen "
-    "extractor_widths.",
+    "variation in the rows, so anomalies may go unflagged. Try {setting}, or fewer columns.",
     "autoencoder collapsed": "The autoencoder has collapsed: it returns nearly the same output for "
-    "every row, so a score is only a distance from one point. Try scaling='domain', or another "
-    "seed. In Python, you can also use init='data', lower autoencoder_rate, or widen the "
-    "narrowest of autoencoder_widths.",
+    "every row, so a score is only a distance from one point. Try {setting}, or another seed.",
     # A tested batch.
     "training rows": "{seen} of the {rows} tested target rows are also training rows. Unless they "
     "are equal by chance, that voids the p-values. Test new rows, or use fit_test, which tests "
@@ -103,6 +101,18 @@ SENTENCES = {
     "unseen sites": "Training had no row of these sites: {labels}. Their rows are compared with "
     "those of all sites, with a margin for how much sites differ.",
 }
+# What stands for `{setting}`, and further advice that only a Python program can follow.
+SETTINGS = {
+    "clusters": ("training_anomalies", 0.2),
+    "many anomalies": ("training_anomalies", 0.15),
+    "extractor collapsed": ("scaling", "domain"),
+    "autoencoder collapsed": ("scaling", "domain"),
+}
+IN_PYTHON = {
+    "extractor collapsed": "raise decoder_weight, lower extractor_rate, or widen extractor_widths",
+    "autoencoder collapsed": "use init='data', lower autoencoder_rate, or widen the narrowest of "
+    "autoencoder_widths",
+}
 # These only say what was done, and cast no doubt on the results.
 REMARKS = {"gaps", "rules", "too wide for rules", "unseen sites"}
 # These apply to any small table, so they stand with what is said about the fit.
@@ -112,9 +122,31 @@ PARTICULAR = {"text", "dropped", "empty", "gaps", "merged", "stretch", "tied", "
 PARTICULAR |= {"unseen sites", "changed sites", "changed site"}
 
 
-def is_general(note: Note) -> bool:
-    """Say whether every site's page may show the note."""
-    return note.code not in PARTICULAR
+class Message(NamedTuple):
+    """A note as it is shown."""
+
+    text: str
+    is_remark: bool = False  # It only says what was done to the tables.
+    is_general: bool = False  # It names no row and no site.
+    site: str | None = None  # if it is for that site's page alone
+
+    def as_note(self) -> Note:
+        """Keep the wording."""
+        return Note("text", (), self._asdict())
+
+
+def messages_of(notes: Iterable[Note]) -> list[Message]:
+    """Word the notes, each once."""
+    messages = (
+        Message(
+            worded(x),
+            x.facts.get("is_remark", x.code in REMARKS),
+            x.facts.get("is_general", x.code not in PARTICULAR),
+            x.facts.get("site"),
+        )
+        for x in notes
+    )
+    return list(dict.fromkeys(messages))
 
 
 def worded(note: Note) -> str:
@@ -125,4 +157,6 @@ def worded(note: Note) -> str:
     if "counts" in facts:
         counts = (f"{gaps:,} of the {name}'s {cells:,}" for name, gaps, cells in facts["counts"])
         facts["counts"] = ", and ".join(counts)
-    return SENTENCES[note.code].format(**facts)
+    if note.code in SETTINGS:
+        facts["setting"] = setting(*SETTINGS[note.code])
+    return SENTENCES[note.code].format(**facts) + python_only(IN_PYTHON.get(note.code, ""))

@@ -17,11 +17,11 @@ from standda_jax.diagnostics.note import Note
 from standda_jax.distributions.expected import UNUSUAL_ABOVE
 from standda_jax.inference.result import Status, status_names
 from standda_jax.pickles import blank
-from standda_jax.report.contents import Contents, Message
+from standda_jax.report.contents import Contents
 from standda_jax.report.differences import as_frame
 from standda_jax.report.findings import CELL_FIELDS, Findings
 from standda_jax.report.multiplicity import Correction, adjust, check_level
-from standda_jax.report.notes import REMARKS, is_general, worded
+from standda_jax.report.notes import Message, messages_of
 from standda_jax.report.terminal import describe
 from standda_jax.storage.upgrades import REPORT_VERSION, upgraded_report
 
@@ -59,25 +59,22 @@ class Report:
     ) -> None:
         self._folds, self._index, self._columns, self._sites = folds, index, columns, sites
         self._settings = settings | {"date": date.today().isoformat(), "version": __version__}
-        self._messages = [
-            Message(worded(x), x.code in REMARKS, is_general(x), x.facts.get("site")) for x in notes
-        ]
-        self._messages = list(dict.fromkeys(self._messages))
+        self._notes = list(notes)
         self._approximation, self._differences, self._about = approximation, differences, about
-        self._lines: np.ndarray | None = None  # of the rows in their file, which the command sets
         self.verdict, self.doubts = verdict, tuple(doubts)
         self.level, self.correction = level, correction
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """See the class."""
-        return tuple(message.text for message in self._messages if message.site is None)
+        return tuple(x.text for x in messages_of(self._notes) if x.site is None)
 
     @warnings.setter
     def warnings(self, texts: Iterable[str]) -> None:
-        known = {message.text: message for message in self._messages if message.site is None}
-        for_sites = [message for message in self._messages if message.site is not None]
-        self._messages = [known.get(text, Message(text)) for text in texts] + for_sites
+        messages = messages_of(self._notes)
+        known = {message.text: message for message in messages if message.site is None}
+        for_sites = [message for message in messages if message.site is not None]
+        self._notes = [x.as_note() for x in [known.get(y, Message(y)) for y in texts] + for_sites]
 
     def to_frame(
         self, *, level: float | None = None, correction: Correction | None = None
@@ -179,7 +176,7 @@ class Report:
 
     def to_text(self) -> str:
         """The findings and all flagged rows, as the command prints them."""
-        return describe(self._contents())
+        return describe(contents_of(self))
 
     def to_html(
         self,
@@ -197,7 +194,7 @@ class Report:
         """
         from standda_jax.report.page import render  # Matplotlib takes a second to import.
 
-        contents = self._contents()
+        contents = contents_of(self)
         page = render(
             contents if site is None else contents.for_site(site), details or {}, whole_page=True
         )
@@ -208,10 +205,10 @@ class Report:
     def _repr_html_(self) -> str:
         from standda_jax.report.page import render
 
-        return render(self._contents(), {}, whole_page=False)
+        return render(contents_of(self), {}, whole_page=False)
 
     def __repr__(self) -> str:
-        contents = self._contents()
+        contents = contents_of(self)
         warnings = [paragraph(f"Warning: {text}") for text in contents.warnings]
         notes = [paragraph(f"Note: {text}") for text in contents.notes]
         return "\n\n".join([*warnings, describe(contents, MAX_ROWS_SHOWN), *notes])
@@ -221,15 +218,16 @@ class Report:
             "format_version": REPORT_VERSION,
             "_folds": [x._asdict() for x in self._folds],
             "_differences": [x._asdict() for x in self._differences],
-            "_messages": list(map(tuple, self._messages)),
+            "_messages": list(map(tuple, messages_of(self._notes))),
         }
-        return blank, ("Report",), vars(self) | plain
+        others = {name: value for name, value in vars(self).items() if name != "_notes"}
+        return blank, ("Report",), others | plain
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state := upgraded_report(state))
         self._folds = [Findings(**fold) for fold in state["_folds"]]
         self._differences = [Difference(**x) for x in state["_differences"]]
-        self._messages = [Message(*x) for x in state["_messages"]]
+        self._notes = [Message(*x).as_note() for x in vars(self).pop("_messages")]
 
     def _adjusted(self, correction: Correction) -> np.ndarray:
         adjusted = np.full(len(self._index), np.nan)
@@ -238,42 +236,43 @@ class Report:
             adjusted[fold.flagged] = adjust(p_values, correction, len(self._folds))
         return adjusted
 
-    def _contents(self) -> Contents:
-        frame, leading = self.to_frame(), self._leading_by_position(MAX_LEADING_SHOWN)
-        rows = frame.reset_index(drop=True)
-        rows["stands_out"] = rows["significant"] & (self._adjusted("holm") <= self.level)
-        rows = rows[rows["flagged"]].sort_values("log_p_value", kind="stable")
-        records = {row: key for fold in self._folds for row, key in fold.records().items()}
-        keys = [records.get(row, row) for row in rows.index]
-        equal = rows.assign(key=keys).groupby(
-            ["key", "significant", *rows.columns.intersection(["site"])], sort=False
-        )
-        is_unexpected = leading["deviation"].abs() > UNUSUAL_ABOVE
-        # Beside all rows, a value of one category may be unusual and still be right.
-        is_grouped = self._sites is not None or "context" in self._settings
-        cells = self._cells_by_position(frame["significant"].to_numpy())
-        return Contents(
-            frame=frame.reset_index(drop=True),
-            index=self._index,
-            flagged=rows.assign(copies=equal["score"].transform("size"))[equal.cumcount() == 0],
-            leading=leading.assign(
-                is_unexpected=is_unexpected,
-                is_unusual=is_unexpected
-                | ((leading["in_sd"].abs() > UNUSUAL_ABOVE) & (not is_grouped)),
-            ),
-            lines=self._lines,
-            source_scores=np.concatenate([fold.source_scores for fold in self._folds]),
-            level=self.level,
-            correction=self.correction,
-            settings=self._settings,
-            columns=self._columns,
-            verdict=self.verdict,
-            approximation=self._approximation,
-            has_doubts=bool(self.doubts) or self._settings.get("method") == "naive",
-            messages=self._messages,
-            wrong_cells=set(cells["position"][cells["significant"]]),
-            broken_rules={k: v for fold in self._folds for k, v in fold.broken_rules().items()},
-            differences=self._differences,
-            about=self._about,
-            flags=int(frame["flagged"].sum()),
-        )
+
+def contents_of(report: Report) -> Contents:
+    """Gather what every view of a report shows."""
+    frame, leading = report.to_frame(), report._leading_by_position(MAX_LEADING_SHOWN)
+    rows = frame.reset_index(drop=True)
+    rows["stands_out"] = rows["significant"] & (report._adjusted("holm") <= report.level)
+    rows = rows[rows["flagged"]].sort_values("log_p_value", kind="stable")
+    records = {row: key for fold in report._folds for row, key in fold.records().items()}
+    keys = [records.get(row, row) for row in rows.index]
+    equal = rows.assign(key=keys).groupby(
+        ["key", "significant", *rows.columns.intersection(["site"])], sort=False
+    )
+    is_unexpected = leading["deviation"].abs() > UNUSUAL_ABOVE
+    # Beside all rows, a value of one category may be unusual and still be right.
+    is_grouped = report._sites is not None or "context" in report._settings
+    cells = report._cells_by_position(frame["significant"].to_numpy())
+    return Contents(
+        frame=frame.reset_index(drop=True),
+        index=report._index,
+        flagged=rows.assign(copies=equal["score"].transform("size"))[equal.cumcount() == 0],
+        leading=leading.assign(
+            is_unexpected=is_unexpected,
+            is_unusual=is_unexpected
+            | ((leading["in_sd"].abs() > UNUSUAL_ABOVE) & (not is_grouped)),
+        ),
+        source_scores=np.concatenate([fold.source_scores for fold in report._folds]),
+        level=report.level,
+        correction=report.correction,
+        settings=report._settings,
+        columns=report._columns,
+        verdict=report.verdict,
+        approximation=report._approximation,
+        has_doubts=bool(report.doubts) or report._settings.get("method") == "naive",
+        messages=messages_of(report._notes),
+        wrong_cells=set(cells["position"][cells["significant"]]),
+        broken_rules={k: v for fold in report._folds for k, v in fold.broken_rules().items()},
+        differences=report._differences,
+        about=report._about,
+        flags=int(frame["flagged"].sum()),
+    )

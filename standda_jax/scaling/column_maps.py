@@ -13,6 +13,7 @@ from standda_jax.basics.precision import FLOAT32_RTOL, is_constant
 from standda_jax.basics.threads import stop_if_cancelled
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.scaling.normal_scores import NormalScores
+from standda_jax.tables.columns import Rows
 
 CONSTANT = "constant"
 GAUSSIAN = "gaussian"
@@ -34,15 +35,21 @@ class MapSettings(NamedTuple):
     # It keeps its suspects' values too, unless they lie behind a gap so many times its range.
     wild_gap: float = 20.0
     outer_share: float = 0.13  # of the values, which give the slope beyond them
-    # Where so many values pile up at an end, as counts do at 0, that is a limit of the scale.
+    # A skewed column's tail goes on widening for so many scores past its last value, at most at the
+    # rate of a lognormal with this deviation. Straight on, its next record would look wild.
+    margin: float = 0.75
+    max_rate: float = 1.0
+    # An end is a limit of the scale if so many values pile up at 0, as counts do. Any other end
+    # must have a pile after which a tail that thinned out evenly would have had so many more.
     limit_copies: float = 10
+    lacking_copies: float = 40
     past_limit: float = 0.02  # the share of faults that may lie beyond it
     limit_slope: float = 10.0  # for each standard deviation past it
     # Past this score, the map goes on straight. A low one keeps anomalies from bending it.
     last_score: float = np.inf
 
 
-class Columns(NamedTuple):
+class Values(NamedTuple):
     """Training values."""
 
     kept: Ordered  # without the suspects
@@ -59,7 +66,7 @@ def fit_maps(
     """Fit to the `kept` rows. The `others`, of another domain, help to tell a scale's limits."""
     stop_if_cancelled()
     every = Ordered.of(rows)
-    columns = Columns(every if kept.all() else Ordered.of(rows[kept]), every)
+    columns = Values(every if kept.all() else Ordered.of(rows[kept]), every)
     limits = _limits(columns.kept, np.vstack([rows, others]), settings)
     kinds, width = classify(columns, limits[:, 0] | limits[:, 1], settings), rows.shape[1]
     values = np.empty((width, KNOTS))
@@ -67,32 +74,45 @@ def fit_maps(
     slopes = np.empty((width, 2))
     for kind in set(kinds):
         chosen = kinds == kind
-        own = Columns(*(part.only(chosen) for part in columns))
+        own = Values(*(part.only(chosen) for part in columns))
         values[chosen], scores[chosen], slopes[chosen] = FITTERS[kind](own, settings)
-    if limits.any():
-        spread = columns.kept.mean_and_spread()[1]
-        values, scores = _one_step_further(values, scores, slopes, limits)
-        steep = settings.limit_slope / np.where(spread > 0, spread, np.inf)[:, None]
-        slopes = np.where(limits, np.maximum(slopes, steep), slopes)
-    return NormalScores(values, scores, slopes, tuple(kinds.tolist()))
-
-
-def _one_step_further(
-    values: np.ndarray, scores: np.ndarray, slopes: np.ndarray, limits: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A scale of grades may have one more that is rare. Only 0, and yes and no, end for sure."""
-    ends, gaps = values[:, [0, -1]], np.diff(values)
-    is_open = limits & (ends != 0) & ((gaps > 0).sum(axis=1, keepdims=True) > 1)
-    step = gaps.min(axis=1, keepdims=True, where=gaps > 0, initial=np.inf)
-    moves = np.where(is_open, step, 0.0) * [-1, 1]
-    further, heights = ends + moves, scores[:, [0, -1]] + moves * slopes
-    return (
-        np.column_stack([further[:, 0], values, further[:, 1]]),
-        np.column_stack([heights[:, 0], scores, heights[:, 1]]),
+    maps = NormalScores(values, scores, slopes, tuple(kinds.tolist()))
+    ends, heights = np.where(limits, _next_grades(maps), _margins(maps, settings))
+    spread = columns.kept.mean_and_spread()[1]
+    steep = settings.limit_slope / np.where(spread > 0, spread, np.inf)[:, None]
+    return maps._replace(
+        values=np.column_stack([ends[:, 0], values, ends[:, 1]]),
+        scores=np.column_stack([heights[:, 0], scores, heights[:, 1]]),
+        slopes=np.where(limits, np.maximum(slopes, steep), slopes),
     )
 
 
-def classify(columns: Columns, has_limit: np.ndarray, settings: MapSettings) -> np.ndarray:
+def _margins(maps: NormalScores, settings: MapSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Return a knot past each end at which the values grow exponentially with their scores."""
+    ends, heights = maps.values[:, [0, -1]], maps.scores[:, [0, -1]]
+    middle, near, far = (maps.inverse(Rows.of(x * heights.T)).T for x in (0, 1 / 3, 2 / 3))
+    with np.errstate(all="ignore"):
+        rate = 3 * np.log((far - near) / (near - middle)) / np.abs(heights)
+        rate = rate.clip(max=settings.max_rate)
+        growth = np.expm1(rate * settings.margin) / -np.expm1(-rate * np.abs(heights))
+        further = ends + growth * (ends - middle)
+    grows = (rate > 0) & np.isfinite(further) & maps.is_any(SKEWED, BOUNDED, MOSTLY_ONE)[:, None]
+    return np.where(grows, further, ends), heights + grows * settings.margin * np.array([-1, 1])
+
+
+def _next_grades(maps: NormalScores) -> tuple[np.ndarray, np.ndarray]:
+    """Return a knot one step past each end, since the highest grade seen need not be the highest.
+
+    That does not apply to 0, or to a yes-or-no column.
+    """
+    ends, gaps = maps.values[:, [0, -1]], np.diff(maps.values)
+    is_open = (ends != 0) & ((gaps > 0).sum(axis=1, keepdims=True) > 1)
+    step = gaps.min(axis=1, keepdims=True, where=gaps > 0, initial=np.inf)
+    moves = np.where(is_open, step, 0.0) * [-1, 1]
+    return ends + moves, maps.scores[:, [0, -1]] + moves * maps.slopes
+
+
+def classify(columns: Values, has_limit: np.ndarray, settings: MapSettings) -> np.ndarray:
     """Name each column's kind."""
     kept, every = columns
     copies = every.commonest()[1]
@@ -100,7 +120,7 @@ def classify(columns: Columns, has_limit: np.ndarray, settings: MapSettings) -> 
     is_fixed = is_constant(kept.values.T)
     if is_common.any():
         is_fixed[is_common] = is_constant(tame(every.only(is_common), settings).values.T)
-    is_normal = _chance_if_normal(kept) > settings.normal_above
+    is_normal = chance_if_normal(kept) > settings.normal_above
     return np.select(
         [is_fixed, is_common, has_limit, is_normal],
         [CONSTANT, MOSTLY_ONE, BOUNDED, GAUSSIAN],
@@ -108,7 +128,7 @@ def classify(columns: Columns, has_limit: np.ndarray, settings: MapSettings) -> 
     )
 
 
-def _fit_constant(columns: Columns, settings: MapSettings) -> Map:
+def _fit_constant(columns: Values, settings: MapSettings) -> Map:
     """A copy of the constant in float32 is the constant, and any other value is unheard of."""
     usual = columns.kept.median()[:, None]
     steps = np.repeat([-2.0, -1.0, 1.0, 2.0], KNOTS // 4)
@@ -117,21 +137,26 @@ def _fit_constant(columns: Columns, settings: MapSettings) -> Map:
     return values, scores, np.zeros(2)
 
 
-def _fit_gaussian(columns: Columns, settings: MapSettings) -> Map:
+def _fit_gaussian(columns: Values, settings: MapSettings) -> Map:
     mean, spread = columns.kept.mean_and_spread()
     return mean[:, None], np.zeros(1), 1 / spread[:, None]
 
 
-def _fit_skewed(columns: Columns, settings: MapSettings) -> Map:
+def _fit_skewed(columns: Values, settings: MapSettings) -> Map:
     return _through(columns.kept, settings)
 
 
-def _fit_mostly_one_value(columns: Columns, settings: MapSettings) -> Map:
+def _fit_mostly_one_value(columns: Values, settings: MapSettings) -> Map:
     whole = settings._replace(last_score=np.inf)
-    return _through(tame(columns.every, settings), whole, settings.max_jump)
+    values, scores, slopes = _through(tame(columns.every, settings), whole, settings.max_jump)
+    # The few other values may lie close together by chance, so no slope is above that of them all.
+    lines, common = np.arange(len(values))[:, None], np.abs(scores).argmin(axis=1)[:, None]
+    rises, runs = (x[:, [0, -1]] - x[lines, common] for x in (scores, values))
+    with np.errstate(invalid="ignore"):
+        return values, scores, np.fmin(slopes, rises / runs)
 
 
-FITTERS: dict[str, Callable[[Columns, MapSettings], Map]] = {
+FITTERS: dict[str, Callable[[Values, MapSettings], Map]] = {
     CONSTANT: _fit_constant,
     GAUSSIAN: _fit_gaussian,
     SKEWED: _fit_skewed,
@@ -189,9 +214,17 @@ def tame(columns: Ordered, settings: MapSettings) -> Ordered:
 
 def _limits(kept: Ordered, rows: np.ndarray, settings: MapSettings) -> np.ndarray:
     """Say whether each column's lowest and highest values are limits of its scale."""
-    ends = kept.values[:, [0, -1]]
-    limits = np.column_stack([(rows == end).sum(axis=0) >= settings.limit_copies for end in ends.T])
+
+    def copies(marks: np.ndarray) -> np.ndarray:
+        return np.column_stack([(rows == x).sum(axis=0) for x in marks.T])
+
+    values, ends = kept.values, kept.values[:, [0, -1]]
+    limits = (piles := copies(ends)) >= settings.limit_copies
     if limits.any():
+        above = values.min(axis=1, where=values > ends[:, :1], initial=np.inf)
+        below = values.max(axis=1, where=values < ends[:, 1:], initial=-np.inf)
+        beside = copies(np.column_stack([above, below]))
+        limits &= (ends == 0) | (piles**2 >= settings.lacking_copies * beside)
         # Faults may lie far past a limit, but no value lies just past it.
         near = 2 * kept.mean_and_spread()[1]
         past = ends[:, 0] - rows, rows - ends[:, 1]
@@ -204,7 +237,7 @@ def _limits(kept: Ordered, rows: np.ndarray, settings: MapSettings) -> np.ndarra
     return limits
 
 
-def _chance_if_normal(columns: Ordered) -> np.ndarray:
+def chance_if_normal(columns: Ordered) -> np.ndarray:
     """Return the p-value of Shapiro and Francia's test, by Royston's (1993) approximation."""
     counts, (mean, spread) = columns.counts.clip(min=5), columns.mean_and_spread()
     sizes, places = np.unique(counts, return_inverse=True)

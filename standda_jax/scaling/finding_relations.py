@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import bdtr
 
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.scaling.relations import ROUNDING_MARGIN, STEPS, Relations, Rounding
+
+LOOSE = np.array([False]), np.array([0.0])  # a rule's tolerance, until that is learnt
+Rule = tuple[np.ndarray, np.ndarray, np.ndarray]  # the first fields of `Relations`
 
 
 class RelationSettings(NamedTuple):
@@ -83,7 +86,7 @@ def find_relations(
     numbers = np.repeat(np.arange(len(domains)), list(map(len, domains)))
     groups = numbers if groups is None else numbers + len(domains) * groups
     candidates = (
-        _with_tolerance(rule._replace(ranges=ranges), every, groups, settings)
+        _with_tolerance(Relations(*rule, rounding, *LOOSE, ranges), every, groups, settings)
         for rule in _candidates(padded, used, rounding, settings)
     )
     found = [
@@ -132,7 +135,7 @@ def _trimmed(rows: np.ndarray, settings: RelationSettings) -> np.ndarray:
 
 def _candidates(
     rows: np.ndarray, used: np.ndarray, rounding: Rounding, settings: RelationSettings
-) -> Iterator[Relations]:
+) -> Iterator[Rule]:
     """Regress each column on the free ones before it, and drop the terms that rounding hides."""
     (standard, spread), free = _standardised(rows), np.empty(0, int)
     moments = standard.T @ standard / len(rows)
@@ -154,15 +157,13 @@ def _candidates(
         if len(terms):
             coefficients = np.eye(len(spread))[column]
             coefficients[terms] = -weights * spread[column] / spread[terms]
-            yield _tidied(coefficients, rows, column, rounding)
+            yield _tidied(coefficients, rows, column)
         elif (own := 1 - explained @ explained) > 1e-11:
             free = np.append(free, column)
             whiten = np.vstack([np.pad(whiten, [(0, 0), (0, 1)]), bordered / math.sqrt(own)])
 
 
-def _tidied(
-    coefficients: np.ndarray, rows: np.ndarray, column: int, rounding: Rounding
-) -> Relations:
+def _tidied(coefficients: np.ndarray, rows: np.ndarray, column: int) -> Rule:
     """Round the rule's numbers to as few digits as fit the rows about as well."""
 
     def rounded(numbers: np.ndarray, digits: int) -> np.ndarray:
@@ -174,7 +175,7 @@ def _tidied(
     mean = (rows @ coefficients).mean(keepdims=True)
     options = (x for x in (0 * mean, *(rounded(mean, digits) for digits in range(1, 18))))
     constant = next(x for x in options if np.abs(x - mean) <= best / 2)
-    return Relations(coefficients[None], constant + 0.0, np.array([column]), rounding)
+    return coefficients[None], constant + 0.0, np.array([column])
 
 
 def _with_tolerance(
@@ -185,9 +186,9 @@ def _with_tolerance(
     is_whole = ~np.isnan(rows[:, terms]).any(axis=1)
     rows, groups = rows[is_whole], groups[is_whole]
     # Fewer decimals are always allowed, unless they would blur the terms.
-    widest = np.ptp(cast(np.ndarray, rule.ranges)[:, terms], axis=0).max()
+    widest = np.ptp(rule.ranges[:, terms], axis=0).max()
     coarsest = np.array([min(1.0, settings.sharpness * widest)])
-    rule = rule._replace(is_exact=np.array([False]), coarsest=coarsest)
+    rule = rule._replace(coarsest=coarsest)
     # Round amounts are common, so tens need rows that miss the rule as rounding would make them.
     is_broken = rule.broken_by(rows)[:, 0] != 0
     for step in STEPS[coarsest < STEPS]:

@@ -12,8 +12,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from standda_jax.distributions.ordered import Ordered
+from standda_jax.scaling.scaler import Scaler, Step
+from standda_jax.tables.columns import Rows
 
 KEY_BASE = 2_000_003  # more than a column has categories
+PILED_BELOW = 0.01  # a median deviation, over what the spread would make it
 
 
 class GroupSettings(NamedTuple):
@@ -21,9 +24,11 @@ class GroupSettings(NamedTuple):
 
     winsor: float = 2.5  # No value counts as further from its group's median, in robust deviations.
     trusted_rows: int = 3  # From so many rows on, a group's median withstands an anomaly.
-    # Such a group is drawn towards the whole by at most so many standard errors. One that is far
-    # from all others would else be lost as anomalies.
+    # Such a group's center is drawn towards the whole by at most so many standard errors, and its
+    # spread narrowed by no more. One that is far from all others would else be lost as anomalies.
     max_pull: float = 1.5
+    # A group of mostly one value shows no spread. It gets at least this share of the others'.
+    piled_spread: float = 0.5
     spread_noise: float = 1.0  # the variance of a log spread, times its rows
     # Groups are taken to differ at least so much in variance, however alike they look.
     least_between: float = 0.01
@@ -40,13 +45,13 @@ class Groups(NamedTuple):
     center: np.ndarray
     unit: np.ndarray
 
-    def __call__(self, values: Any, codes: Any, xp: ModuleType = np) -> Any:
-        center, unit = self._lines(codes, xp)
-        return (values - center) / unit
+    def __call__(self, rows: Rows, xp: ModuleType = np) -> Any:
+        center, unit = self._lines(rows.categories, xp)
+        return (rows.values - center) / unit
 
-    def inverse(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        center, unit = self._lines(codes, np)
-        return center + values * unit
+    def inverse(self, rows: Rows) -> np.ndarray:
+        center, unit = self._lines(rows.categories, np)
+        return center + rows.values * unit
 
     def _lines(self, codes: Any, xp: ModuleType) -> tuple[Any, Any]:
         if not self.by:
@@ -70,9 +75,9 @@ def keys_of(codes: Any, by: tuple[int, ...]) -> Any:
     return (codes[:, list(by)] * KEY_BASE ** np.arange(len(by), dtype=np.int64)).sum(axis=1)
 
 
-def levels_of(codes: np.ndarray) -> list[tuple[int, ...]]:
+def levels_of(rows: Rows) -> list[tuple[int, ...]]:
     """List the ways to group rows: by each column of categories, and then by all of them."""
-    singles = [(column,) for column in range(codes.shape[1])]
+    singles = [(column,) for column in range(rows.categories.shape[1])]
     return singles + [tuple(range(len(singles)))] * (len(singles) > 1)
 
 
@@ -81,38 +86,54 @@ def robust_moments(
 ) -> Moments:
     """Estimate by winsorising. The first guess of a spread is at `least` so large."""
 
-    def medians(cells: np.ndarray) -> np.ndarray:
-        if not groups.any():
-            return Ordered.of(cells).median()[None]
-        return np.nan_to_num(pd.DataFrame(cells).groupby(groups).median().to_numpy())
-
     def sums(cells: np.ndarray) -> np.ndarray:
         places = groups[:, None] * values.shape[1] + np.arange(values.shape[1])
         return np.bincount(places.ravel(), cells.ravel()).reshape(-1, values.shape[1])
 
-    known, median = ~np.isnan(values), medians(values)
-    counts, offsets = sums(known), values - median[groups]
-    sizes = np.where(known, np.abs(offsets), 0.0)
-    # A group that is small, or mostly one value, takes the first guess of the others.
+    def medians(cells: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        """Of two middle values, take the one that is nearer to the `usual`: half may be faults."""
+        cells = np.vstack([cells, np.where(counts % 2, np.nan, usual)])
+        if len(counts) == 1:
+            return Ordered.of(cells).median()[None]
+        return pd.DataFrame(cells).groupby(np.r_[groups, : len(counts)]).median().to_numpy()
+
+    counts = sums(known := ~np.isnan(values))
+    median = medians(values, Ordered.of(values).median())
+    sizes = np.abs(offsets := values - median[groups]) / ndtri(0.75)
     pooled = Ordered.of(np.where(sizes > 0, sizes, np.nan)).median()
-    guess = medians(np.abs(offsets))
-    guess = np.where((guess > 0) & (counts > 2 * settings.trusted_rows), guess, pooled) / ndtri(
-        0.75
-    )
-    guess = np.maximum(guess, least)
+    own, is_large = medians(sizes, pooled), counts > 2 * settings.trusted_rows
+    guess = np.maximum(np.where(is_large & (own > PILED_BELOW * pooled), own, pooled), least)
     guess = np.where(guess > 0, guess, 1.0)
+
     reach = settings.winsor * guess[groups]
     offsets = np.where(known, offsets, 0.0).clip(-reach, reach) / guess[groups]
     mean = sums(offsets) / counts.clip(min=1)
     variance = sums((offsets - mean[groups]) ** 2 * known) / (counts - 1).clip(min=1)
-    return Moments(
-        median + mean * guess, np.where(variance > 1e-20, np.sqrt(variance) * guess, np.nan), counts
-    )
+    spread = np.where(variance > 1e-20, np.sqrt(variance) * guess, np.nan)
+    is_piled = is_large & (own < PILED_BELOW * spread)
+    spread = np.maximum(spread, is_piled * settings.piled_spread * pooled)
+    return Moments(median + mean * guess, spread, counts)
+
+
+def with_groups(
+    steps: tuple[Step, ...],
+    rows: Rows,
+    levels: list[tuple[int, ...]],
+    settings: GroupSettings,
+    least: np.ndarray | float = 0.0,
+    reference: Moments | None = None,
+) -> tuple[Step, ...]:
+    """Add a step for each level of groups, which takes out what those before it have left."""
+    latest = steps
+    for by in levels:
+        rows = rows.with_values(Scaler(latest)(rows))
+        latest = (fit_groups(rows, by, settings, least, reference),)
+        steps += latest
+    return steps
 
 
 def fit_groups(
-    values: np.ndarray,
-    codes: np.ndarray,
+    rows: Rows,
     by: tuple[int, ...],
     settings: GroupSettings,
     least: Any = 0.0,
@@ -122,22 +143,16 @@ def fit_groups(
 
     With the `reference` of another domain, the groups are drawn towards that, and moved onto it.
     """
-    keys, groups = np.unique(keys_of(codes, by), return_inverse=True)
-    own = robust_moments(values, groups, settings, least)
+    keys, groups = np.unique(keys_of(rows.categories, by), return_inverse=True)
+    own = robust_moments(rows.values, groups, settings, least)
     is_trusted = own.counts >= settings.trusted_rows
     whole_mean, whole_spread = _whole(own if reference is None else reference, least)
 
-    has_spread = is_trusted & ~np.isnan(own.spread)
-    ratios = np.log(np.where(has_spread, np.maximum(own.spread, least) / whole_spread, 1.0))
-    noise = np.where(has_spread, settings.spread_noise / (own.counts - 1).clip(min=1), np.inf)
-    ratios, doubt = _drawn_in(ratios, noise, has_spread, settings)
-    spread = np.exp(ratios + doubt.clip(max=1.0))
-
-    offsets = np.where(own.counts > 0, (own.mean - whole_mean) / whole_spread, 0.0).clip(
-        -1e100, 1e100
-    )
+    spread = _drawn_spreads(np.maximum(own.spread, least) / whole_spread, own.counts, settings)
+    offsets = np.where(own.counts > 0, (own.mean - whole_mean) / whole_spread, 0.0)
     with np.errstate(divide="ignore"):
-        offsets, doubt = _drawn_in(offsets, spread[:-1] ** 2 / own.counts, is_trusted, settings)
+        noise = spread[:-1] ** 2 / own.counts
+    offsets, doubt = _drawn_offsets(offsets.clip(-1e100, 1e100), noise, is_trusted, settings)
     # With no large group to compare it with, a tiny one cannot tell a shift from an anomaly.
     variance = spread**2 + doubt + offsets**2 * ~is_trusted.any(axis=0)
     variance[-1] *= 1 + settings.unseen / len(keys) ** 2
@@ -161,25 +176,47 @@ def _whole(groups: Moments, least: Any) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.maximum(spread, least)
 
 
-def _drawn_in(
-    estimates: np.ndarray, noise: np.ndarray, is_trusted: np.ndarray, settings: GroupSettings
+def _between(
+    estimates: np.ndarray, noise: np.ndarray, voters: np.ndarray, settings: GroupSettings
+) -> np.ndarray:
+    """Return how much the groups' true values vary about 0, from the estimates of some."""
+    excess = np.where(voters, estimates**2 - noise, 0.0).sum(axis=0)
+    return (excess / voters.sum(axis=0).clip(min=1)).clip(min=settings.least_between)
+
+
+def _drawn_spreads(ratios: np.ndarray, counts: np.ndarray, settings: GroupSettings) -> np.ndarray:
+    """Draw the groups' spreads, over that of the whole, towards 1, and widen them by their doubt.
+
+    A last line is for a group without rows.
+    """
+    is_known = (counts >= settings.trusted_rows) & ~np.isnan(ratios)
+    ratios = np.where(is_known, ratios, 1.0).clip(1e-50, 1e50)
+    noise = np.where(is_known, settings.spread_noise / (counts - 1).clip(min=1), np.inf)
+    between = _between(np.log(ratios), noise, is_known, settings)
+    kept = between / (between + noise)
+    # Variances are mixed, and not their logarithms, since a few rows may agree by chance.
+    drawn = np.sqrt(kept * ratios**2 + 1 - kept)
+    drawn = np.maximum(drawn, ratios * np.exp(-settings.max_pull * np.sqrt(noise)))
+    doubt = np.vstack([(1 - kept) * between, between])
+    return np.vstack([drawn, np.ones_like(between)]) * np.exp(doubt.clip(max=1.0))
+
+
+def _drawn_offsets(
+    offsets: np.ndarray, noise: np.ndarray, is_trusted: np.ndarray, settings: GroupSettings
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draw estimates towards 0 by empirical Bayes, and return them with their variances.
+    """Draw the groups' offsets towards 0, and return them with their variances.
 
     Both get a last line, for a group without rows.
     """
     voters = np.where(is_trusted.any(axis=0), is_trusted, np.isfinite(noise))
-    excess = np.where(voters, estimates**2 - noise, 0.0).sum(axis=0) / voters.sum(axis=0).clip(
-        min=1
-    )
-    between = excess.clip(min=settings.least_between)
+    between = _between(offsets, noise, voters, settings)
     kept = between / (between + noise)
     # The one or two rows of a small group may be anomalies themselves.
     farthest = settings.winsor * np.sqrt(between + noise)
     most = settings.max_pull * np.sqrt(noise)
     drawn = np.where(
         is_trusted,
-        estimates - ((1 - kept) * estimates).clip(-most, most),
-        kept * estimates.clip(-farthest, farthest),
+        offsets - ((1 - kept) * offsets).clip(-most, most),
+        kept * offsets.clip(-farthest, farthest),
     )
     return np.vstack([drawn, 0 * between]), np.vstack([(1 - kept) * between, between])

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from standda_jax.tables.columns import Rows
+
 
 class NormalScores(NamedTuple):
     """Per column, some training values and their normal scores, and the slopes beyond them.
@@ -19,12 +21,12 @@ class NormalScores(NamedTuple):
     slopes: np.ndarray  # columns x 2: below and above
     kinds: tuple[str, ...]  # which fitter made each column's map
 
-    def __call__(self, values: Any, codes: Any, xp: ModuleType = np) -> Any:
-        return _mapped(values, self.values, self.scores, self.slopes, xp)
+    def __call__(self, rows: Rows, xp: ModuleType = np) -> Any:
+        return _mapped(rows.values, self.values, self.scores, self.slopes, xp)
 
-    def inverse(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    def inverse(self, rows: Rows) -> np.ndarray:
         slopes = 1 / np.where(self.slopes > 0, self.slopes, np.inf)
-        return _mapped(values, self.scores, self.values, slopes, np)
+        return _mapped(rows.values, self.scores, self.values, slopes, np)
 
     def is_any(self, *kinds: str) -> np.ndarray:
         """Mark the columns of these kinds."""

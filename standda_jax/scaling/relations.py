@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from standda_jax.tables.columns import Rows
+
 # Of the sum of a row's roundings, since a fitted coefficient is a little off too.
 ROUNDING_MARGIN = 1.5
 RELATIVE_ROUNDING = 1e-6  # admits values that have been through float32
@@ -42,10 +44,9 @@ class Relations(NamedTuple):
     constants: np.ndarray
     replaced: np.ndarray  # for each rule, a column that has the coefficient 1 there and 0 elsewhere
     rounding: Rounding
-    # A detector of format version 4 has none of these.
-    is_exact: np.ndarray | None = None  # marks the rules that rounding has left whole
-    coarsest: np.ndarray | None = None  # for each rule, the largest of `STEPS` that a row may have
-    ranges: np.ndarray | None = None  # the low and the high end of each column's training values
+    is_exact: np.ndarray  # marks the rules that rounding has left whole
+    coarsest: np.ndarray  # for each rule, the largest of `STEPS` that a row may have
+    ranges: np.ndarray  # the low and the high end of each column's training values
 
     @property
     def table(self) -> np.ndarray:
@@ -63,11 +64,9 @@ class Relations(NamedTuple):
         def summed(errors: Any) -> Any:
             return (errors[:, None] @ np.abs(self.coefficients.T))[:, 0]
 
-        allowed = summed(self.rounding.of(known, xp))
-        if self.is_exact is not None:
-            stored = summed(self.rounding.of_storing(known, xp))
-            by_row = self.row_steps(known, xp) / 2 * np.abs(self.coefficients).sum(axis=1)
-            allowed = xp.maximum(xp.where(self.is_exact, 0.0, allowed), stored + by_row)
+        rounded = xp.where(self.is_exact, 0.0, summed(self.rounding.of(known, xp)))
+        by_row = self.row_steps(known, xp) / 2 * np.abs(self.coefficients).sum(axis=1)
+        allowed = xp.maximum(rounded, summed(self.rounding.of_storing(known, xp)) + by_row)
         return misses, ROUNDING_MARGIN * allowed
 
     def row_steps(self, values: Any, xp: ModuleType = np) -> Any:
@@ -93,7 +92,8 @@ class Relations(NamedTuple):
         is_whole = ~(np.isnan(values) @ (self.coefficients.T != 0))
         return np.where(is_whole & (np.abs(misses) > allowed), misses, 0.0)
 
-    def __call__(self, values: Any, codes: Any, xp: ModuleType = np) -> Any:
+    def __call__(self, rows: Rows, xp: ModuleType = np) -> Any:
+        values = rows.values
         (misses, allowed), uses = self.left_over(values, xp), self.coefficients != 0
         lacks = xp.isnan(values).astype(float) @ uses.T
         # A rule that lacks one cell cannot be checked, but it gives that cell.
@@ -116,7 +116,7 @@ class Relations(NamedTuple):
         cells are NaN.
         """
         gaps, implied = xp.isnan(values), xp.full(values.shape, xp.nan)
-        if self.ranges is None or (xp is np and not gaps.any()):
+        if xp is np and not gaps.any():
             return implied
         for rule, coefficients in enumerate(self.coefficients):
             if (uses := coefficients != 0).sum() > 2:
@@ -130,15 +130,9 @@ class Relations(NamedTuple):
                 implied = xp.where(applies, least / (coefficients + ~uses), implied)
         return implied
 
-    def inverse(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    def inverse(self, rows: Rows) -> np.ndarray:
         """Give each replaced column the value that obeys its rule."""
-        values = values.copy()
+        values = rows.values.copy()
         values[:, self.replaced] = 0.0
         values[:, self.replaced] = -self.left_over(values)[0]
-        return values
-
-    def obeyed(self, values: np.ndarray) -> np.ndarray:
-        """Apply the step as if no row broke a rule. Those that do must not make that look usual."""
-        values = self(values, None)
-        values[:, self.replaced] *= 0.0
         return values

@@ -1,12 +1,17 @@
 """A chain of like steps, each with its inverse.
 
-Every step takes rows and their categories' codes. `xp` is NumPy, or `jax.numpy` within a trace.
+Every step takes whole rows, and returns their new values. `xp` is NumPy, or `jax.numpy` in a trace.
 """
 
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
+
+from standda_jax.tables.columns import Rows
+
+Scaling = Literal["domain", "shared", "none", "normal-scores"]
+Domain = Literal["source", "target"]
 
 LARGEST = 1e305  # A step's values stop here, so that the next one meets no infinity.
 INVERSE_STEPS = 4
@@ -15,9 +20,9 @@ INVERSE_STEPS = 4
 class Step(Protocol):
     """A fixed map of rows."""
 
-    def __call__(self, values: Any, codes: Any, xp: ModuleType = np) -> Any: ...
+    def __call__(self, rows: Rows, xp: ModuleType = np) -> Any: ...
 
-    def inverse(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray: ...
+    def inverse(self, rows: Rows) -> np.ndarray: ...
 
 
 class Scaler(NamedTuple):
@@ -25,18 +30,18 @@ class Scaler(NamedTuple):
 
     steps: tuple[Step, ...] = ()
 
-    def __call__(self, values: Any, codes: Any, xp: ModuleType = np) -> Any:
+    def __call__(self, rows: Rows, xp: ModuleType = np) -> Any:
         with np.errstate(over="ignore"):
             for step in self.steps:
-                values = step(values, codes, xp).clip(-LARGEST, LARGEST)
-        return values
+                rows = rows.with_values(step(rows, xp).clip(-LARGEST, LARGEST))
+        return rows.values
 
-    def inverse(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    def inverse(self, rows: Rows) -> np.ndarray:
         """Map scaled rows back to the data's units."""
         with np.errstate(over="ignore"):
             for step in reversed(self.steps):
-                values = step.inverse(values, codes).clip(-LARGEST, LARGEST)
-        return values
+                rows = rows.with_values(step.inverse(rows).clip(-LARGEST, LARGEST))
+        return rows.values
 
     @property
     def is_plain(self) -> bool:
@@ -56,11 +61,11 @@ class Affine(NamedTuple):
     center: np.ndarray
     unit: np.ndarray
 
-    def __call__(self, values: Any, codes: Any, xp: ModuleType = np) -> Any:
-        return (values - self.center) / self.unit
+    def __call__(self, rows: Rows, xp: ModuleType = np) -> Any:
+        return (rows.values - self.center) / self.unit
 
-    def inverse(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        return self.center + values * self.unit
+    def inverse(self, rows: Rows) -> np.ndarray:
+        return self.center + rows.values * self.unit
 
 
 class Blend(NamedTuple):
@@ -69,13 +74,13 @@ class Blend(NamedTuple):
     scalers: tuple[Scaler, ...]
     weights: np.ndarray  # scalers x columns; those of a column add up to 1
 
-    def __call__(self, values: Any, codes: Any, xp: ModuleType = np) -> Any:
+    def __call__(self, rows: Rows, xp: ModuleType = np) -> Any:
         pairs = zip(self.weights, self.scalers, strict=True)
-        return sum(weight * scale(values, codes, xp) for weight, scale in pairs)
+        return sum(weight * scale(rows, xp) for weight, scale in pairs)
 
-    def inverse(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    def inverse(self, rows: Rows) -> np.ndarray:
         """Come close by false position. The answer lies between those of the single maps."""
-        singles = np.array([scale.inverse(values, codes) for scale in self.scalers])
+        singles = np.array([scale.inverse(rows) for scale in self.scalers])
         used = self.weights[:, None] > 0
         ends = np.array(
             [
@@ -83,11 +88,11 @@ class Blend(NamedTuple):
                 singles.max(0, where=used, initial=-np.inf),
             ]
         )
-        misses = np.array([self(end, codes) - values for end in ends])
+        misses = np.array([self(rows.with_values(end)) - rows.values for end in ends])
         for _ in range(INVERSE_STEPS):
             rise = misses[1] - misses[0]
             guess = ends[0] - misses[0] / np.where(rise > 0, rise, np.inf) * (ends[1] - ends[0])
-            miss = self(guess, codes) - values
+            miss = self(rows.with_values(guess)) - rows.values
             replaced = np.array([miss < 0, miss >= 0])
             ends, misses = np.where(replaced, guess, ends), np.where(replaced, miss, misses)
         return guess

@@ -19,7 +19,7 @@ from standda_jax.tables.columns import Columns
 
 NETWORKS = ("extractor", "autoencoder")
 # The other fields of a `Fitted` are stored under their own names.
-SPELLED_OUT = ("columns", "model")
+SPELLED_OUT = ("columns", "model", "later")
 
 
 def save_detector(path: str | os.PathLike[str], params: dict[str, Any], fitted: Fitted) -> None:
@@ -71,6 +71,8 @@ def _is_layers(network: Any) -> bool:
 
 def _encode(fitted: Fitted) -> dict[str, Any]:
     others = {name: value for name, value in fitted._asdict().items() if name not in SPELLED_OUT}
+    records = {test: fitted.record_of(test) for test in (*fitted.records, *fitted.later)}
+    others["records"] = {test: x for test, x in records.items() if x is not None}
     return encode(others) | {
         "columns": encode(fitted.columns.labels),
         "columns_are_named": fitted.columns.named,

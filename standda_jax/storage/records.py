@@ -14,11 +14,11 @@ from standda_jax.nulls.conformal import Calibration
 from standda_jax.nulls.gaussian import Covariance
 from standda_jax.nulls.student import StudentRecord
 from standda_jax.nulls.threshold import Threshold
-from standda_jax.scaling.effects import Effects
 from standda_jax.scaling.groups import Groups
 from standda_jax.scaling.normal_scores import NormalScores
 from standda_jax.scaling.relations import Relations, Rounding
 from standda_jax.scaling.scaler import Affine, Blend, Scaler
+from standda_jax.storage import old_records
 from standda_jax.training.collapse import Health
 
 RECORD = "$record"
@@ -30,7 +30,7 @@ RECORDS: dict[str, type] = {
     "cell-tail": CellTail,
     "covariance": Covariance,
     "difference": Difference,
-    "effects": Effects,
+    "effects": old_records.Effects,
     "groups": Groups,
     "health": Health,
     "normal-scores": NormalScores,
@@ -44,6 +44,11 @@ RECORDS: dict[str, type] = {
     "threshold": Threshold,
 }
 NAMES = {record: name for name, record in RECORDS.items()}
+NAMES[old_records.BoundedThreshold] = "threshold"
+READERS: dict[str, Any] = RECORDS | {
+    "relations": old_records.relations,
+    "threshold": old_records.threshold,
+}
 
 
 def encode(value: Any) -> Any:
@@ -66,4 +71,4 @@ def decode(value: Any) -> Any:
     if "timestamp" in value:
         return pd.Timestamp(value["timestamp"])
     fields = {key: decode(part) for key, part in value.items() if key != RECORD}
-    return RECORDS[value[RECORD]](**fields) if RECORD in value else fields
+    return READERS[value[RECORD]](**fields) if RECORD in value else fields

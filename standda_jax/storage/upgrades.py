@@ -11,11 +11,10 @@ from standda_jax.network.scores import ERRORS
 from standda_jax.nulls.conformal import Calibration
 from standda_jax.nulls.gaussian import Covariance
 from standda_jax.nulls.student import StudentRecord
-from standda_jax.nulls.threshold import Threshold
-from standda_jax.scaling.effects import Effects
 from standda_jax.scaling.normal_scores import NormalScores
 from standda_jax.scaling.scaler import Affine, Scaler, Step
 from standda_jax.storage.layers import encode_layers
+from standda_jax.storage.old_records import BoundedThreshold, Effects
 from standda_jax.storage.records import encode
 from standda_jax.tables.categories import category_key, with_codes
 from standda_jax.training.collapse import Health
@@ -91,7 +90,9 @@ def _records(old: dict[str, Any], anomalies: float) -> dict[str, Any]:
         # The threshold rose from the target's towards the source's, by at most 20 / rows.
         own = old["scores"]["target"]
         most = (1 + 20 / len(own)) ** ERRORS[old["error"]].degree
-        threshold = Threshold(own, old["scores"].get("source", own), 0.0, 1.0, (1.0, most))
+        threshold: Any = BoundedThreshold(
+            own, old["scores"].get("source", own), 0.0, 1.0, (1.0, most)
+        )
         records["student"] = StudentRecord(
             StudentNull(**old["null"]), None, anomalies, 1.0, 0.0, threshold
         )

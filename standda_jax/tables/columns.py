@@ -9,15 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from standda_jax.basics.advice import setting
 from standda_jax.basics.precision import LARGEST_VALUE, as_float64
 from standda_jax.basics.text import listed
 from standda_jax.tables.categories import as_categories
 
 HUGE_CURE = "If they stand for missing values, replace them with NaN."
-MISSING_CURE = (
-    "Fill them, or skip those rows with missing='drop'. With missing='test', the 'student' test "
-    "takes each row on the cells that it has."
-)
 
 
 @dataclass(frozen=True)
@@ -51,11 +48,13 @@ class Rows:
             groups = pd.factorize(groups * (codes.max(initial=0) + 1) + codes)[0]
         return groups
 
+    def with_values(self, values: Any) -> "Rows":
+        """Give the same rows other numbers."""
+        return Rows(values, self.categories)
+
     def without_columns(self, unused: np.ndarray) -> "Rows":
         """Make all cells of these columns missing."""
-        return (
-            Rows(np.where(unused, np.nan, self.values), self.categories) if unused.any() else self
-        )
+        return self.with_values(np.where(unused, np.nan, self.values)) if unused.any() else self
 
 
 class Columns(NamedTuple):
@@ -112,7 +111,12 @@ class Columns(NamedTuple):
             raise ValueError(f"{name} has no columns.")
         self._refuse(np.abs(rows) > LARGEST_VALUE, table, name, "infinite or huge", HUGE_CURE)
         if not gaps_allowed:
-            self._refuse(np.isnan(rows), table, name, "missing", MISSING_CURE)
+            cure = (
+                f"Fill them, or skip those rows with {setting('missing', 'drop')}. With "
+                f"{setting('missing', 'test')}, the 'student' test takes each row on the cells "
+                "that it has."
+            )
+            self._refuse(np.isnan(rows), table, name, "missing", cure)
         return rows
 
     def names(self, chosen: np.ndarray) -> str:

@@ -1,12 +1,67 @@
 """Telling equal rows, and dealing rows out so that tested ones stay apart from training rows."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from standda_jax.tables.columns import Rows
+
 # A record with so many copies, such as an idle machine's, is no individual row.
 COMMON_SHARE, MIN_COMMON_COPIES = 0.1, 10
+
+
+class Split(NamedTuple):
+    """The part of each row. A part's fold is its number modulo `folds`."""
+
+    source: np.ndarray
+    target: np.ndarray
+    folds: int
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """One domain's rows, and what a fit knows of each."""
+
+    rows: Rows
+    parts: np.ndarray
+    kept: np.ndarray  # marks those that are no suspects
+    # False for the copies of a common record, such as an idle machine's, which show no scatter.
+    varied: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Rows) -> "TrainingRows":
+        """Take rows in one part, none of which is a suspect."""
+        return cls(rows, np.zeros(len(rows), int), *np.ones((2, len(rows)), bool))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def usual(self) -> Rows:
+        """The rows that are no suspects."""
+        return self.rows[self.kept]
+
+    def only(self, chosen: Any) -> "TrainingRows":
+        """Keep some of the rows. If all of those are suspects, none is."""
+        kept = self.kept[chosen]
+        return TrainingRows(
+            self.rows[chosen], self.parts[chosen], kept | ~kept.any(), self.varied[chosen]
+        )
+
+    def without(self, part: int) -> "TrainingRows":
+        """Leave a part out, unless it is the only one."""
+        return self.only(others) if (others := self.parts != part).any() else self
+
+    def with_values(self, values: np.ndarray) -> "TrainingRows":
+        """Give the same rows other numbers."""
+        return replace(self, rows=self.rows.with_values(values))
+
+    def with_suspects(self, suspects: np.ndarray) -> "TrainingRows":
+        """Mark further suspects."""
+        return replace(self, kept=self.kept & ~suspects)
 
 
 def fingerprints(rows: np.ndarray) -> np.ndarray:
@@ -27,21 +82,24 @@ def are_common(copies: np.ndarray) -> np.ndarray:
     return copies >= max(COMMON_SHARE * len(copies), MIN_COMMON_COPIES)
 
 
-def assign_folds(
-    source: np.ndarray,
-    target: np.ndarray,
-    groups: np.ndarray,
+def split_tables(
+    source: Rows,
+    target: Rows,
     folds: int,
+    parts: int,
     rng: np.random.Generator,
-    together: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw a fold for each row of each table. If `together`, equal rows share one.
+    together: bool = True,
+) -> Split:
+    """Cut each of so many `folds` into `parts`. If `together`, equal rows share one.
 
-    Each of the target's `groups` is spread evenly over the folds.
+    Each of the target's groups is spread evenly over them.
     """
-    return _deal(
-        source, target, lambda copies: np.arange(len(copies)) % folds, rng, together, groups
-    )
+
+    def in_turn(copies: np.ndarray) -> np.ndarray:
+        return np.arange(len(copies)) % (folds * parts)
+
+    theirs, ours = _deal(source.values, target.values, in_turn, rng, together, target.groups)
+    return Split(theirs, ours, folds)
 
 
 def split_rows(

@@ -15,9 +15,17 @@ MAX_ROWS = 2048  # enough for a mean and a spread
 
 
 def initial_weights(
-    rows: np.ndarray, widths: Sequence[int], init: Init, rng: np.random.Generator
+    rows: np.ndarray,
+    widths: Sequence[int],
+    init: Init,
+    rng: np.random.Generator,
+    starts_linear: bool = False,
 ) -> Weights:
-    """Return a weight and a bias for each of `widths`, for a ReLU network that will see `rows`."""
+    """Return a weight and a bias for each of `widths`, for a ReLU network that will see `rows`.
+
+    If it `starts_linear`, each wide layer has its units in pairs of opposite sign, whose difference
+    undoes the ReLU (Balduzzi and others, 2017). Two seeds then score rows more alike.
+    """
     if init == "random":
         inputs = [rows.shape[1], *widths[:-1]]
         return [
@@ -25,10 +33,13 @@ def initial_weights(
             for shape in zip(inputs, widths, strict=True)
         ]
 
-    weights = []
+    weights, had_pairs = [], False
     rows = rows[rng.permutation(len(rows))[:MAX_ROWS]]
     for index, width in enumerate(widths):
-        weight = _orthogonal(rows.shape[1], width, rng)
+        has_pairs = starts_linear and width % 2 == 0 and width >= 2 * widths[-1] and width > NARROW
+        weight = _orthogonal(rows.shape[1] // (1 + had_pairs), width // (1 + has_pairs), rng)
+        weight = np.kron(np.outer([1, -1][: 1 + had_pairs], [1, -1][: 1 + has_pairs]), weight)
+        had_pairs = has_pairs
         weight /= np.sqrt((rows @ weight).var(axis=0).mean()) or 1.0
         units = rows @ weight
         bias = -units.mean(axis=0)

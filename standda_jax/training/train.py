@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from standda_jax.basics.advice import python_only, setting
 from standda_jax.network.layers import Dense, Layer
 from standda_jax.network.model import Model
 from standda_jax.training.autoencoder import new_autoencoder, reconstruct
@@ -20,6 +21,8 @@ HEALTH_ROWS_PER_DOMAIN = 1024
 SORTED_ROWS = 256
 # Full whitening has the power 1. It would also stretch the noise of columns that are nearly equal.
 WHITENING_POWER, WHITENING_RIDGE = 0.7, 0.1
+# A column that is mostly one value counts as so wide. Its other values would else take the flags.
+RARE_SPREAD = 2.5
 # Times the size of the input. Sound training keeps both below about one.
 DIVERGED_ABOVE = 100
 
@@ -51,7 +54,7 @@ def train(
 
     with jax.enable_x64(False):
         network = adapt(
-            *new_networks(np.vstack([source, target]), recipe, rng),
+            *new_networks(np.vstack([source, target]), recipe, rng, starts_linear=decorrelate),
             source,
             target,
             recipe,
@@ -85,9 +88,8 @@ def train(
 def _partial_whitening(*tables: np.ndarray) -> np.ndarray:
     """Stretch the directions in which rows vary little, where a value that is wrong shows most."""
     rows = np.vstack([(x - x.mean(axis=0)) / np.sqrt(2 * max(len(x) - 1, 1)) for x in tables])
-    # A column that is mostly one value has little variance, but its other values are no faults.
     lacking = 1 - (rows**2).sum(axis=0)
-    rows = np.vstack([rows, np.diag(np.sqrt(lacking.clip(min=0)))[lacking > 0.5]])
+    rows = np.vstack([rows, np.diag(RARE_SPREAD * np.sqrt(lacking.clip(min=0)))[lacking > 0.5]])
     if len(rows) > rows.shape[1]:
         variances, directions = np.linalg.eigh(rows.T @ rows)
     else:  # A wide table varies in no more directions than it has rows.
@@ -107,8 +109,8 @@ def _finite_layers(network: Perceptron, name: str) -> list[Layer]:
 
 def _diverged(name: str, symptom: str) -> ValueError:
     return ValueError(
-        f"Training diverged: the {name} has {symptom}. Use scaling='domain' if the columns' "
-        f"values are large. In Python, you can also lower {name}_rate."
+        f"Training diverged: the {name} has {symptom}. Use {setting('scaling', 'domain')} if the "
+        f"columns' values are large.{python_only(f'lower {name}_rate')}"
     )
 
 

@@ -85,11 +85,11 @@ def _step(players: Players, batch: Minibatch, recipe: Recipe) -> Players:
 
 
 def new_networks(
-    rows: np.ndarray, recipe: Recipe, rng: np.random.Generator
+    rows: np.ndarray, recipe: Recipe, rng: np.random.Generator, starts_linear: bool = False
 ) -> tuple[Extractor, Critic]:
     """Return an extractor for these rows, and its critic, before training."""
     extractor = Extractor._with_weights(
-        initial_weights(rows, recipe.extractor_widths, recipe.init, rng)
+        initial_weights(rows, recipe.extractor_widths, recipe.init, rng, starts_linear)
     )
     features = np.empty((0, recipe.extractor_widths[-1]))
     return extractor, Critic._with_weights(

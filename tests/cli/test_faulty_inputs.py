@@ -14,8 +14,8 @@ from odf import opendocument, table, text
 from support import COV, SHARED, SMALL, draw, needs_shared, random_model
 
 import standda_jax as sd
+from standda_jax.basics.advice import for_command
 from standda_jax.cli import main, steps
-from standda_jax.cli.advice import with_flags
 from standda_jax.diagnostics.note import note
 from standda_jax.report.formatting import format_apart
 from standda_jax.report.notes import worded
@@ -285,5 +285,7 @@ def test_no_finding_expects_the_value_that_the_cell_has():
 
 
 def test_advice_names_flags_only():
-    advice = worded(note("extractor collapsed", kept=0.1))
-    assert with_flags(advice).endswith("Try --scaling domain, or fewer columns.")
+    collapsed = note("extractor collapsed", kept=0.1)
+    with for_command(["scaling"]):
+        assert worded(collapsed).endswith("Try --scaling domain, or fewer columns.")
+    assert "Try scaling='domain', or fewer columns. In Python, you can" in worded(collapsed)

@@ -18,8 +18,6 @@ from standda_jax.distributions.conditional import whitening
 from standda_jax.distributions.expected import departures
 from standda_jax.distributions.scatter import fit_scatter
 from standda_jax.estimator.expected_cells import plausible
-from standda_jax.nulls.borrowing import StudentSettings, with_suspects
-from standda_jax.tables.columns import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells are missing")
 NAMES = ["ph", "salt", "sugar"]
@@ -284,21 +282,6 @@ def trips(seed, count):
     """Three columns that grow together, and have a long tail."""
     rng = np.random.default_rng(seed)
     return rng.lognormal(size=(count, 1)) * [1, 10, 100] * rng.lognormal(0, 0.1, (count, 3))
-
-
-@pytest.mark.parametrize("gaps", [0, 0.05])
-def test_faults_among_a_shared_long_tail_are_suspects_and_few_other_rows_are(gaps):
-    others = []
-    for seed in range(10):
-        rows = trips(seed, 600)
-        rows[:3, 1] += 400  # one column alone
-        rows[3:6] = [[900, 9000, 90_000], [950, 9500, 95_000], [9999, 99_999, 999_999]]
-        rows[6:] = with_gaps(pd.DataFrame(rows[6:]), gaps)
-        source = Rows.of(trips(99, 600))
-        suspects = ~with_suspects(Rows.of(rows), None, source, StudentSettings())[0].kept
-        assert suspects[:6].all()
-        others += suspects[6:].tolist()
-    assert np.mean(others) < 0.01
 
 
 def test_rows_in_another_unit_do_not_hide_one_another():

@@ -1,7 +1,5 @@
 """The check of the Gaussian assumption, and the map to normal scores."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy.stats import norm, rankdata
@@ -12,7 +10,7 @@ import standda_jax as sd
 from standda_jax.diagnostics.normality import violations_in
 from standda_jax.report.notes import worded
 from standda_jax.scaling.column_maps import MapSettings, fit_ranks
-from standda_jax.tables.columns import Columns
+from standda_jax.tables.columns import Columns, Rows
 
 
 def doubts(rows):
@@ -61,7 +59,10 @@ def test_the_real_tables_are_doubted(size):
 def test_normal_scores_follow_ranks_and_keep_rising_past_the_training_rows():
     rows = np.random.default_rng(0).lognormal(size=(500, 3)).round(1)
     rows[:, 2] = 7.0
-    to_scores = partial(fit_ranks(rows, MapSettings()), codes=None)
+
+    def to_scores(values):
+        return fit_ranks(rows, MapSettings())(Rows.of(values))
+
     np.testing.assert_allclose(to_scores(rows), norm.ppf((rankdata(rows, axis=0) - 0.5) / 500))
     ladder = np.linspace(-50, 500, 2000)[:, None] * np.ones(3)
     assert (np.diff(to_scores(ladder), axis=0) > 0).all()

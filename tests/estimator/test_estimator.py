@@ -17,6 +17,7 @@ from support import COV, SMALL, assert_same_log_p, draw
 
 import standda_jax as sd
 from standda_jax.estimator import cross_fitting
+from standda_jax.nulls import student
 
 NAMES = ["ph", "salt", "sugar"]
 UNITS = np.array([1e-7, 1.0, 1e7])
@@ -108,31 +109,49 @@ def test_testing_training_rows_is_warned_of(detector):
 
 
 @pytest.mark.parametrize(
-    ("test", "folds", "count"), [("l1", 3, 3), ("student", 3, 3), ("student", "auto", 8)]
+    ("test", "folds", "trainings", "parts"),
+    [("l1", 3, 3, 3), ("student", "auto", 3, 9), ("student", 5, 5, 10)],
 )
-def test_fit_test_tests_each_row_once_and_never_with_a_model_that_saw_it(
-    test, folds, count, monkeypatch
+def test_fit_test_tests_each_row_once_and_never_with_networks_that_saw_it(
+    test, folds, trainings, parts, monkeypatch
 ):
     source, target = (table.to_numpy() for table in tables(0, 90, 60))
     target, seen, tested = np.vstack([target, target[:20], source[:5]]), [], []
-    learn, evaluate = cross_fitting.learn, cross_fitting.evaluate
+    finish, evaluate = cross_fitting.finish, cross_fitting.evaluate
 
-    def watched_learn(plan, source, target, rng):
-        seen.append({tuple(row) for row in np.vstack([source.values, target.values])})
-        return learn(plan, source, target, rng)
+    def watched_finish(plan, learnt, rng, advance):
+        seen.append({tuple(row) for x in learnt for row in [*x.source.values, *x.target.values]})
+        tested.append([])
+        return finish(plan, learnt, rng, advance)
 
     def watched_evaluate(fitted, params, options, batch, advance):
-        tested.append(list(map(tuple, batch.target.rows.values)))
+        tested[-1].append(list(map(tuple, batch.target.rows.values)))
         return evaluate(fitted, params, options, batch, advance)
 
     monkeypatch.setenv("STANDDA_THREADS", "1")
-    monkeypatch.setattr(cross_fitting, "learn", watched_learn)
+    monkeypatch.setattr(cross_fitting, "finish", watched_finish)
     monkeypatch.setattr(cross_fitting, "evaluate", watched_evaluate)
     new_detector(test=test, folds=folds).fit_test(source, target)
-    assert len(seen) == count
-    assert sorted(row for rows in tested for row in rows) == sorted(map(tuple, target))
-    for training, rows in zip(seen, tested, strict=True):
+    assert (len(seen), sum(map(len, tested))) == (trainings, parts)
+    by_fold = [[row for part in fold for row in part] for fold in tested]
+    assert sorted(row for rows in by_fold for row in rows) == sorted(map(tuple, target))
+    for training, rows in zip(seen, by_fold, strict=True):
         assert set(map(tuple, target)) - training == set(rows)
+
+
+def test_a_second_test_is_fitted_when_it_is_asked_for_and_from_the_rows_as_they_were(monkeypatch):
+    (source, target), new = (x.to_numpy(copy=True) for x in tables(0)), tables(1)
+    expected = new_detector(test="l1").fit(source, target).test_rows(new[1].to_numpy()).to_frame()
+    calls, prepare = [], student.prepare
+    monkeypatch.setattr(student, "prepare", lambda *given: calls.append(1) or prepare(*given))
+    detector = new_detector(test="l1").fit(source, target)
+    detector.test(*(x.to_numpy() for x in new))
+    assert detector.cov_.shape == (3, 3)
+    assert not calls
+    source[:], target[:] = 0, 0
+    for same in (detector, pickle.loads(pickle.dumps(detector))):
+        pd.testing.assert_frame_equal(same.test_rows(new[1].to_numpy()).to_frame(), expected)
+    assert len(calls) == 1
 
 
 def test_the_papers_test_after_a_default_fit_says_what_it_keeps():

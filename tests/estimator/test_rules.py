@@ -99,7 +99,7 @@ def test_the_report_says_where_rules_were_not_looked_for():
     def text(rows):
         return " ".join(sd.StandDA(**SMALL).fit_test(rows).to_text().split())
 
-    assert "rules such as totals were not looked for. That takes" in text(table(40))
+    assert "rules such as totals were not looked for. That takes" in text(table(28))
     rows = table(120).assign(early=np.nan, late=np.nan)
     rows.loc[:59, "early"], rows.loc[60:, "late"] = table(60, 1)["a"], rows["a"][:60].to_numpy()
     with pytest.warns(UserWarning, match="total = a"):

@@ -164,10 +164,12 @@ def test_a_rare_category_and_a_pair_with_its_own_level_are_no_anomalies():
     table.loc[(table["g"] == 1) & (table["h"] == 3), "age"] += 100
     # These two have the values of the groups that lie apart, but belong to neither.
     table.loc[100, "weight"], table.loc[200, "age"] = 275, 160
-    frame = new_detector(context=["g", "h"]).fit_test(table).to_frame()
+    report = new_detector(context=["g", "h"]).fit_test(table)
+    frame = report.to_frame().join(report.leading_columns(1)["column"])
     apart = frame[(table["age"] > 120) | (table["weight"] > 200)]
     assert len(apart) > 40
-    assert apart.index[apart["significant"]].tolist() == [100, 200]
+    blamed = apart["column"][apart["significant"] & apart["column"].isin(["age", "weight"])]
+    assert blamed.to_dict() == {100: "weight", 200: "age"}
 
 
 def test_a_broken_rule_is_stated_once_and_a_cell_is_blamed_only_where_that_is_clear(tmp_path):
@@ -281,14 +283,14 @@ def test_nothing_is_said_to_be_borrowed_that_was_not():
     assert "large enough to stand alone." in large
 
 
-def test_the_default_of_eight_folds_finds_faults_at_its_level():
+def test_the_default_finds_faults_at_its_level():
     source, target = people(1000), people(560, 1, 1)
     faults = np.arange(0, 560, 40)
     target.loc[faults, "weight"] += 8 * 12
     report = sd.StandDA(random_state=0, progress=False).fit_test(source, target)
     frame = report.to_frame()
     normal = frame.drop(faults)
-    assert "folds 8" in report.to_html()
+    assert "folds 3" in report.to_html()
     assert frame["significant"][faults].mean() > 0.8
     assert 0.02 < normal["flagged"].mean() < 0.09
     assert normal["significant"].sum() <= binom.ppf(0.999, normal["flagged"].sum(), 0.05)

@@ -1,4 +1,4 @@
-"""The suspects, the scatter and the tail, without a network."""
+"""The suspects, the measuring and the tail, without a network."""
 
 import numpy as np
 import pytest
@@ -6,14 +6,38 @@ from scipy.stats import f, kstest, multivariate_t
 
 from standda_jax.distributions.scatter import Scatter
 from standda_jax.distributions.tail_fit import DOFS, FarRows, TailSettings, fit_tail
-from standda_jax.nulls.borrowing import StudentSettings, fit_student, with_suspects
-from standda_jax.tables.columns import Rows
+from standda_jax.nulls.base import Request
+from standda_jax.nulls.measuring import fit_domains, measure
+from standda_jax.nulls.student import STUDENT
+from standda_jax.nulls.suspects import SuspectSettings, mark_suspects
+from standda_jax.nulls.tails import FarSettings, most_dof
+from standda_jax.scaling.fitting import ScalingSettings, normal_scores
+from standda_jax.tables.columns import Columns, Rows
+from standda_jax.tables.records import TrainingRows, split_tables
 
 SCATTER = 0.8 ** np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
 
 
 def draw(count, seed, dof=8, scatter=SCATTER):
     return multivariate_t(np.zeros(6), scatter, dof, seed=seed).rvs(count)
+
+
+def request_for(rows, scaling="normal-scores", anomalies=0.05):
+    return Request(Columns(tuple(range(rows.shape[1])), False), scaling, None, 0.5, anomalies, True)
+
+
+def learnt_from(target, source=None, **request):
+    tables = Rows.of(target[:0] if source is None else source), Rows.of(target)
+    return STUDENT.learn(*tables, request_for(target, **request), np.random.default_rng(0))
+
+
+def training(rows):
+    return TrainingRows.of(Rows.of(rows))
+
+
+def suspects_of(rows, allowed=0.05):
+    tables = training(rows), training(rows[:0])
+    return ~mark_suspects(*tables, allowed, ScalingSettings(), SuspectSettings())[0].kept
 
 
 @pytest.mark.parametrize("dof", [3, 8])
@@ -31,35 +55,87 @@ def test_the_tail_of_a_known_t_is_found_also_among_anomalies(dof, anomalies):
 def test_the_planted_rows_are_the_suspects(share, allowed, columns):
     rows, count = np.random.default_rng(0).normal(size=(500, 6)), int(500 * share)
     rows[np.arange(count), np.arange(count) % columns] += 12
-    kept = with_suspects(
-        Rows.of(rows), None, Rows.of(rows[:0]), StudentSettings(anomalies=allowed)
-    )[0].kept
-    assert np.flatnonzero(~kept).tolist() == list(range(count))
+    assert np.flatnonzero(suspects_of(rows, allowed)).tolist() == list(range(count))
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_faults_among_a_shared_long_tail_are_suspects_and_few_other_rows_are(gaps):
+    others = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        rows = rng.lognormal(size=(600, 1)) * [1, 10, 100] * rng.lognormal(0, 0.1, (600, 3))
+        rows[:3, 1] += 400  # one column alone
+        rows[3:6] = [[900, 9000, 90_000], [950, 9500, 95_000], [9999, 99_999, 999_999]]
+        rows[6:][np.random.default_rng(594).random((594, 3)) < gaps] = np.nan
+        suspects = suspects_of(rows)
+        assert suspects[:6].all()
+        others += suspects[6:].tolist()
+    assert np.mean(others) < 0.01
+
+
+def test_a_part_is_measured_as_far_out_as_new_rows_and_further_than_the_fits_own():
+    rng, method = np.random.default_rng(0), normal_scores(ScalingSettings())
+    rows = rng.normal(size=(2060, 4)) @ rng.normal(size=(4, 30)) + rng.normal(size=(2060, 30))
+    own, new = training(rows[:60]), training(rows[60:])
+    none, parts = own.only(slice(0)), np.arange(60) % 9
+    (whole,) = fit_domains(none, own, method, rng)
+    fits = [
+        (own.only(parts == x), *fit_domains(none, own.only(parts != x), method, rng))
+        for x in range(9)
+    ]
+    held_out, seen, unseen = (
+        np.median(measure(x, 0.0, rng).cells.squares)
+        for x in (fits, [(own, whole)], [(new, whole)])
+    )
+    assert held_out == pytest.approx(unseen, rel=0.15)
+    assert seen < 0.75 * unseen
+
+
+@pytest.mark.parametrize("source_rows", [0, 200])
+def test_a_parts_scaling_and_center_do_not_depend_on_its_own_rows(source_rows):
+    source, target = Rows.of(np.exp(draw(200, 0))[:source_rows]), np.exp(draw(90, 1))
+    split = split_tables(source, Rows.of(target), 3, 3, np.random.default_rng(0))
+    moved, probe = np.where(split.target[:, None] == 4, 1.5 * target, target), Rows.of(target[:5])
+    before, after = (
+        STUDENT.learn_parts(
+            source, Rows.of(x), split, request_for(x, anomalies=0), np.random.default_rng(0)
+        )
+        for x in (target, moved)
+    )
+    changed = [
+        (x.scalers["target"](probe) != y.scalers["target"](probe)).any()
+        for x, y in zip(before.values(), after.values(), strict=True)
+    ]
+    assert changed == [part != 4 for part in range(9)]
+    np.testing.assert_array_equal(before[4].record.null.center, after[4].record.null.center)
+
+
+def test_only_gaussian_columns_in_both_domains_allow_a_light_tail():
+    rng = np.random.default_rng(0)
+    source, target = rng.normal(size=(1000, 10)), rng.normal(size=(200, 10))
+    pairs = (source, target), (np.exp(source), target), (source, np.exp(target))
+    both, *others = (most_dof(*map(training, pair), FarSettings()) for pair in pairs)
+    assert both > 50 > 15 > max(others)
 
 
 def test_new_rows_of_a_known_t_have_uniform_radii():
-    rows, rng = Rows.of(draw(3000, 0)), np.random.default_rng(0)
-    fit = fit_student(rows[:0], rows, StudentSettings(anomalies=0), rng, "domain")
-    offsets = fit.scalers["target"](draw(20_000, 1), None) - fit.null.center
-    tails = f(6, fit.null.dof).sf(
-        (offsets * np.linalg.solve(fit.null.scatter, offsets.T).T).sum(1) / 6
-    )
+    learnt = learnt_from(draw(3000, 0), scaling="domain", anomalies=0)
+    null = learnt.record.null
+    offsets = learnt.scalers["target"](Rows.of(draw(20_000, 1))) - null.center
+    tails = f(6, null.dof).sf((offsets * np.linalg.solve(null.scatter, offsets.T).T).sum(1) / 6)
     assert np.mean(tails < 0.05) == pytest.approx(0.05, abs=0.01)
     assert kstest(tails[tails < 0.05] / 0.05, "uniform").statistic < 0.1
 
 
 def test_a_target_takes_more_from_a_source_that_is_like_it():
     def fits(scatter):
-        source = Rows.of(draw(1000, 0, scatter=scatter))
-        found = [
-            fit_student(source, Rows.of(draw(25, x)), StudentSettings(), np.random.default_rng(0))
-            for x in range(1, 6)
-        ]
-        return np.mean([(x.lent_scatter, x.misfit) for x in found], axis=0)
+        found = [learnt_from(draw(25, x), draw(1000, 0, scatter=scatter)) for x in range(1, 6)]
+        warned = ["unlike source" in [note.code for note in x.notes] for x in found]
+        return np.mean([x.record.lent_scatter for x in found]), sum(warned)
 
-    (alike, good_fit), (unlike, bad_fit) = fits(SCATTER), fits(np.eye(6))
+    (alike, false_warnings), (unlike, warnings) = fits(SCATTER), fits(np.eye(6))
     assert alike > 0.6 > 0.2 > unlike
-    assert good_fit < StudentSettings().max_misfit < bad_fit
+    assert false_warnings == 0 < 3 <= warnings
 
 
 @pytest.mark.parametrize("rank", [3, 20])
@@ -71,13 +147,10 @@ def test_a_scatter_in_factors_measures_as_its_matrix_does(rank):
     pulls, (squares, log_determinant) = np.linalg.solve(matrix, rows.T - 1).T, scatter.measure(rows)
     np.testing.assert_allclose(squares, ((rows - 1) * pulls).sum(axis=1))
     np.testing.assert_allclose(log_determinant, np.linalg.slogdet(matrix)[1])
-    np.testing.assert_allclose(
-        scatter.cell_errors(rows)[0], pulls / np.sqrt(np.diag(np.linalg.inv(matrix)))
-    )
 
 
 def test_rare_values_of_unscaled_columns_do_not_make_the_tail_heavy():
     rng = np.random.default_rng(0)
     border = rng.random((600, 6)) * (rng.random((600, 6)) < 0.02)
-    rows = Rows.of(np.hstack([rng.normal(size=(600, 30)), border]))
-    assert fit_student(rows[:0], rows, StudentSettings(), rng, "none").null.dof > 8
+    rows = np.hstack([rng.normal(size=(600, 30)), border])
+    assert learnt_from(rows, scaling="none").record.null.dof > 8

@@ -1,9 +1,11 @@
 """The maps of each kind of column, without a network."""
 
 import numpy as np
+import pytest
 from scipy.stats import lognorm, norm
 
 from standda_jax.scaling.column_maps import MapSettings, fit_maps
+from standda_jax.tables.columns import Rows
 
 RNG = np.random.default_rng(0)
 COLUMNS = {
@@ -18,7 +20,7 @@ COLUMNS = {
 def map_of(column, kept=None):
     kept = np.ones(len(column), bool) if kept is None else kept
     maps = fit_maps(column[:, None], kept, np.empty((0, 1)), MapSettings())
-    return lambda values: maps(np.array(values, float)[:, None], None)[:, 0]
+    return lambda values: maps(Rows.of(np.array(values, float)[:, None]))[:, 0]
 
 
 def test_each_column_is_named_and_mapped_as_it_would_be_alone_whatever_its_gaps():
@@ -26,9 +28,10 @@ def test_each_column_is_named_and_mapped_as_it_would_be_alone_whatever_its_gaps(
     rows[np.random.default_rng(1).random(rows.shape) < 0.1] = np.nan
     maps = fit_maps(rows, np.ones(len(rows), bool), rows[:0], MapSettings())
     assert maps.kinds == tuple(COLUMNS)
-    for column, scores in zip(rows.T, maps(rows, None).T, strict=True):
+    scaled = maps(Rows.of(rows))
+    for column, scores in zip(rows.T, scaled.T, strict=True):
         np.testing.assert_allclose(scores, map_of(column[~np.isnan(column)])(column), atol=1e-9)
-    np.testing.assert_allclose(maps.inverse(maps(rows, None), None)[:, :4], rows[:, :4], atol=1e-9)
+    np.testing.assert_allclose(maps.inverse(Rows.of(scaled))[:, :4], rows[:, :4], atol=1e-9)
 
 
 def test_gaussian_and_skewed_columns_get_the_scores_of_their_distributions():
@@ -64,9 +67,25 @@ def test_suspects_do_not_bend_the_map():
 
 
 def test_one_more_grade_is_rare_but_a_count_below_zero_is_wrong():
-    grades = np.random.default_rng(0).integers(3, size=(200, 1)).astype(float)
-    scale = fit_maps(grades, np.ones(200, bool), grades[:0], MapSettings())
-    below, next_grade, far = scale(np.array([[-1.0], [3], [6]]), None)[:, 0]
+    grades = np.random.default_rng(0).integers(3, size=200).astype(float)
+    below, next_grade, far = map_of(grades)([-1, 3, 6])
     assert below < -10
     assert next_grade < 3
     assert far > 10
+
+
+def test_the_next_record_of_a_lognormal_column_gets_a_score_within_one_of_its_true_one():
+    columns = np.random.default_rng(0).lognormal(size=(40, 1000))
+    scores = np.array([map_of(x)(np.exp([4.0, 7.0])) for x in columns])
+    assert np.median(scores[:, 0]) == pytest.approx(4, abs=1)
+    assert scores[:, 1].min() > 10
+
+
+def test_the_last_value_of_a_coarse_column_that_thins_out_is_no_limit():
+    column = np.repeat(np.arange(10.0, 17), [15, 100, 240, 290, 240, 100, 15])
+    assert map_of(column)([18]) < 5
+
+
+def test_a_few_other_values_that_lie_close_together_do_not_make_the_next_wild():
+    column = np.append(np.zeros(80), [0.3, 0.99, 1.0, 1.01])
+    assert map_of(column)([2]) < 5

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from standda_jax.nulls.base import Request
-from standda_jax.nulls.borrowing import StudentSettings
+from standda_jax.nulls.preparing import StudentSettings
 from standda_jax.nulls.student import learn
 from standda_jax.report.notes import worded
 from standda_jax.report.rules import stated
@@ -73,7 +73,7 @@ def test_no_silly_rule_is_found(rows):
 def test_a_rule_gives_the_one_cell_that_a_row_lacks():
     rows = np.array([[np.nan, 2, 3, 4, 10], [1, 2, 3, 4, 10], [1, 2, 3, 4, 10.25]])
     expected = [[1, 2, 3, 4, np.nan], [1, 2, 3, 4, 0], [1, 2, 3, 4, 1]]
-    np.testing.assert_allclose(rules_of(TOTAL.round(2))[0](rows, None), expected)
+    np.testing.assert_allclose(rules_of(TOTAL.round(2))[0](Rows.of(rows)), expected)
 
 
 @pytest.mark.parametrize(("count", "width"), [(1000, 200), (1001, 200), (1600, 500)])

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from standda_jax.distributions.cells import Cells
 from standda_jax.distributions.conditional import MAX_CELLS, standardised
 from standda_jax.inference.hypotheses.student import Ray, Student
 from standda_jax.inference.problem import Options, Problem
@@ -53,26 +54,20 @@ class Cell(Student):
 
 def _worst_cells(offsets: Any, observed: Any, precision: Any, dof: Any, xp: ModuleType) -> Ray:
     """Draw each row's ray, in the offsets' units. `precision` is that of the observed cells."""
-    roots = xp.sqrt(xp.diagonal(precision))
-    roots = xp.where(roots > 0, roots, 1.0)
-
-    def pulls(rows: Any) -> Any:
-        return (rows[:, None] @ precision)[:, 0]
-
-    column = xp.abs(pulls(offsets) / roots).argmax(axis=1)
+    cells = Cells.of(offsets, observed, precision, xp)
+    column, roots = xp.abs(cells.errors).argmax(axis=1), 1 / cells.spreads[0]
     is_worst, root = xp.arange(len(roots)) == column[:, None], roots[column][:, None]
     # From the other cells alone, since a wild value would leave its expected one no digits.
-    others = xp.where(is_worst | ~observed, 0.0, offsets)
-    expected = -(others * precision[column]).sum(axis=1, keepdims=True) / root**2
-    origin = xp.where(is_worst, expected, others)
-    error = (xp.take_along_axis(offsets, column[:, None], axis=1) - expected) * root
+    others = Cells.of(xp.where(is_worst | ~observed, 0.0, offsets), observed, precision, xp)
+    origin = xp.where(is_worst, others.expected, others.offsets)
+    error = xp.take_along_axis(offsets - origin, column[:, None], axis=1) * root
 
-    size, count = xp.abs(origin).max(axis=1, keepdims=True).clip(min=1.0), observed.sum(axis=1)
-    rest = (origin / size * pulls(origin / size)).sum(axis=1, keepdims=True).clip(min=0.0)
-    scale = size * xp.sqrt((dof / size / size + rest) / (dof + count[:, None] - 1))
+    size, count = xp.abs(origin).max(axis=1, keepdims=True).clip(min=1.0), cells.counts
+    at_origin = Cells.of(origin / size, observed, precision, xp)
+    scale = at_origin.error_scale(at_origin.squares[:, None], dof, size)
 
     # As the error t grows from 0, another cell's is start + slope * t, and must stay within t.
-    start, slope = pulls(origin) / roots, xp.sign(error) * precision[column] / root / roots
+    start, slope = size * at_origin.errors, xp.sign(error) * precision[column] / root / roots
     room = (1 - xp.sign(start) * slope).clip(min=1e-300)
     least = xp.where(is_worst, 0.0, xp.abs(start) / xp.where(is_worst, 1.0, room)).max(axis=1)
     radius = xp.abs(error / scale)[:, 0]

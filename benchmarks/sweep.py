@@ -1,0 +1,84 @@
+"""Whether a clean table of any shape is quiet, and whether a fault in it is still found.
+
+python benchmarks/sweep.py [--tables N] [--first-seed N] [--faults] [--lines FILE]
+
+A row stands out if it is significant after Holm's correction. That may happen to one clean table
+in twenty. With --faults, 2% of the rows get one value that is moved by 6 standard deviations.
+"""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from protocols import FAULT, Table, report_on_all, show, workers
+from random_tables import draw_shape, draw_tables
+
+FIRST_SEED = 10_000  # The constants of the fit were chosen on lower ones.
+FAULTY = 0.02
+
+
+def random_table(seed: int, share: float) -> Table:
+    """Draw a table, and plant a fault in a `share` of its target's rows."""
+    shape, rng = draw_shape(seed), np.random.default_rng([seed, 2])
+    source, target = draw_tables(shape, seed)
+    values = target.iloc[:, : shape.width].to_numpy(copy=True)
+    kinds, columns = np.full(shape.rows, "false", dtype=object), np.full(shape.rows, -1)
+    spread = np.nanstd(values, axis=0)
+    for row in rng.permutation(shape.rows)[: round(share * shape.rows)]:
+        if len(known := np.flatnonzero(~np.isnan(values[row]) & (spread > 0))):
+            kinds[row], columns[row] = "planted", rng.choice(known)
+            values[row, columns[row]] += rng.choice([-FAULT, FAULT]) * spread[columns[row]]
+    target = target.assign(**dict(zip(target.columns, values.T, strict=False)))
+    return Table(source, target, kinds, columns)
+
+
+def study(share: float, seed: int, settings: Any = None) -> dict[str, Any]:
+    """Run the default on one table."""
+    shape, table = draw_shape(seed), random_table(seed, share)
+    report = report_on_all(table, settings, random_state=seed, **shape.params)[0]
+    frame, is_normal = report.to_frame(), table.kinds == "false"
+    standing_out = report.to_frame(correction="holm")["significant"][is_normal].sum()
+    return {"seed": seed, **shape._asdict()} | {
+        "rows that stand out": standing_out,
+        "a row stands out": standing_out > 0,
+        "false": frame["significant"][is_normal & frame["flagged"]].mean(),
+        "planted": frame["significant"][~is_normal].mean(),
+    }
+
+
+def summary(lines: pd.DataFrame) -> pd.DataFrame:
+    """Average over all tables, and over those of each kind."""
+    ways = {
+        "all": np.full(len(lines), "tables"),
+        "sites": lines["sites"],
+        "context": lines["context"],
+        "columns": lines["kind"],
+        "rows": pd.cut(lines["rows"], [29, 100, 1000, 5000]),
+        "source": lines["source_rows"] > 0,
+        "missing cells": lines["missing"] > 0,
+    }
+    measures = lines[["a row stands out", "false", "planted"]].dropna(axis=1, how="all")
+    groups = {name: measures.groupby(way, observed=True) for name, way in ways.items()}
+    return pd.concat({name: x.mean().assign(tables=x.size()) for name, x in groups.items()})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", type=int, default=400, metavar="N")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, metavar="N")
+    parser.add_argument("--faults", action="store_true")
+    parser.add_argument("--lines", type=Path, metavar="FILE", help="a CSV line for each table")
+    options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.tables)
+    with workers() as pool:
+        lines = pd.DataFrame(pool.map(partial(study, FAULTY * options.faults), seeds))
+    show("Tables with faults" if options.faults else "Clean tables", summary(lines))
+    if options.lines:
+        lines.to_csv(options.lines, index=False)
+
+
+if __name__ == "__main__":
+    main()
