@@ -40,6 +40,9 @@ def _prepare(name: str, job: bytes) -> None:
     kind, *given = pickle.loads(job)
     if kind == "infer":
         _calls[name] = lambda: sum(sd.infer(*case).flagged.sum() for case in given)
+    elif kind == "fit_test":
+        detector = sd.StandDA(random_state=0, progress=False)
+        _calls[name] = lambda: len([detector.fit_test(*given)])
     elif kind == "batch":
         import jax
 
@@ -138,6 +141,17 @@ def rows(trees: list[Path], data: Path) -> None:
     )
 
 
+def fit_test(trees: list[Path], data: Path) -> None:
+    from wines import read_wines
+
+    red, white = (x.to_numpy() for x in read_wines(sorted((data / "wine-quality").glob("*.csv"))))
+    in_turns(trees, "fit_test on 1,000 + 500 rows", ("fit_test", white[:1000], red[:500]), 7)
+    call = "import numpy as n, standda_jax as s; r = n.random.default_rng(0).lognormal\n"
+    call += "for _ in range(3): s.StandDA().fit_test(r(size=(1000, 11)), r(size=(500, 11)))"
+    theirs, ours = (whole_process(tree, "-c", call)[1] for tree in trees)
+    print(f"its peak memory: {theirs:.2f} GB and {ours:.2f} GB", flush=True)
+
+
 def wide(trees: list[Path], _: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder) / name for name in ("source.csv", "target.csv")]
@@ -172,7 +186,9 @@ def paper(trees: list[Path], _: Path) -> None:
 
 
 # CDC comes first, since a child's peak memory counts in that of this process.
-STUDIES = {study.__name__: study for study in (cdc, wine, rows, wide, convolutions, paper)}
+STUDIES = {
+    study.__name__: study for study in (cdc, fit_test, wine, rows, wide, convolutions, paper)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

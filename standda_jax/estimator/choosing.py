@@ -53,7 +53,7 @@ def later_tests(params: Parameters, test: str, rows: int) -> list[str]:
     """List the other tests that a detector with so many target rows may be asked for."""
     if test != DEFAULT:
         return [DEFAULT] if rows >= MIN_NULL_ROWS else []  # for single rows
-    return [PAPERS] if requested_test(params) == "auto" else []
+    return [PAPERS] if requested_test(params) == "auto" and not context_of(params) else []
 
 
 def takes_gaps(params: Parameters, row_cov: Any = None) -> bool:

@@ -43,15 +43,17 @@ def fit_plan(plan: Plan) -> Fitted:
         learnt = plan.fitter.learn(*plan.training_rows, plan.request, rng)
         (fitted,) = finish(plan, [learnt], rng, bar.update)
     tests, seed = later_tests(params, plan.test, len(learnt.target)), int(rng.integers(2**63))
-    learnt = deepcopy(learnt._replace(samples=()))  # The user may change the rows meanwhile.
-    return fitted._replace(
-        later={x: _later(x, learnt, plan.request, fitted.model, seed) for x in tests}
-    )
+    later = {x: _later(x, learnt, plan.request, fitted.model, seed) for x in tests}
+    return fitted._replace(later=later)
 
 
 def _later(
     test: str, learnt: Learnt, request: Request, model: Model, seed: int
 ) -> Callable[[], Record | None]:
+    """Put off the fit of another test. It keeps a copy of the rows, which the user may change."""
+    source, target = deepcopy((learnt.source, learnt.target))
+    learnt = learnt._replace(source=source, target=target, samples=())
+
     @cache
     def record() -> Record | None:
         learn_beside: Any = FITTERS[test].learn_beside

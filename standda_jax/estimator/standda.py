@@ -41,6 +41,7 @@ from standda_jax.training.collapse import Health
 DERIVED = {
     *("_fitted", "_fitted_with", "model_", "warnings_", "health_", "score_gap_"),
     *("n_features_in_", "feature_names_in_", "categories_"),
+    *("cov_", "cov_dof_", "verdict_"),
 }
 
 
@@ -214,10 +215,10 @@ class StandDA(BaseEstimator, Parameters):
     ) -> Report:
         """Test every target row with a model that never saw it. One table will do.
 
-        The tables are cut into `folds` parts, and each part is flagged and tested with a model
-        trained on the others. Scores from different parts are on slightly different scales.
+        The tables are cut into `folds`, and each is flagged and tested with a model trained on
+        the others. Scores from different folds are on slightly different scales.
         The rows must be independent. With `calibration`, as for `test`, no rows are set aside.
-        Pre-trained networks with a given `cov` or `calibration` need no parts. No model is kept:
+        Pre-trained networks with a given `cov` or `calibration` need no folds. No model is kept:
         use `fit` for that.
         """
         report = cross_fit(self, source, target, calibration)

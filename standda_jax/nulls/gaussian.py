@@ -61,8 +61,6 @@ def learn_chi(source: Rows, target: Rows, request: Request, rng: np.random.Gener
 
 def learn_beside(other: Learnt, request: Request, rng: np.random.Generator) -> Learnt | None:
     """Take the covariance of the rows as another test has scaled them, if they have one."""
-    if other.target.categories.shape[1]:
-        return None
     cov = covariance_if_any(other.scalers["target"](other.target), request.columns)
     return None if cov is None else other._replace(record=Covariance(cov), samples=())
 

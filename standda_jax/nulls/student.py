@@ -19,7 +19,7 @@ from standda_jax.nulls.measuring import (
     measure,
 )
 from standda_jax.nulls.preparing import Prepared, StudentSettings, prepare
-from standda_jax.nulls.tails import Tails, fit_tails, most_dof
+from standda_jax.nulls.tails import Tails, allowed_tail, fit_tails
 from standda_jax.nulls.threshold import Threshold
 from standda_jax.scaling.fitting import own_share
 from standda_jax.scaling.scaler import Domain, Scaler
@@ -81,8 +81,8 @@ def cross_fit(
     samples = tuple(measure(parts, lent_share, rng) for parts in (own, lent) if parts)
 
     share = float(own_share(len(target), settings.scaling)) if lent else 1.0
-    most = most_dof(source, target, settings.far)
-    tails = fit_tails(samples, share, most, prepared.anomalies, settings.far)
+    allowed = allowed_tail(source, target, settings.far)
+    tails = fit_tails(samples, share, allowed, prepared.anomalies, settings.far)
     notes = [note("unlike source")] if share < 0.5 and misfit > settings.max_misfit else []
     return CrossFit({x: fits[x][0] for x in fits}, samples, tails, share, lent_share, notes)
 

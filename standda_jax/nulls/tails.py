@@ -26,7 +26,7 @@ BULK = np.linspace(0.5, 0.8, 7)  # the quantiles by which two tables' sizes are 
 class FarSettings(NamedTuple):
     """Which rows the tails are fitted to."""
 
-    tail: TailSettings = TailSettings(floor=1e-3)
+    tail: TailSettings = TailSettings(slack=2.0, floor=1e-3)
     # The far rows are this share of all, or so many times the share of anomalies.
     share: float = 0.3
     share_over_anomalies: float = 4.0
@@ -40,10 +40,10 @@ class FarSettings(NamedTuple):
     # this + d times the next: one far value is a smaller part of a longer radius.
     most_dof: float = 10.0
     dof_per_column: float = 0.5
-    # Both give way if all columns of both domains look Gaussian, at this level for all together.
-    # The rows of both then count, so many times each.
+    # Neither limit applies, nor the slack, if all columns of both domains look Gaussian: at this
+    # level for all together, and in enough rows to tell.
     gaussian_above: float = 0.01
-    gaussian_weight: float = 2.0
+    gaussian_rows: int = 500
     cell_dof: float = 4.0  # within the cell test's statistic
     cell_quantile: float = 0.98  # gives each column's unit
 
@@ -62,20 +62,21 @@ class Tails(NamedTuple):
     cells: CellTail
 
 
-def most_dof(source: TrainingRows, target: TrainingRows, settings: FarSettings) -> float:
-    """Return the degrees of freedom of the lightest tail that these rows can vouch for."""
+def allowed_tail(source: TrainingRows, target: TrainingRows, settings: FarSettings) -> TailSettings:
+    """Say how light a tail these rows can vouch for."""
     tables = [x.usual.values for x in (source, target) if len(x)]
     chances = np.concatenate([chance_if_normal(Ordered.of(x)) for x in tables])
-    if (chances * len(chances) > settings.gaussian_above).all():
-        return 3 + settings.gaussian_weight * (len(source) + len(target)) / settings.rows_per_dof
+    looks_gaussian = (chances * len(chances) > settings.gaussian_above).all()
+    if looks_gaussian and len(source) + len(target) >= settings.gaussian_rows:
+        return settings.tail._replace(slack=0.0)
     by_columns = settings.most_dof + settings.dof_per_column * tables[0].shape[1]
-    return min(3 + len(target) / settings.rows_per_dof, by_columns)
+    return settings.tail._replace(max_dof=min(3 + len(target) / settings.rows_per_dof, by_columns))
 
 
 def fit_tails(
     samples: Sequence[Sample],
     own_share: float,
-    max_dof: float,
+    allowed: TailSettings,
     anomalies: float,
     settings: FarSettings,
 ) -> Tails:
@@ -83,9 +84,11 @@ def fit_tails(
     tables = [Cells._make(x[sample.varied] for x in sample.cells) for sample in samples]
     share = max(settings.share, settings.share_over_anomalies * anomalies)
     matched = 1 - max(settings.matched, settings.matched_over_anomalies * anomalies)
-    tail = settings.tail._replace(anomalies=anomalies / share)
-    unit, dof = _fit_radii(tables, own_share, share, matched, tail._replace(max_dof=max_dof))
-    return Tails(unit, dof, _fit_cells(tables, unit, share, tail, settings))
+    for_rows, for_cells = (
+        x._replace(anomalies=anomalies / share) for x in (allowed, settings.tail)
+    )
+    unit, dof = _fit_radii(tables, own_share, share, matched, for_rows)
+    return Tails(unit, dof, _fit_cells(tables, unit, share, for_cells, settings))
 
 
 def _fit_radii(

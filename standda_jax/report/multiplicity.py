@@ -15,11 +15,11 @@ def check_level(level: float, correction: Correction) -> None:
     check_choice("correction", correction, Correction)
 
 
-def adjust(p_values: np.ndarray, correction: Correction, folds: int) -> np.ndarray:
-    """Return the adjusted p-values of one fold's flagged rows. Those without one count as 1.
+def adjust(p_values: np.ndarray, correction: Correction, parts: int) -> np.ndarray:
+    """Return the adjusted p-values of one part's flagged rows. Those without one count as 1.
 
-    Each fold gets an equal share of the level. Pooling them would void the guarantees,
-    since one fold's rows train the models that flag the others'.
+    Each part gets an equal share of the level. Pooling them would void the guarantees,
+    since one part's rows train the models that flag the others'.
     """
     if correction == "none" or not len(p_values):
         return p_values
@@ -31,4 +31,4 @@ def adjust(p_values: np.ndarray, correction: Correction, folds: int) -> np.ndarr
         from scipy.stats import false_discovery_control  # So does this.
 
         adjusted = false_discovery_control(known, method=correction)
-    return np.where(np.isnan(p_values), np.nan, np.minimum(folds * adjusted, 1.0))
+    return np.where(np.isnan(p_values), np.nan, np.minimum(parts * adjusted, 1.0))

@@ -1,7 +1,8 @@
 """Arrays in, a fixed map out: how a domain's rows get to the networks' scale.
 
 Read `scaler`, which is a chain of steps, and `fitting`, which puts the chains together. The steps
-are `relations`, `groups` and `normal_scores`, whose maps come from `column_maps`.
+are `relations`, `groups` and `normal_scores`, whose maps come from `column_maps`. `plain` has the
+scalings of the other tests.
 """
 
 from standda_jax.pickles import old_record

@@ -10,7 +10,7 @@ from standda_jax.nulls.base import Request
 from standda_jax.nulls.measuring import fit_domains, measure
 from standda_jax.nulls.student import STUDENT
 from standda_jax.nulls.suspects import SuspectSettings, mark_suspects
-from standda_jax.nulls.tails import FarSettings, most_dof
+from standda_jax.nulls.tails import FarSettings, allowed_tail
 from standda_jax.scaling.fitting import ScalingSettings, normal_scores
 from standda_jax.tables.columns import Columns, Rows
 from standda_jax.tables.records import TrainingRows, split_tables
@@ -114,7 +114,8 @@ def test_only_gaussian_columns_in_both_domains_allow_a_light_tail():
     rng = np.random.default_rng(0)
     source, target = rng.normal(size=(1000, 10)), rng.normal(size=(200, 10))
     pairs = (source, target), (np.exp(source), target), (source, np.exp(target))
-    both, *others = (most_dof(*map(training, pair), FarSettings()) for pair in pairs)
+    pairs += ((source[:0], target[:30]),)
+    both, *others = (allowed_tail(*map(training, pair), FarSettings()).max_dof for pair in pairs)
     assert both > 50 > 15 > max(others)
 
 

@@ -112,7 +112,7 @@ def test_parameters_that_do_not_go_together_are_refused(params, message):
     ],
 )
 def test_corrections_count_a_flagged_row_without_a_p_value(correction, expected):
-    adjusted = adjust(np.array([0.01, 0.04, 0.03, np.nan]), correction, folds=1)
+    adjusted = adjust(np.array([0.01, 0.04, 0.03, np.nan]), correction, parts=1)
     np.testing.assert_allclose(adjusted, [*expected, np.nan])
 
 
