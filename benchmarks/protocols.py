@@ -141,6 +141,11 @@ def report_on_all(
     return run_folds(_plan(table.source, table.target, False, settings, **params))
 
 
+def is_queried(report: sd.Report) -> np.ndarray:
+    """Mark the rows that are significant, or get a query from screening."""
+    return report.to_frame().index.isin(report.queries()["row"])
+
+
 def counted(table: Table, flagged: Any, found: Any) -> pd.DataFrame:
     """Give a line for each row that counts. A normal row does if flagged, and any other always."""
     counts = (table.kinds != "false") | np.asarray(flagged)

@@ -1,13 +1,14 @@
-"""Each special rule of the maps, the suspects and the tail, switched off in turn.
+"""Each special rule of the fit, switched off in turn.
 
-python benchmarks/rules.py FOLDER [--sizes N ...] [--tables N] [--rules NAME ...]
+python benchmarks/rules.py FOLDER SITES [--sizes N ...] [--tables N] [--rules NAME ...]
 
 A rule stays if it holds the level, gains 0.01 of power, or keeps the input that it was written for
-right. The first two are measured on new rows of FOLDER's tables and on so many of the sweep, and
-the third on the inputs here.
+right. The first two are measured on new rows of FOLDER's tables, on the tables with many sites in
+SITES, and on so many of the sweep. The third is measured on the inputs here, and by the tests.
 """
 
 import argparse
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import sweep
-from protocols import new_rows, outcomes_of, report_on_new, shares_by_table, workers
+from protocols import (
+    many_sites,
+    new_rows,
+    outcomes_of,
+    report_on_all,
+    report_on_new,
+    shares_by_table,
+    workers,
+)
 
 from standda_jax.nulls.preparing import StudentSettings
 
@@ -26,12 +35,18 @@ RULES: dict[str, tuple[str, Any]] = {
     "none": ("max_misfit", StudentSettings().max_misfit),
     "straight maps": ("scaling.maps.normal_above", 2.0),
     "small jumps": ("scaling.maps.max_jump", np.inf),
-    "wild values": ("scaling.maps.wild_gap", 1e300),
     "margins": ("scaling.maps.margin", 0.0),
     "limits": ("scaling.maps.limit_slope", 0.0),
     "thin ends": ("scaling.maps.lacking_copies", 0.0),
     "least variance": ("scaling.min_variance", 0.0),
-    "suspects": ("suspects.most", 0.0),
+    "groups before the map": ("scaling.before_map", 0.0),
+    "groups after the map": ("scaling.before_map", 1.0),
+    "far groups": ("scaling.groups.max_pull", 1e9),
+    "piled groups": ("scaling.groups.piled_spread", 0.0),
+    "least difference": ("scaling.groups.least_between", 1e-9),
+    "outlying cells": ("suspects.outlying", np.inf),
+    "outlying in a group": ("suspects.further_in_group", np.inf),
+    "suspects by radius": ("suspects.by_radius", 1e-9),
     "heavier tail": ("far.tail.slack", 0.0),
     "dof by rows": ("far.rows_per_dof", 1e-9),
     "dof by columns": ("far.most_dof", np.inf),
@@ -73,6 +88,11 @@ def on_tables(settings: StudentSettings, size: int, path: Path, seed: int) -> pd
     return outcomes_of(table, report_on_new(training, table.target, settings, random_state=seed))
 
 
+def on_sites(settings: StudentSettings, path: Path, seed: int) -> pd.DataFrame:
+    table = many_sites(path, seed)
+    return outcomes_of(table, report_on_all(table, settings, by="site", random_state=seed)[0])
+
+
 def on_input(settings: StudentSettings, make: Callable, seed: int) -> float:
     training, new = make(np.random.default_rng(seed))
     report = report_on_new(np.split(training, [800]), new, settings, random_state=seed)
@@ -82,6 +102,7 @@ def on_input(settings: StudentSettings, make: Callable, seed: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("sites", type=Path)
     parser.add_argument("--sizes", nargs="+", type=int, default=(25, 400), metavar="N")
     parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES), metavar="NAME")
     parser.add_argument("--tables", type=int, default=100, metavar="N")
@@ -94,12 +115,20 @@ def main() -> None:
                 shares = shares_by_table(pool, partial(on_tables, settings, size), paths, SEEDS)
                 line |= {f"{size}: {x}": shares[x]["mean"] for x in ("false", "planted")}
                 line[f"{size}: worst"] = shares["false"]["max"]
+            sites = sorted(options.sites.glob("*.csv"))
+            shares = shares_by_table(pool, partial(on_sites, settings), sites, SEEDS)
+            line |= {f"sites: {x}": shares[x]["mean"] for x in ("false", "planted")}
             for make in (tolls, codes, gaussian):
                 line[make.__name__] = np.mean(
                     list(pool.map(partial(on_input, settings, make), range(6)))
                 )
-            swept = pool.map(partial(sweep.study, 0.0, settings=settings), range(options.tables))
-            lines[name] = line | {"sweep": np.mean([x["a row stands out"] for x in swept])}
+            study = partial(sweep.study, 0.0, settings=settings)
+            swept = pd.DataFrame(pool.map(study, range(options.tables)))
+            lines[name] = line | {
+                "sweep": swept["a row stands out"].mean(),
+                "sweep: false": swept["false"].mean(),
+            }
+            print(name, "is done", file=sys.stderr)
     print(pd.DataFrame(lines).T.rename_axis("switched off").to_string(float_format="{:.3f}".format))
 
 

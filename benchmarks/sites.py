@@ -1,4 +1,4 @@
-"""One run over many sites, beside a rule of four standard deviations.
+"""One run over many sites, beside a rule of four standard deviations, and beside DDC.
 
 python benchmarks/sites.py FOLDER [--seeds N ...]
 """
@@ -6,10 +6,10 @@ python benchmarks/sites.py FOLDER [--seeds N ...]
 import argparse
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
+from cell_rules import rows_by_rivals
 from protocols import (
-    counted,
+    is_queried,
     many_sites,
     outcomes_of,
     report_on_all,
@@ -24,11 +24,10 @@ SEEDS = range(10, 16)
 def study(path: Path, seed: int) -> pd.DataFrame:
     table = many_sites(path, seed)
     report = report_on_all(table, by="site", random_state=seed)[0]
-    numbers = table.target.drop(columns="site")
-    is_far = ((numbers - numbers.mean()).abs() > 4 * numbers.std()).any(axis=1)
-    normal = {"kind": "of all normal", "found": np.asarray(is_far, float)[table.kinds == "false"]}
-    rival = pd.concat([counted(table, report.to_frame()["flagged"], is_far), pd.DataFrame(normal)])
-    return pd.concat([outcomes_of(table, report), rival.assign(kind="4 sd: " + rival["kind"])])
+    found = {"queries": is_queried(report), **rows_by_rivals(table.target.drop(columns="site"))}
+    kinds = pd.Series(table.kinds).replace("false", "of all normal")
+    shares = [pd.DataFrame({"kind": f"{x}: " + kinds, "found": 1.0 * found[x]}) for x in found]
+    return pd.concat([outcomes_of(table, report), *shares])
 
 
 def main() -> None:
@@ -38,7 +37,7 @@ def main() -> None:
     options = parser.parse_args()
     with workers() as pool:
         paths = sorted(options.folder.glob("*.csv"))
-        show("Many sites", shares_by_table(pool, study, paths, options.seeds))
+        show("Many sites", shares_by_table(pool, study, paths, options.seeds).T)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,37 @@
 """Whether a clean table of any shape is quiet, and whether a fault in it is still found.
 
-python benchmarks/sweep.py [--tables N] [--first-seed N] [--faults] [--lines FILE]
+python benchmarks/sweep.py [--tables N] [--first-seed N] [--faults | --gross] [--lines FILE]
 
 A row stands out if it is significant after Holm's correction. That may happen to one clean table
 in twenty. With --faults, 2% of the rows get one value that is moved by 6 standard deviations.
+With --gross, up to a tenth of one column is a thousandfold, a thousandth, negative or a code.
+"healthy" is the share of all normal rows that are significant or get a query.
 """
 
 import argparse
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from protocols import FAULT, Table, report_on_all, show, workers
+from cell_rules import rows_by_rivals
+from protocols import FAULT, Table, is_queried, report_on_all, show, workers
 from random_tables import draw_shape, draw_tables
 
 FIRST_SEED = 10_000  # The constants of the fit were chosen on lower ones.
 FAULTY = 0.02
+GROSS_SHARES = 0.0, 0.02, 0.05, 0.1  # The first stands for one row.
+# Each takes the right values, and the column's highest.
+GROSS = {
+    "thousandfold": lambda values, highest, rng: values * 1000,
+    "thousandth": lambda values, highest, rng: values / 1000,
+    "negative": lambda values, highest, rng: -values,
+    "code": lambda values, highest, rng: rng.choice(
+        [-999, -99, 10 ** (np.ceil(np.log10(highest)) + 1) - 1]
+    ),
+}
 
 
 def random_table(seed: int, share: float) -> Table:
@@ -35,6 +49,23 @@ def random_table(seed: int, share: float) -> Table:
     return Table(source, target, kinds, columns)
 
 
+def with_gross_faults(seed: int) -> tuple[Table, str, float] | None:
+    """Give some rows of one positive column the same fault, if the table has such a column."""
+    shape, rng = draw_shape(seed), np.random.default_rng([seed, 3])
+    source, target = draw_tables(shape, seed)
+    positive = np.flatnonzero(target.iloc[:, : shape.width].min() > 0)
+    if not len(positive):
+        return None
+    column, kind, share = rng.choice(positive), rng.choice(list(GROSS)), rng.choice(GROSS_SHARES)
+    values = target.iloc[:, column].to_numpy(copy=True)
+    rows = rng.permutation(np.flatnonzero(~np.isnan(values)))[: max(1, round(share * shape.rows))]
+    values[rows] = GROSS[kind](values[rows], np.nanmax(values), rng)
+    kinds, columns = np.full(shape.rows, "false", dtype=object), np.full(shape.rows, -1)
+    kinds[rows], columns[rows] = "gross", column
+    target = target.assign(**{target.columns[column]: values})
+    return Table(source, target, kinds, columns), str(kind), float(share)
+
+
 def study(share: float, seed: int, settings: Any = None) -> dict[str, Any]:
     """Run the default on one table."""
     shape, table = draw_shape(seed), random_table(seed, share)
@@ -45,8 +76,32 @@ def study(share: float, seed: int, settings: Any = None) -> dict[str, Any]:
         "rows that stand out": standing_out,
         "a row stands out": standing_out > 0,
         "false": frame["significant"][is_normal & frame["flagged"]].mean(),
+        "healthy": is_queried(report)[is_normal].mean(),
         "planted": frame["significant"][~is_normal].mean(),
     }
+
+
+def gross_study(seed: int) -> list[dict[str, Any]]:
+    """Give a line for the default and for each rival, on one table with gross faults."""
+    if (faulty := with_gross_faults(seed)) is None:
+        return []
+    shape, (table, fault, share) = draw_shape(seed), faulty
+    report = report_on_all(table, random_state=seed, **shape.params)[0]
+    found = {"default": is_queried(report), **rows_by_rivals(table.target.iloc[:, : shape.width])}
+    is_gross, facts = table.kinds == "gross", {"seed": seed, "fault": fault, "share": share}
+    return [
+        facts | {"method": name, "gross": x[is_gross].mean(), "healthy": x[~is_gross].mean()}
+        for name, x in found.items()
+    ]
+
+
+def show_gross(lines: pd.DataFrame) -> None:
+    """Print the shares of rows that each method asks about, as means over the tables."""
+    methods = lines.assign(misses_some=lines["gross"] < 1).groupby("method")
+    shares = methods[["gross", "healthy", "misses_some"]].mean()
+    show("Gross faults", shares.assign(tables=methods.size()))
+    own = lines[lines["method"] == "default"]
+    show("The default, by fault and share", own.pivot_table("gross", "fault", "share"))
 
 
 def summary(lines: pd.DataFrame) -> pd.DataFrame:
@@ -60,7 +115,7 @@ def summary(lines: pd.DataFrame) -> pd.DataFrame:
         "source": lines["source_rows"] > 0,
         "missing cells": lines["missing"] > 0,
     }
-    measures = lines[["a row stands out", "false", "planted"]].dropna(axis=1, how="all")
+    measures = lines[["a row stands out", "false", "healthy", "planted"]].dropna(axis=1, how="all")
     groups = {name: measures.groupby(way, observed=True) for name, way in ways.items()}
     return pd.concat({name: x.mean().assign(tables=x.size()) for name, x in groups.items()})
 
@@ -69,13 +124,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", type=int, default=400, metavar="N")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED, metavar="N")
-    parser.add_argument("--faults", action="store_true")
+    faults = parser.add_mutually_exclusive_group()
+    faults.add_argument("--faults", action="store_true")
+    faults.add_argument("--gross", action="store_true")
     parser.add_argument("--lines", type=Path, metavar="FILE", help="a CSV line for each table")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.tables)
     with workers() as pool:
-        lines = pd.DataFrame(pool.map(partial(study, FAULTY * options.faults), seeds))
-    show("Tables with faults" if options.faults else "Clean tables", summary(lines))
+        if options.gross:
+            show_gross(lines := pd.DataFrame(chain(*pool.map(gross_study, seeds))))
+        else:
+            lines = pd.DataFrame(pool.map(partial(study, FAULTY * options.faults), seeds))
+            show("Tables with faults" if options.faults else "Clean tables", summary(lines))
     if options.lines:
         lines.to_csv(options.lines, index=False)
 

@@ -86,6 +86,11 @@ def squared(model):
     return sd.Model(model.extractor, model.autoencoder, error="squared")
 
 
+def queried(report):
+    """The labels of the rows that are significant, or that screening asks about."""
+    return set(report.queries()["row"])
+
+
 def draw(seed, n_source=30, n_target=20, cov=COV):
     rng = np.random.default_rng(seed)
     source = rng.normal(size=(n_source, len(cov)))

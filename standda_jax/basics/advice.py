@@ -22,6 +22,11 @@ def setting(name: str, value: object) -> str:
     return f"--{name.replace('_', '-')} {value}" if name in _flags else f"{name}={value!r}"
 
 
+def is_command() -> bool:
+    """Say whether the command is running."""
+    return bool(_flags)
+
+
 def python_only(advice: str) -> str:
     """Return a further sentence, with advice that no flag can follow."""
     return f" In Python, you can also {advice}." if advice and not _flags else ""

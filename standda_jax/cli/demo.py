@@ -1,13 +1,12 @@
 """`standda demo`: `run` on real data with a few added slips."""
 
-import sys
 from argparse import Namespace
 
 import pandas as pd
 
 from standda_jax.basics.text import paragraph
-from standda_jax.cli.outputs import OUTPUTS, STANDARD_OUTPUT, check_outputs, deliver
-from standda_jax.cli.steps import parameters
+from standda_jax.cli.outputs import OUTPUTS, check_outputs, deliver, screen_of
+from standda_jax.cli.steps import check_answered, parameters
 from standda_jax.datasets.demo import breast_cancer_demo
 from standda_jax.estimator.cross_fitting import cross_fit
 from standda_jax.estimator.parameters import Parameters
@@ -21,13 +20,9 @@ def execute(options: Namespace) -> None:
         "Wisconsin). We added three slips to the second table, the target. The column 'truth' "
         "shows them, and the detector does not see it."
     )
-    screen = (
-        sys.stderr
-        if STANDARD_OUTPUT in (options.output, options.report, options.cells)
-        else sys.stdout
-    )
-    print(paragraph(introduction), end="\n\n", file=screen, flush=True)
+    print(paragraph(introduction), end="\n\n", file=screen_of(options), flush=True)
     labels = pd.MultiIndex.from_arrays([target.index, truth], names=["row", "truth"])
+    check_answered(options, labels)
     params = Parameters(random_state=0, **parameters(options))
     report = cross_fit(params, source, target.set_axis(labels), None)
     deliver(

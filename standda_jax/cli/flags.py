@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -99,6 +100,14 @@ def _tables(parser: Any) -> None:
     ):
         summary += "; repeat for more"
         group.add_argument(flag, action="append", default=[], metavar=metavar, help=summary)
+    group.add_argument(
+        "--limit",
+        action="append",
+        default=[],
+        type=_limit,
+        metavar="COLUMN=LOW:HIGH",
+        help="query the values outside, as in weight=0:300 or age=18:; repeat for more",
+    )
     group.add_argument("--split-by", metavar="COLUMN", help="take both tables from SOURCE")
     group.add_argument(
         "--missing",
@@ -112,7 +121,14 @@ def _results(parser: Any) -> None:
         "--output", help="write all target rows as CSV; - is standard output", **FILE
     )
     parser.add_argument("--report", help="write a report as one HTML page", **FILE)
-    parser.add_argument("--cells", help="write the cells to query as CSV", **FILE)
+    parser.add_argument("--queries", help="write what to look up, as CSV or xlsx", **FILE)
+    parser.add_argument(
+        "--answered",
+        action="append",
+        help="leave out the queries of this earlier list; repeat for more",
+        **FILE,
+    )
+    parser.add_argument("--cells", help="write each flagged row's unusual cells as CSV", **FILE)
     parser.add_argument(
         "--site-reports", type=Path, metavar="FOLDER", help="write a page for each site of --by"
     )
@@ -195,6 +211,17 @@ def _count(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"takes a whole number above 0, not {text!r}")
     return int(text)
+
+
+def _limit(text: str) -> tuple[str, tuple[float | None, ...]]:
+    name, _, ends = text.rpartition("=")
+    with suppress(ValueError):
+        low, high = (float(end) if end.strip() else None for end in ends.split(":"))
+        if name.strip():
+            return name.strip(), (low, high)
+    raise argparse.ArgumentTypeError(
+        f"takes COLUMN=LOW:HIGH with decimal points, such as weight=0.5:300, not {text!r}"
+    )
 
 
 def _shape(text: str) -> tuple[int, ...]:

@@ -7,26 +7,28 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 import standda_jax as sd
 from standda_jax.basics.atomic import descriptor_of, write_atomically
 from standda_jax.basics.text import listed
 from standda_jax.cli.steps import warn
 from standda_jax.tables.loading import Loaded
-from standda_jax.tables.output import cells_as_csv, rows_as_csv
+from standda_jax.tables.output import cells_as_csv, queries_as_csv, queries_as_xlsx, rows_as_csv
 
 if TYPE_CHECKING:
     from standda_jax.report.contents import Contents
 
 INPUTS = ("source", "target", "calibration", "extractor", "autoencoder")
-OUTPUTS = ("output", "report", "cells")
+OUTPUTS = ("output", "report", "queries", "cells")
+OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".parquet")
 STANDARD_OUTPUT = Path("-")
 
 
 def check_outputs(options: Namespace, outputs: tuple[str, ...], inputs: tuple[str, ...]) -> None:
     """Refuse before training what could not, or must not, be written after it."""
     taken = [(path, "an input file") for name in inputs if (path := getattr(options, name, None))]
+    taken += [(path, "an earlier list") for path in getattr(options, "answered", None) or ()]
     taken = [pair for pair in taken if pair[0] != STANDARD_OUTPUT]
     problems = []
     for flag in outputs:
@@ -35,6 +37,8 @@ def check_outputs(options: Namespace, outputs: tuple[str, ...], inputs: tuple[st
         if problem := _problem_with(path, taken, may_be_stream=flag != "model"):
             problems.append(f"--{flag} {path} {problem}")
         taken.append((path, f"the file of --{flag} too"))
+    if (path := getattr(options, "queries", None)) and path.suffix.lower() in OTHER_FORMATS:
+        problems.append(f"--queries writes CSV or xlsx, so {path} would have the wrong ending.")
     if (folder := getattr(options, "site_reports", None)) is not None:
         place = folder if folder.exists() else folder.resolve().parent
         if not place.is_dir() or not os.access(place, os.W_OK):
@@ -95,10 +99,15 @@ def deliver(
     tables: Loaded | None = None,
 ) -> None:
     """Whatever fails to be written, the rest is tried, and the results are printed."""
+    from standda_jax.report.answered import open_queries
+    from standda_jax.report.queries import as_frame
     from standda_jax.report.terminal import describe
 
     warn(report.warnings)
-    contents, lines = cache(partial(_contents, report, tables)), tables.lines if tables else None
+    contents, lines = (
+        cache(partial(_contents, report, tables, options.answered)),
+        tables.lines if tables else None,
+    )
 
     def is_on_screen(path: Path) -> bool:
         return bool(path == STANDARD_OUTPUT or descriptor_of(path) or path.is_char_device())
@@ -109,6 +118,12 @@ def deliver(
         sites = tables.categories.iloc[:, 0] if tables and "site" in frame else None
         return rows_as_csv(frame, leading, labels, lines, sites, is_on_screen(options.output))
 
+    def queries() -> bytes:
+        table = as_frame(contents(), open_queries(contents())[0])
+        if options.queries.suffix.lower() == ".xlsx":
+            return queries_as_xlsx(table)
+        return queries_as_csv(table, is_on_screen(options.queries))
+
     def page(site: str | None = None) -> bytes:
         from standda_jax.report.page import render  # Matplotlib takes a second to import.
 
@@ -117,6 +132,7 @@ def deliver(
 
     files: list[tuple[Path | None, Callable[[], bytes]]] = [
         (options.output, rows),
+        (options.queries, queries),
         (options.cells, lambda: cells_as_csv(report.cells(), lines, is_on_screen(options.cells))),
         (options.report, page),
     ]
@@ -128,19 +144,26 @@ def deliver(
     if options.site_reports is not None:
         with _noted_if_it_fails(options.site_reports, failures):
             _write_site_pages(sorted(contents().frame["site"].unique()), page, options, failures)
-    is_taken = STANDARD_OUTPUT in (options.output, options.report, options.cells)
     with suppress(*[BrokenPipeError] * bool(failures)):
-        print(describe(contents()), file=sys.stderr if is_taken else sys.stdout)
+        print(describe(contents()), file=screen_of(options))
     if failures:
         raise OSError(" ".join(failures))
 
 
-def _contents(report: "sd.Report", tables: Loaded | None) -> "Contents":
+def screen_of(options: Namespace) -> TextIO:
+    """Return where text for the reader goes, which is not among a file's content."""
+    is_taken = any(getattr(options, name) == STANDARD_OUTPUT for name in OUTPUTS)
+    return sys.stderr if is_taken else sys.stdout
+
+
+def _contents(
+    report: "sd.Report", tables: Loaded | None, answered: list[Path] | None
+) -> "Contents":
     """Add what only the command knows: the rows' lines, and its notes on the files."""
     from standda_jax.report.notes import Message
     from standda_jax.report.report import contents_of
 
-    contents = contents_of(report)
+    contents = contents_of(report, answered)
     if tables is None:
         return contents
     if tables.lines is not None:

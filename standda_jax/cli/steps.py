@@ -1,6 +1,6 @@
 """The steps that the commands share.
 
-The estimator's code takes a second to import, so it is loaded only once the files have been read.
+The estimator's code takes a second to import, so it is loaded only once a file has been read.
 """
 
 import sys
@@ -15,9 +15,11 @@ from standda_jax.tables.faults import Fault, noted_in, raise_any
 from standda_jax.tables.formats.grid import Format
 from standda_jax.tables.loading import Loaded, load
 from standda_jax.tables.roles import Roles
-from standda_jax.tables.table import Table, read_table
+from standda_jax.tables.table import Table, find_name, read_table
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from standda_jax.estimator.parameters import Parameters
 
 
@@ -34,6 +36,7 @@ def new_detector(options: Namespace) -> "Parameters":
     from standda_jax.estimator.parameters import Parameters
 
     given = parameters(options) | {"context": options.context, "by": options.by}
+    given["limits"] = dict(options.limit) or None
     return Parameters(random_state=options.seed, sort_columns=True, **given)
 
 
@@ -79,8 +82,28 @@ def load_tables(
     if fitted_on is None:  # As the files spell them.
         options.by = loaded.context[0] if sites else None
         options.context = loaded.context[len(sites) :] or None
+    options.limit = _limits_by_label(options.limit, loaded)
     warn(loaded.warnings)
+    check_answered(options, loaded.target.index)
     return loaded
+
+
+def _limits_by_label(limits: list[tuple[str, Any]], tables: Loaded) -> dict[Any, Any]:
+    """A name that is no column's stays, and the estimator refuses it."""
+    labels, found = {str(label): label for label in tables.target.columns}, {}
+    for name, ends in limits:
+        if (label := labels.get(find_name(name, list(labels)) or "", name)) in found:
+            raise ValueError(f"--limit names {label!r} twice. Give both ends at once, as LOW:HIGH.")
+        found[label] = ends
+    return found
+
+
+def check_answered(options: Namespace, index: "pd.Index") -> None:
+    """Refuse before training the earlier lists that could not be used after it."""
+    if lists := getattr(options, "answered", None):
+        from standda_jax.report.answered import read_answered
+
+        read_answered(lists, index)
 
 
 def warn(texts: Iterable[str]) -> None:

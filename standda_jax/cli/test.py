@@ -27,5 +27,6 @@ def execute(options: Namespace) -> None:
     params = Parameters().set_params(**settings | parameters(options))
     missing = missing_rule(params, batch_takes_gaps(fitted, params, options.alone))
     tables = load_tables(options, fitted.columns, missing)
+    params.limits = {**(params.limits or {}), **options.limit}
     report = evaluate_new(fitted, params, tables.source, tables.target, None, tables.calibration)[0]
     deliver(report, options, files_of(options, tables), tables)

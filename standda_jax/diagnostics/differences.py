@@ -24,6 +24,9 @@ MIN_SHIFT, FAR_SHIFT = 0.5, 4.0
 MIN_RATIO = 3.0  # of two spreads, or of two typical values that point to another unit
 # A site has changed since training if its median score is further from 0 than this and chance.
 MIN_CHANGE = 1.5
+# A group may round to these steps, times the first digit's place in the column's spread. It must
+# then have this share of round values more than the others.
+ROUND_STEPS, ROUNDED_SHARE = (0.01, 0.05, 0.1, 0.5, 1, 5, 10), 0.35
 FEW_GROUPS = 20  # With more, one group hardly moves the median of all.
 
 
@@ -32,12 +35,12 @@ class Difference(NamedTuple):
 
     group: str
     column: Hashable
-    kind: str  # "typical value", "spread", "missing share" or "repeated value"
+    kind: str  # "typical value", "spread", "missing share", "repeated value" or "rounding"
     value: float
     others: float
     size: float  # From 1 on, it is striking, and no ordinary shift.
-    rows: int = 0  # that are missing, or hold the repeated value
-    repeated: float | None = None
+    rows: int = 0  # that are missing, hold the repeated value, or are round
+    repeated: float | None = None  # or the step of the rounding
     cause: str = ""  # "unit" or "missing code", where one is likely
     since_training: bool = False  # whether `others` is the group's own value in training
 
@@ -123,7 +126,13 @@ def find_differences(
     tables = [values[part[:: math.ceil(len(part) / SAMPLED_ROWS)]] for _, part in named]
     summary = Summary(*map(np.array, zip(*map(_summarised, tables), strict=True)))
     chance = FALSE_ALARMS / summary.median.size
-    repeated = list(_repeated_values(tables, summary, chance))
+    coarser = list(_coarser(tables, summary, chance))
+    rounded = {x[:2] for x in coarser}
+    repeated = [
+        x
+        for x in _repeated_values(tables, summary, chance)
+        if x[:2] not in rounded or x[2]["cause"]
+    ]
     # A code that fills much of a column moves its median and its spread too.
     explained = {(group, column) for group, column, _ in repeated}
     moved = (
@@ -133,7 +142,12 @@ def find_differences(
     )
     found = [
         Difference(named[group][0], labels[column], **facts)
-        for group, column, facts in (*repeated, *moved, *_missing(summary, chance))
+        for group, column, facts in (
+            *repeated,
+            *moved,
+            *_missing(summary, chance),
+            *coarser,
+        )
     ]
     sizes = {
         name: len(part) / len(table) for (name, part), table in zip(named, tables, strict=True)
@@ -217,6 +231,33 @@ def _repeated_values(tables: list[np.ndarray], summary: Summary, chance: float) 
                         "cause": "missing code" * bool(is_code),
                     },
                 )
+
+
+def _coarser(tables: list[np.ndarray], summary: Summary, chance: float) -> Iterator[Found]:
+    """Find the groups that round to a step which the others do not, and give the largest step."""
+    values, starts = np.vstack(tables), np.cumsum([0, *map(len, tables[:-1])])
+    groups = np.repeat(np.arange(len(tables)), summary.rows[:, 0])
+    # A value that fills much of a column is round or not for a reason of its own.
+    is_piled = (summary.copies > summary.counts / 2)[groups] & (values == summary.commonest[groups])
+    telling = ~np.isnan(values) & (values != 0) & ~is_piled
+    counts = np.add.reduceat(telling, starts, dtype=int)
+    found: dict[tuple[int, ...], dict[str, Any]] = {}
+    spread = Ordered.of(summary.spread).median()
+    unit = 10 ** np.floor(np.log10(np.where(spread > 1e-100, spread, np.nan)))
+    for step in np.multiply.outer(ROUND_STEPS, unit):
+        with np.errstate(invalid="ignore", over="ignore"):
+            is_round = telling & (np.abs(values / step - np.round(values / step)) < 1e-4)
+        rounded = np.add.reduceat(is_round, starts, dtype=int)
+        shares = np.where(counts > 0, rounded / counts.clip(min=1), np.nan)
+        others = _of_others(shares)
+        is_more = _is_more(rounded, counts, others, chance) & (shares > others + ROUNDED_SHARE)
+        for place in map(tuple, np.argwhere(is_more & (others < 0.5))):
+            # Every multiple of 10 is one of 5, but half of the multiples of 5 are of 10 too.
+            if place not in found or shares[place] > 0.8 * found[place]["value"]:
+                facts = {"value": shares[place], "others": others[place], "rows": rounded[place]}
+                found[place] = facts | {"repeated": float(f"{step[place[1]]:.1g}")}
+    for place, facts in found.items():
+        yield *place, facts | {"kind": "rounding", "size": 1 + facts["value"] - facts["others"]}
 
 
 def _lie_apart(tables: list[np.ndarray], summary: Summary, chance: float) -> np.ndarray:

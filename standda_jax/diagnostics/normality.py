@@ -10,9 +10,8 @@ import numpy as np
 from scipy.special import betaincc, betaincinv, betaln, ndtri
 
 from standda_jax.diagnostics.note import Note, note, note_on
-from standda_jax.distributions.ordered import Ordered
-from standda_jax.scaling.column_maps import MapSettings, tame
 from standda_jax.scaling.plain import mean_and_spread
+from standda_jax.screening.apart import apart_ends
 from standda_jax.tables.columns import Columns
 
 FALSE_ALARMS = 0.01  # of each of the three measures, over all columns together
@@ -34,8 +33,8 @@ def wild_violations(rows: np.ndarray, columns: Columns) -> list[Note]:
     """Name the columns whose wild values would spoil a scale or a covariance."""
     if len(rows) < MIN_ROWS:
         return []
-    tame_spread = tame(Ordered.of(rows), MapSettings()).mean_and_spread()[1]
-    return note_on("wild", columns, mean_and_spread(rows)[1] > MAX_INFLATION * tame_spread)
+    without = mean_and_spread(rows.clip(*apart_ends(rows)))[1]
+    return note_on("wild", columns, mean_and_spread(rows)[1] > MAX_INFLATION * without)
 
 
 def violations_in(rows: np.ndarray, columns: Columns) -> list[Note]:

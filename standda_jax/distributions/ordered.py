@@ -29,6 +29,11 @@ class Ordered(NamedTuple):
         """Keep some of the columns."""
         return Ordered(self.values[chosen], self.counts[chosen])
 
+    def mirrored(self) -> "Ordered":
+        """Return the same for the values with their signs changed."""
+        ranks = self.counts[:, None] - 1 - np.arange(self.values.shape[1])
+        return Ordered(-self.at(ranks.clip(min=0)), self.counts)
+
     @property
     def is_known(self) -> np.ndarray:
         """Mark the entries that are no padding."""

@@ -1,6 +1,7 @@
 """From a `Fitted` and new rows to a `Report`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from standda_jax.diagnostics.note import Note, note
 from standda_jax.estimator import choosing
 from standda_jax.estimator.describing import describe_flags
 from standda_jax.estimator.parameters import Parameters, check_ranges
-from standda_jax.estimator.reading import Read, read_rows
+from standda_jax.estimator.reading import Read, Screen, read_rows
 from standda_jax.fitted import Fitted
 from standda_jax.inference.algorithm import answer_flagged, flag
 from standda_jax.inference.checks import checked
@@ -33,7 +34,9 @@ from standda_jax.report.detector import about_fits, notes_of, verdict_of, worded
 from standda_jax.report.findings import Findings
 from standda_jax.report.notes import worded
 from standda_jax.report.report import Report
+from standda_jax.screening.screen import screen_new
 from standda_jax.tables.columns import Columns, Rows
+from standda_jax.tables.rounding import decimals_of
 
 QUICK_TEST = 2.0  # seconds within which a single batch shows no bar
 
@@ -139,6 +142,8 @@ def report_on(
         sites=target.sites,
         differences=differences,
         about=about_fits(fits),
+        screened=target.screened,
+        decimals=decimals_of(fitted.profile.quantiles.get("target", target.recorded)),
     )
 
 
@@ -147,7 +152,7 @@ def _notes_for_sites(
 ) -> list[Note]:
     """List what each site's page says in place of the notes on all sites."""
     changes = [x for x in differences if x.since_training]
-    return site_gaps_notes(target.rows, target.categories[0], unused) + [
+    return site_gaps_notes(target.as_recorded, target.categories[0], unused) + [
         note("changed site", tuple(x.column for x in changes if x.group == site), site=site)
         for site in dict.fromkeys(x.group for x in changes)
     ]
@@ -198,6 +203,13 @@ def _settings(outcomes: Sequence[Outcome], params: Parameters, folds: int) -> di
     return {name: value for name, value in settings.items() if value is not None}
 
 
+def _screen_for(fitted: Fitted) -> Screen | None:
+    """A detector of the first release has kept no quantiles."""
+    if (quantiles := fitted.profile.quantiles.get("target")) is None:
+        return None
+    return partial(screen_new, scale=partial(fitted.scaled, domain="target"), quantiles=quantiles)
+
+
 def evaluate_new(
     fitted: Fitted,
     params: Parameters,
@@ -210,7 +222,8 @@ def evaluate_new(
     check_ranges(params)
     columns, profile, alone = fitted.columns, fitted.profile, source is None
     gaps = choosing.batch_takes_gaps(fitted, params, alone, row_cov)
-    own = read_rows(params, columns, fitted.categories, target, "rows" if alone else "target", gaps)
+    name, screen = "rows" if alone else "target", _screen_for(fitted)
+    own = read_rows(params, columns, fitted.categories, target, name, gaps, screen)
     others, known, rows = own.only(slice(0)), None, own.rows
     notes: list[Note] = []
     if not len(own.index):
@@ -249,6 +262,6 @@ def evaluate_new(
     notes += overlap_notes(rows.without_columns(fitted.unused).values, seen, profile.repeated)
     if known is not None:
         notes += calibration_overlap_notes(known.values, rows.values, profile.learnt_from)
-    notes += gaps_notes(others.rows, rows, fitted.unused)
+    notes += gaps_notes(others.as_recorded, own.as_recorded, fitted.unused)
     notes += batch_notes([outcome], own, params.level)
     return report_on([outcome], notes, own, differences, params), notes

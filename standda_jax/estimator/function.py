@@ -16,6 +16,7 @@ from standda_jax.fitted import Fitted
 from standda_jax.inference.algorithm import run_traced
 from standda_jax.inference.checks import checked
 from standda_jax.inference.result import Result
+from standda_jax.screening.limits import ends_of, is_outside
 from standda_jax.tables.categories import with_codes
 from standda_jax.tables.columns import Rows, as_pandas
 
@@ -26,12 +27,15 @@ def as_function(fitted: Fitted, params: Parameters) -> Callable[..., Result]:
     width, categories = len(fitted.columns.labels), len(fitted.columns.context)
     blank = Rows(np.zeros((1, width)), np.zeros((1, categories), int))
     threshold, takes_gaps = fitted.threshold(params.contamination), params.missing == "test"
+    ends = ends_of(params.limits, fitted.columns)
     problem, options = checked(
         fitted.problem(blank[:0], blank)._replace(threshold=threshold, rtol=params.rtol), options
     )
 
     @jax.jit
     def test_table(rows: Any, codes: Any) -> Result:
+        if np.isfinite(ends).any():
+            rows = jnp.where(is_outside(rows, ends, jnp) & jnp.isfinite(rows), jnp.nan, rows)
         if not takes_gaps:
             rows = jnp.where(jnp.isnan(rows).any(axis=1, keepdims=True), jnp.nan, rows)
         scaled = fitted.scaled(Rows(rows, codes), "target", jnp)

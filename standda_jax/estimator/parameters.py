@@ -1,7 +1,7 @@
 """The estimator's parameters, and their checks."""
 
 import inspect
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from numbers import Integral
 from typing import Any, Literal, Self
@@ -29,7 +29,7 @@ MAX_TRAINING_ANOMALIES = 0.2
 # These take effect at the next call. All others need a new fit.
 TESTING = {
     *("contamination", "test", "level", "correction", "confidence", "method", "alternative"),
-    *("backend", "rtol", "folds", "missing", "flagging", "progress"),
+    *("backend", "rtol", "folds", "missing", "flagging", "progress", "limits"),
 }
 
 
@@ -54,6 +54,7 @@ class Parameters:
         missing: Missing = "test",
         context: Sequence[Hashable] | None = None,
         by: Hashable | None = None,
+        limits: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
         flagging: Flagging = "auto",
         training_anomalies: float = 0.05,
         scaling: ScalingChoice = "auto",
@@ -97,6 +98,7 @@ class Parameters:
         self.missing = missing
         self.context = context
         self.by = by
+        self.limits = limits
         self.flagging = flagging
         self.training_anomalies = training_anomalies
         self.scaling = scaling

@@ -1,5 +1,6 @@
 """What is settled once for a whole run, before any model is trained."""
 
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -25,6 +26,7 @@ from standda_jax.estimator.reading import Read, read_rows
 from standda_jax.nulls.base import Fitter, Request
 from standda_jax.scaling.plain import fit_plain_scalers
 from standda_jax.scaling.scaler import Scaling
+from standda_jax.screening.screen import screen_training
 from standda_jax.tables.categories import in_order
 from standda_jax.tables.columns import Columns, Rows
 from standda_jax.training.recipe import Recipe
@@ -71,11 +73,13 @@ class Plan(NamedTuple):
         """List what concerns these very rows, and no later ones."""
         source, target = self.source, self.target
         order = log_notes(target.rows, self.request.columns, target.labels)
+        # Those notes say more of a column's second cluster than screening can.
+        named = {x for own in self.notes if own.code in ("clusters", "angle") for x in own.columns}
+        read = (*source.notes, *target.notes)
         return [
-            *source.notes,
-            *target.notes,
+            *(x for x in read if x.code != "screened apart" or not named.issuperset(x.columns)),
             *order,
-            *gaps_notes(source.rows, target.rows, self.unused),
+            *gaps_notes(source.as_recorded, target.as_recorded, self.unused),
         ]
 
 
@@ -125,16 +129,17 @@ def make_plan(
             own.rows, columns
         )
     doubts = _doubts(plan) if plan.fitter.assumes_gaussian or keeps else []
-    differences = differences_in(others.rows, own.rows, columns, own.categories)
+    differences = differences_in(others.as_recorded, own.as_recorded, columns, own.categories)
     return plan._replace(doubts=tuple(doubts), notes=tuple(notes), differences=tuple(differences))
 
 
 def _read(params: Parameters, columns: Columns, source: Any, target: Any) -> tuple[Read, Read]:
     gaps, unknown = takes_gaps(params), ((),) * len(columns.context)
-    own = read_rows(params, columns, unknown, target, "target", gaps)
+    read = partial(read_rows, params, columns, takes_gaps=gaps, screen=screen_training)
+    own = read(unknown, target, "target")
     if source is None:
         return own.only(slice(0)), own
-    others = read_rows(params, columns, own.categories, source, "source", gaps)
+    others = read(own.categories, source, "source")
     if len(own.rows) and np.array_equal(others.rows.values, own.rows.values, equal_nan=True):
         raise ValueError(
             "The source and the target are the same table. To check one table, give it only once, "
@@ -142,10 +147,7 @@ def _read(params: Parameters, columns: Columns, source: Any, target: Any) -> tup
         )
     if others.categories != own.categories:  # Codes follow the order of all names.
         names = in_order(others.categories)
-        others, own = (
-            read_rows(params, columns, names, *x, gaps)
-            for x in ((source, "source"), (target, "target"))
-        )
+        others, own = read(names, source, "source"), read(names, target, "target")
     return others, own
 
 

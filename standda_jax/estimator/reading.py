@@ -1,6 +1,6 @@
 """A user's table as the rows that are used."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +8,16 @@ import pandas as pd
 
 from standda_jax.basics.checks import check_choice
 from standda_jax.diagnostics.note import Note, note
+from standda_jax.diagnostics.screened import screening_notes
 from standda_jax.estimator.parameters import Missing, Parameters
+from standda_jax.screening.copies import copy_queries
+from standda_jax.screening.limits import ends_of, limit_queries
+from standda_jax.screening.queries import joined, without_cells
 from standda_jax.tables.categories import merged_truths, with_codes
 from standda_jax.tables.columns import Columns, Rows, as_pandas, row_labels
 
 Categories = tuple[tuple[str, ...], ...]
+Screen = Callable[[Rows], pd.DataFrame]
 
 
 class Read(NamedTuple):
@@ -24,11 +29,20 @@ class Read(NamedTuple):
     categories: Categories  # the names that the codes stand for
     sites: np.ndarray | None  # the name of each row's, in all of the table
     notes: list[Note]
+    recorded: np.ndarray  # all of the table's numbers, before any was set aside
+    screened: pd.DataFrame  # what screening found, by positions in the user's table
 
     @property
     def labels(self) -> pd.Index:
         """Of the rows that are used."""
         return self.index[self.positions]
+
+    @property
+    def as_recorded(self) -> Rows:
+        """The rows that are used, with the cells that were set aside."""
+        if not self.screened["is_set_aside"].any():
+            return self.rows
+        return self.rows.with_values(self.recorded[self.positions])
 
     def only(self, chosen: Any) -> "Read":
         """Keep some of the rows that are used, without the notes."""
@@ -48,30 +62,44 @@ def as_table(rows: Any, columns: Columns) -> Any:
 
 
 def read_rows(
-    params: Parameters, columns: Columns, known: Categories, table: Any, name: str, takes_gaps: bool
+    params: Parameters,
+    columns: Columns,
+    known: Categories,
+    table: Any,
+    name: str,
+    takes_gaps: bool,
+    screen: Screen | None = None,
 ) -> Read:
-    """Read a table. `takes_gaps` says whether its test can take a row with missing cells."""
+    """Read and screen a table. `takes_gaps` says whether its test can take missing cells.
+
+    Without a `screen`, only the limits are checked.
+    """
     check_choice("missing", params.missing, Missing)
-    drops = params.missing == "drop"
-    rows = columns.read(table, name, drops or (params.missing == "test" and takes_gaps))
+    keeps_gaps = params.missing == "test" and takes_gaps
+    rows = columns.read(table, name, keeps_gaps or params.missing == "drop")
     codes, categories = with_codes(rows.categories, known)
     merged = zip(columns.context, map(merged_truths, rows.categories.T), strict=True)
     notes = [note("merged", (label,), labels=tuple(names)) for label, names in merged if names]
     sites = np.array(categories[0], object)[codes[:, 0]] if columns.has_sites else None
-    rows, gaps, index = Rows(rows.values, codes), np.isnan(rows.values), row_labels(table)
-    kept = np.flatnonzero(~(gaps.any(axis=1) if drops else gaps.all(axis=1)))
-    if len(kept) == len(rows):
-        return Read(rows, kept, index, categories, sites, notes)
-    if not len(kept) and (drops or name != "rows"):
+    recorded, index, title = rows.values, row_labels(table), "target" if name == "rows" else name
+
+    found = limit_queries(recorded, ends_of(params.limits, columns))
+    if screen and params.training_anomalies and len(rows):
+        apart = screen(Rows(without_cells(recorded, found), codes))
+        apart = apart.assign(is_set_aside=apart["is_set_aside"] & keeps_gaps)
+        found = joined([found, apart, copy_queries(recorded) if title == "target" else apart[:0]])
+    notes += screening_notes(found, recorded, columns, title, params.training_anomalies)
+
+    rows = Rows(without_cells(recorded, found), codes)
+    gaps = np.isnan(rows.values)
+    kept = np.flatnonzero(~(gaps.all(axis=1) if keeps_gaps else gaps.any(axis=1)))
+    if len(rows) and not len(kept) and (params.missing == "drop" or name != "rows"):
         empty = gaps.all(axis=0)
         cause = f": there is none at all in {columns.names(empty)}" if empty.any() else ""
-        raise ValueError(f"Every row of {name} lacks a value{cause}.")
-    labels, table_name = tuple(index.delete(kept).tolist()), "target" if name == "rows" else name
-    dropped = note(
-        "dropped" if drops else "empty",
-        count=len(labels),
-        rows=len(rows),
-        table=table_name,
-        labels=labels,
-    )
-    return Read(rows[kept], kept, index, categories, sites, [*notes, dropped])
+        limited = " within its limits" * bool(len(found))
+        raise ValueError(f"Every row of {name} lacks a value{limited}{cause}.")
+    if labels := tuple(index.delete(kept).tolist()):
+        code = "empty" if keeps_gaps else "dropped"
+        notes.append(note(code, count=len(labels), rows=len(rows), table=title, labels=labels))
+        rows = rows[kept]
+    return Read(rows, kept, index, categories, sites, notes, recorded, found)

@@ -80,13 +80,17 @@ class StandDA(BaseEstimator, Parameters):
             of its own categories, by the Student test. Give no column that records the fault.
         by: A column that names each row's site, in one table. Each site is then a target, and the
             others are its source.
+        limits: The lowest and highest possible values of some columns, as in
+            `{"weight": (0, 300)}`. Either end may be None. A value outside gets a query, and counts
+            as missing.
         flagging: "rank" flags the share `contamination` of the tested rows, source and target
             together. "threshold", for the Student test, flags each target row that scores higher
             than all but that share of normal training rows. "auto" is "threshold" for the Student
             test in `fit_test`, and otherwise "rank".
         training_anomalies: The largest share of anomalies that the training rows may hold, up to
             0.2. The Student test keeps such rows out of its idea of a normal row. 0 vouches for
-            all of them, so that rows as far out as theirs are not confirmed.
+            all of them, so that rows as far out as theirs are not confirmed, and it switches off
+            all screening but the `limits`.
         scaling: "domain" standardises each domain by its own training rows, "shared" both by
             their pooled rows, and "none" leaves them as they are. "normal-scores" maps each
             domain's columns so that its training values are standard normal. "auto" is "none"
@@ -198,7 +202,8 @@ class StandDA(BaseEstimator, Parameters):
         cell. With `by` or a `context`, `codes` are integers with a column for each: positions in
         `categories_`, or -1 for a new category. The function works under `jax.jit`, `jax.vmap`,
         `jax.shard_map` and `jax.export`, which need 64-bit types on. It keeps the parameters that
-        the detector has now, and gives no warnings on the batch.
+        the detector has now, and gives neither warnings nor queries: a value outside the
+        `limits` only counts as missing.
 
         Outside those transformations, `rows` may also be a DataFrame, a Series or a dictionary,
         whose columns are matched by name. If it has the columns of categories, it needs no `codes`.

@@ -49,8 +49,6 @@ def dependent_columns(rows: np.ndarray, varying: np.ndarray) -> np.ndarray:
 
 def covariance_if_any(rows: np.ndarray, columns: Columns) -> np.ndarray | None:
     """Return the sample covariance, or None if the Gaussian tests would refuse these rows."""
-    if np.isnan(rows).any():
-        return None
     size = np.abs(rows).max(axis=0).clip(min=np.finfo(float).tiny)
     try:
         cov = sample_covariance(rows / size, columns)

@@ -61,7 +61,9 @@ def learn_chi(source: Rows, target: Rows, request: Request, rng: np.random.Gener
 
 def learn_beside(other: Learnt, request: Request, rng: np.random.Generator) -> Learnt | None:
     """Take the covariance of the rows as another test has scaled them, if they have one."""
-    cov = covariance_if_any(other.scalers["target"](other.target), request.columns)
+    rows = other.scalers["target"](other.target)
+    is_whole = ~np.isnan(rows).any(axis=1)  # Screening may have set some cells aside.
+    cov = covariance_if_any(rows[is_whole], request.columns) if is_whole.mean() > 0.5 else None
     return None if cov is None else other._replace(record=Covariance(cov), samples=())
 
 

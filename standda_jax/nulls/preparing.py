@@ -1,5 +1,6 @@
 """What the Student test settles once for all parts: relations, suspects, and the way to scale."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class StudentSettings(NamedTuple):
     far: FarSettings = FarSettings()
     independent_rows: int = 1000  # A target of so many rows borrows nothing, which saves time.
     # The source is unlike the target if its scatter costs so much log likelihood for each cell.
-    max_misfit: float = 0.2
+    max_misfit: float = 0.15
 
 
 class Prepared(NamedTuple):
@@ -67,8 +68,8 @@ def prepare(
     if relations:
         theirs, ours = (_obeying(x, relations) for x in (theirs, ours))
     mark = request.anomalies, settings.scaling, settings.suspects
-    theirs = mark_suspects(theirs, theirs.only(slice(0)), *mark)[0]
-    ours, is_crowded = mark_suspects(ours, theirs.only(lent), *mark)
+    theirs = mark_suspects(theirs, *mark)[0]
+    ours, is_crowded = mark_suspects(ours, *mark)
     notes += [note("many anomalies", allowed=request.anomalies)] * is_crowded
 
     first = dict.fromkeys(recorded, Scaler((relations,) if relations else ()))
@@ -100,7 +101,7 @@ def _training_rows(rows: Rows, parts: np.ndarray, rng: np.random.Generator) -> T
     rows = rows[chosen]
     varied = ~is_common(rows.values)
     varied |= varied.sum() < 2 * MIN_NULL_ROWS
-    return TrainingRows(rows, parts[chosen], np.ones(len(rows), bool), varied)
+    return replace(TrainingRows.of(rows, parts[chosen]), varied=varied)
 
 
 def _relations(
@@ -118,7 +119,7 @@ def _relations(
         notes = note_on("gaps hide rules", request.columns, search.left_out, **needs)
     else:
         notes = [note("too short for rules", **needs)] * bool(search.left_out.any())
-    return find_relations(domains, settings, groups), notes
+    return find_relations(domains, search, settings, groups), notes
 
 
 def _obeying(own: TrainingRows, relations: Relations) -> TrainingRows:

@@ -39,6 +39,7 @@ class StudentRecord(NamedTuple):
     own_share: float  # of the maps and the tail, that the target took from itself
     lent_scatter: float  # the share of the scatter that it took from the source
     threshold: Threshold | None = None  # It comes with the networks.
+    suspects: int = 0  # among the target's rows
 
     def arguments(self) -> dict[str, Any]:
         return {
@@ -142,12 +143,11 @@ def _learnt(
 ) -> Learnt:
     scatter, (unit, dof, cell_tail) = fit.mixed(crossed.lent_share), crossed.tails
     null = StudentNull(scatter.center, scatter.matrix * unit**2, np.float64(dof))
+    shares, suspects = (crossed.own_share, crossed.lent_share), int((~prepared.target.kept).sum())
     scaler = Scaler((*prepared.first.steps, *fit.scaler.steps))
     return Learnt(
         scalers={"source": prepared.for_source or scaler, "target": scaler},
-        record=StudentRecord(
-            null, cell_tail, prepared.anomalies, crossed.own_share, crossed.lent_share
-        ),
+        record=StudentRecord(null, cell_tail, prepared.anomalies, *shares, suspects=suspects),
         source=rows["source"].rows,
         target=rows["target"].rows,
         aside=rows["target"].rows[:0],

@@ -1,13 +1,18 @@
 """Finding the training rows that may be anomalies, so that they do not hide one another."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc, ndtri
 
+from standda_jax.distributions.ordered import Ordered
 from standda_jax.distributions.tail_fit import radius_at
-from standda_jax.nulls.measuring import FARTHEST
-from standda_jax.scaling.fitting import ScalingSettings, normal_scores
+from standda_jax.scaling.fitting import ScalingSettings
+from standda_jax.scaling.groups import levels_of, with_groups
+from standda_jax.scaling.scaler import Scaler
+from standda_jax.screening.curves import curve_scores
+from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import TrainingRows
 
 
@@ -15,51 +20,74 @@ class SuspectSettings(NamedTuple):
     """The tuned numbers of the suspects."""
 
     most: float = 1.6  # times the share of anomalies that the rows may hold
-    # Maps for finding them leave out at least this share of the values at either end.
-    outer_share: float = 0.05
-    slope_share: float = 0.35  # of the rest, which gives their slopes from there on
-    # A suspect lies so far out in a t, which is scaled to the rows' own 80% point, that its tail is
-    # this times the square of the anomalies' share. Many anomalies are worth more false suspects.
-    tail: float = 0.4
+    outlying: float = 3.5  # A cell scores above this on its column's curve.
+    further_in_group: float = 1.0
+    # Its row is a suspect if only this share of Gaussian rows would have a cell as far out.
+    by_cell: float = 0.01
+    far_cell: float = 1.4  # So many times as far out, it counts towards too many anomalies.
+    # A row is also one if it lies so far out in a t, scaled to the rows' own 80% point, that its
+    # tail is this times the square of the anomalies' share. Many are worth more false suspects.
+    by_radius: float = 0.4
     dof: float = 10.0
 
 
 def mark_suspects(
-    own: TrainingRows,
-    source: TrainingRows,
-    anomalies: float,
-    scaling: ScalingSettings,
-    settings: SuspectSettings,
+    own: TrainingRows, anomalies: float, scaling: ScalingSettings, settings: SuspectSettings
 ) -> tuple[TrainingRows, bool]:
-    """Mark one domain's suspects, and say whether clearly more rows than those lie far out."""
-    judged = own.varied.sum()
-    if not (most := round(settings.most * anomalies * judged)):
+    """Mark one domain's outlying cells and suspects. Say whether clearly more rows lie far out."""
+    if not anomalies or not len(own):
         return own, False
-    # Anomalies cannot bend a map that ends well before them.
-    outer = max(settings.outer_share, 2 * anomalies - settings.outer_share)
-    maps = scaling.maps._replace(last_score=-ndtri(outer), outer_share=settings.slope_share)
-    tables = [own, source] if len(source) else [own]
-    scaler = normal_scores(scaling._replace(maps=maps)).fit_scalers(tables)[0]
-    scores = scaler(own.rows).clip(-FARTHEST, FARTHEST)
+    judged, share = own.varied.sum(), settings.most * anomalies
+    scores, sizes = _cell_scores(own.rows, share, scaling, settings)
+    worst = sizes.max(axis=1) / max(
+        settings.outlying, -ndtri(settings.by_cell / 2 / sizes.shape[1])
+    )
+    excess = np.maximum(_radius_excess(scores, own.varied, anomalies, settings), worst * own.varied)
+    suspects, most = np.zeros(len(own), bool), round(share * judged)
+    suspects[np.argsort(-excess, kind="stable")[: min(most, (excess > 1).sum())]] = True
+
     # Too many anomalies hide one another, so a fit that allows for more has to count them.
-    far = _too_far(scores, own.varied, 2 * anomalies, settings).sum()
+    is_far = _radius_excess(scores, own.varied, 2 * anomalies, settings) > 1
+    far = (is_far | (own.varied & (worst > settings.far_cell))).sum()
     is_crowded = far > most and bdtrc(far - 1, judged, anomalies) < 1e-3
-    return own.with_suspects(_too_far(scores, own.varied, anomalies, settings)), bool(is_crowded)
+    marked = replace(own, outlying=sizes > settings.outlying).with_suspects(suspects)
+    return marked, bool(is_crowded)
 
 
-def _too_far(
+def _cell_scores(
+    rows: Rows, share: float, scaling: ScalingSettings, settings: SuspectSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's score within its groups, and how far out it surely lies."""
+
+    def within_groups(values: np.ndarray) -> np.ndarray:
+        own = rows.with_values(values)
+        return Scaler(with_groups((), own, levels_of(rows), scaling.groups))(own)
+
+    pooled = curve_scores(rows.values, share)
+    if not levels_of(rows):
+        return pooled, np.nan_to_num(np.abs(pooled))
+    # Narrowing a group whose values are mostly equal would make its other values wild.
+    ordered = Ordered.of(rows.values)
+    is_varied = ordered.commonest()[1] < scaling.maps.common_share * ordered.counts
+    scores = np.where(
+        is_varied, curve_scores(within_groups(rows.values), share), within_groups(pooled)
+    )
+    # A small group shows its spread badly, so a cell that is ordinary among all rows needs more.
+    sizes = np.minimum(np.abs(scores), np.abs(pooled))
+    further = np.abs(scores) - settings.further_in_group
+    return scores, np.nan_to_num(np.maximum(sizes, is_varied * further))
+
+
+def _radius_excess(
     scores: np.ndarray, judged: np.ndarray, anomalies: float, settings: SuspectSettings
 ) -> np.ndarray:
-    """Mark the `judged` rows that lie too far out, as many as a share of `anomalies` allows.
+    """Return how far out the `judged` rows lie. Above 1, that is too far.
 
     Correlations play no part. Only values that are far out in their columns bend the maps, and
     the scatter gives the other outliers little weight by itself.
     """
     cells = (~np.isnan(scores)).sum(axis=1).clip(min=1)
     lengths = np.sqrt(np.nansum(scores**2, axis=1))
-    share, quantile = settings.most * anomalies, 1 - settings.tail * anomalies**2
+    quantile = 1 - settings.by_radius * anomalies**2
     usual, farthest = (radius_at(cells, settings.dof, x) for x in (0.8, quantile))
-    excess = judged * lengths / farthest / (np.quantile((lengths / usual)[judged], 0.8) or 1.0)
-    suspects, far = np.zeros(len(scores), bool), int((excess > 1).sum())
-    suspects[np.argsort(-excess, kind="stable")[: min(round(share * judged.sum()), far)]] = True
-    return suspects
+    return judged * lengths / farthest / (np.quantile((lengths / usual)[judged], 0.8) or 1.0)

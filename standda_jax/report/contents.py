@@ -10,6 +10,7 @@ from standda_jax.basics.text import inert, listed
 from standda_jax.diagnostics.differences import Difference
 from standda_jax.report.differences import site_name
 from standda_jax.report.formatting import (
+    as_recorded,
     column_name,
     format_apart,
     format_p_value,
@@ -39,11 +40,17 @@ class Contents(NamedTuple):
     has_doubts: bool
     messages: Sequence[Message]
     wrong_cells: set[int]  # the rows whose worst cell is significant
+    cells: pd.DataFrame  # as `Report.cells`, with positions for the rows and the columns
+    values: dict[int, np.ndarray]  # of the flagged rows
+    swaps: dict[int, dict[int, float]]  # two values of a significant row, by their columns
+    screened: pd.DataFrame  # see `screening/queries.py`
+    decimals: np.ndarray  # of each column; NaN where that is not known
     broken_rules: dict[int, list[tuple[np.ndarray, float]]]
     differences: Sequence[Difference]
     about: Sequence[str]  # what the fit took from the source
     flags: int  # of all sites
     lines: np.ndarray | None = None  # of the rows in their file
+    answered: dict[Any, Any] | None = None  # the earlier queries; see `answered.py`
     site: str | None = None  # if these are the contents for one site's owner
 
     @property
@@ -66,6 +73,20 @@ class Contents(NamedTuple):
         """Whether the rows have sites."""
         return "site" in self.frame
 
+    @property
+    def identifier_levels(self) -> list[int]:
+        """Those of the index that name a row, and do not only number it."""
+        return identifier_levels(self.index)
+
+    def identifiers(self, positions: np.ndarray, taken: Sequence[str]) -> pd.DataFrame:
+        """Give these rows' labels, and their sites, under titles that are not `taken`."""
+        sites = self.frame["site"][positions].to_numpy() if self.has_sites else None
+        return labels_at(self.index[positions], sites, taken)
+
+    def shown(self, column: int, value: float) -> float:
+        """Round a cell's value, if it has more digits than anybody typed."""
+        return as_recorded(float(value), self.decimals[column])
+
     def for_site(self, site: Hashable) -> "Contents":
         """Keep what one site's owner may see."""
         if not self.has_sites:
@@ -76,8 +97,10 @@ class Contents(NamedTuple):
         flagged, leading = self.flagged[self.flagged["site"] == name], self.leading
         # The usual values are those of all sites, and stand in where no value is expected.
         has_expected = leading["expected"].notna() & (leading["expected"] != leading["value"])
+        frame = self.frame[self.frame["site"] == name]
         return self._replace(
-            frame=self.frame[self.frame["site"] == name],
+            frame=frame,
+            screened=self.screened[self.screened["position"].isin(frame.index)],
             flagged=flagged,
             leading=leading[has_expected & leading.index.isin(flagged.index)],
             differences=[x for x in self.differences if x.group == name],
@@ -126,6 +149,20 @@ class Contents(NamedTuple):
         if "missing_columns" in flagged:
             table["lacks"] = flagged["missing_columns"].map(_shortened)
         return table.astype(object).fillna("-")
+
+
+def identifier_levels(index: pd.Index) -> list[int]:
+    """List the levels that name a row. The first may only number the rows."""
+    counts = index.names[0] in (None, "row") and index.get_level_values(0).dtype.kind in "iu"
+    return list(range(int(counts), index.nlevels))
+
+
+def labels_at(index: pd.Index, sites: np.ndarray | None, taken: Sequence[str]) -> pd.DataFrame:
+    """Start a table with a column for each level of the `index`, and one for any `sites`."""
+    labels = pd.DataFrame({x: index.get_level_values(x) for x in range(index.nlevels)})
+    others = [f"{x} (id)" if x in ("row", "site", *taken) else x for x in index.names[1:]]
+    labels = labels.set_axis(["row", *others], axis=1)
+    return labels if sites is None else labels.assign(site=sites)
 
 
 def _shortened(names: str) -> str:

@@ -106,6 +106,9 @@ def about_fits(fits: Sequence[Fitted]) -> list[str]:
         is_trained = fits[0].health is not None
         taken = ": only the networks took anything from the source" * is_trained
         sentences.append(f"The target is large enough to stand alone{taken}.")
+    if count := students[0].suspects:
+        rows = f"{count:,} rows lay far out, and" if count > 1 else "One row lay far out, and"
+        sentences.append(f"{rows} had no say in what a normal row is like.")
     if target < FEW_TARGET_ROWS or source + target < FEW_ROWS:
         sentences.append("With so few rows, only gross faults can be confirmed.")
     return sentences + [worded(x) for x in _common_notes(fits) if x.code in ABOUT_THE_FIT]

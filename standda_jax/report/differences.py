@@ -64,6 +64,7 @@ def described(found: Difference, has_sites: bool) -> str:
         verb = "is typically" if found.kind == "typical value" else "has a spread of"
         return f"{name} {verb} {format_value(value, 3)}, against {format_value(others, 3)} {rest}"
     state = "missing" if found.repeated is None else format_value(found.repeated)
+    state = f"rounded to a multiple of {state}" if found.kind == "rounding" else state
     rows = f"all {found.rows:,} rows" if value == 1 else f"{found.rows:,} rows ({value:.0%})"
     return f"{name} is {state} in {rows}, against {others:.0%} {rest}"
 

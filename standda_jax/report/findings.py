@@ -7,6 +7,7 @@ import pandas as pd
 
 from standda_jax.distributions.expected import UNUSUAL_ABOVE
 from standda_jax.inference.result import Result
+from standda_jax.screening.swaps import swapped_with
 
 # The share of training values on each side of a column's usual range.
 USUAL_TAIL = 0.05
@@ -121,6 +122,18 @@ class Findings(NamedTuple):
             columns == cell[rows],
         )
         return pd.DataFrame(dict(zip(CELL_FIELDS, fields, strict=True)))
+
+    def swaps(self) -> dict[int, dict[int, float]]:
+        """Map the position of each flagged row with two swapped values to those, by column."""
+        if self.values is None or self.expected_range is None or self.order is None:
+            return {}
+        low, high = self.expected_range
+        worst = self.order[:, 0]
+        others = swapped_with(self.values, self.expected, high / 4 - low / 4, worst)
+        return {
+            int(self.flagged[i]): {x: self.values[i, x] for x in sorted([worst[i], others[i]])}
+            for i in np.flatnonzero(others >= 0)
+        }
 
     def broken_rules(self) -> dict[int, list[tuple[np.ndarray, float]]]:
         """Map the position of each flagged row that breaks rules to those, and to its misses."""

@@ -4,9 +4,12 @@ import math
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from standda_jax.basics.text import inert
+
+MAX_TYPED = 10  # digits
 
 
 def column_name(label: Any) -> str:
@@ -19,6 +22,31 @@ def format_value(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return "-"
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def rounded(number: float, decimals: float, beside: float = math.nan) -> float:
+    """Round an estimate as its column is, but keep it apart from the value `beside` it."""
+    if not math.isfinite(number):
+        return number
+    found = float(f"{number:.4g}") if math.isnan(decimals) else round(number, int(decimals)) + 0.0
+    return float(format_apart(number, beside)[0]) if found == beside else found
+
+
+def as_recorded(value: float, decimals: float) -> float:
+    """Keep all digits that somebody typed, and round those that a calculation left."""
+    if not math.isfinite(value) or not value:
+        return value
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    typed = float(str(single)) if float(single) == value else float(f"{value:.{MAX_TYPED}g}")
+    if value.is_integer() or float(single) == value or math.isclose(typed, value, rel_tol=1e-14):
+        return value if value.is_integer() else typed
+    return round(value, int(np.fmax(decimals, 3 - math.floor(math.log10(abs(value))))))
+
+
+def spelt(number: float) -> str:
+    """Give a number that has been rounded, with all its digits."""
+    return f"{number:.15g}"
 
 
 def format_apart(value: float, *others: float) -> list[str]:

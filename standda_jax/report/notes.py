@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from standda_jax.basics.advice import python_only, setting
 from standda_jax.basics.text import listed
 from standda_jax.diagnostics.note import Note
+from standda_jax.report.screening import screening_words
 
 SENTENCES = {
     "text": "{text}",
@@ -58,6 +59,19 @@ SENTENCES = {
     "state than the rest: see {columns}. A fit takes so many rows for normal ones. If they are a "
     "fault in a log, fit on a healthy period and test the rest. If they are a kind of their own, "
     "give that as a context.",
+    # Screening.
+    "screened limit": "{values} of {columns} in the {table} {lie} outside the limits.{fate}",
+    "screened code": "{values} of {columns} in the {table} {lie} apart from the others, and {look} "
+    "like a code for missing values: {codes}.{fate} {declare}",
+    "screened sign": "{values} of {columns} in the {table} are negative, and would fit the others "
+    "without their sign.{fate}",
+    "screened unit": "{values} of {columns} in the {table} lie apart, and would fit the others "
+    "{converted}.{fate}",
+    "screened swapped": "{values} of {columns} in the {table} seem to be swapped with those of "
+    "another column.{fate}",
+    "screened apart": "{values} of {columns} in the {table} lie apart from the others. No code, "
+    "sign or unit explains that, so they are tested as they are, and may hide one another. If they "
+    "are faults, set limits for the column, or allow for them with {setting}.",
     # The fit.
     "rough covariance": "The covariance comes from fewer than {rows} target rows but is treated as "
     "exact, so p-values tend to be too small. Use more target rows or the 'chi' test, or give the "
@@ -103,6 +117,7 @@ SENTENCES = {
 }
 # What stands for `{setting}`, and further advice that only a Python program can follow.
 SETTINGS = {
+    "screened apart": ("training_anomalies", 0.2),
     "clusters": ("training_anomalies", 0.2),
     "many anomalies": ("training_anomalies", 0.15),
     "extractor collapsed": ("scaling", "domain"),
@@ -114,12 +129,13 @@ IN_PYTHON = {
     "autoencoder_widths",
 }
 # These only say what was done, and cast no doubt on the results.
-REMARKS = {"gaps", "rules", "too wide for rules", "unseen sites"}
+REMARKS = {"gaps", "rules", "too wide for rules", "unseen sites", "screened limit"}
 # These apply to any small table, so they stand with what is said about the fit.
 ABOUT_THE_FIT = {"too short for rules", "gaps hide rules"}
 # These name or count rows or sites, or are text that may.
 PARTICULAR = {"text", "dropped", "empty", "gaps", "merged", "stretch", "tied", "stuck", "unseen"}
 PARTICULAR |= {"unseen sites", "changed sites", "changed site"}
+PARTICULAR |= {code for code in SENTENCES if code.startswith("screened")}
 
 
 class Message(NamedTuple):
@@ -157,6 +173,8 @@ def worded(note: Note) -> str:
     if "counts" in facts:
         counts = (f"{gaps:,} of the {name}'s {cells:,}" for name, gaps, cells in facts["counts"])
         facts["counts"] = ", and ".join(counts)
+    if note.code.startswith("screened"):
+        facts |= screening_words(note.facts)
     if note.code in SETTINGS:
         facts["setting"] = setting(*SETTINGS[note.code])
     return SENTENCES[note.code].format(**facts) + python_only(IN_PYTHON.get(note.code, ""))

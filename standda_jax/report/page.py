@@ -11,14 +11,19 @@ import pandas as pd
 
 import standda_jax.report.wording as wording
 from standda_jax.basics.text import inert
+from standda_jax.report.answered import open_queries
 from standda_jax.report.contents import Contents
 from standda_jax.report.differences import SITE_IN_TITLE, described, sentences, site_name
 from standda_jax.report.figures import score_figure
 from standda_jax.report.formatting import column_name, format_apart
+from standda_jax.report.overview import answered_summary, screening_summary
+from standda_jax.report.queries import Query, row_name
 
 MAX_ROWS = 1000
 MAX_CARDS = 50
 MAX_DIFFERENCES = 3  # in a site's line
+MAX_WHOLE = 24  # letters of an identifier that a table never breaks
+COLUMN_WIDTH, LETTER_WIDTH = 5.6, 0.65  # in em
 MARGIN = 4  # percent of a small picture, on each side
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("standda_jax.report", "."),
@@ -59,11 +64,20 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
         (sentence, list(map(card, positions[:MAX_CARDS])), max(len(positions) - MAX_CARDS, 0))
         for sentence, positions in wording.findings(contents)
     ]
+    queries, earlier = open_queries(contents) if contents.has_sites else ([], 0)
     return _TEMPLATES.get_template("report.html").render(
+        queries=[(row_name(contents, x.position, True), x.sentence()) for x in queries[:MAX_ROWS]],
+        query_count=len(queries),
+        earlier=earlier,
+        max_cards=MAX_CARDS,
+        screening=screening_summary(contents),
+        answered=answered_summary(contents),
         whole_page=whole_page,
         title=inert(_title(details))
         + ("" if contents.site is None else SITE_IN_TITLE + site_name(contents.site)),
-        sites=_site_lines(contents) if contents.has_sites and contents.site is None else [],
+        sites=_site_lines(contents, queries)
+        if contents.has_sites and contents.site is None
+        else [],
         site_count=contents.frame["site"].nunique() if contents.has_sites else 0,
         differences=sentences(contents.differences, contents.has_sites),
         contents=contents,
@@ -72,6 +86,8 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
         findings=findings,
         label_titles=labels.columns,
         titles=table.columns,
+        table_width=COLUMN_WIDTH * table.shape[1] + sum(map(_width_of, labels.T.to_numpy())),
+        max_whole=MAX_WHOLE,
         significant=rows(significant),
         others=rows(~significant),
         counts=(significant.sum(), (~significant).sum()),
@@ -80,7 +96,12 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
     )
 
 
-def _site_lines(contents: Contents) -> list[dict[str, Any]]:
+def _width_of(labels: np.ndarray) -> float:
+    longest = max((len(x) for x in labels if len(x) <= MAX_WHOLE), default=0)
+    return max(COLUMN_WIDTH, 1 + LETTER_WIDTH * longest)
+
+
+def _site_lines(contents: Contents, queries: list[Query]) -> list[dict[str, Any]]:
     """Sum up each site, those with the most to look at first."""
     rows, found = contents.frame["site"].value_counts(sort=False), contents.flagged
     counts = {
@@ -90,6 +111,8 @@ def _site_lines(contents: Contents) -> list[dict[str, Any]]:
             "others": found["significant"] & ~found["stands_out"],
         }.items()
     }
+    asked = contents.frame["site"][[x.position for x in queries]].value_counts()
+    counts["queries"] = asked.reindex(rows.index, fill_value=0)
     striking: dict[str, list[str]] = {}
     for difference in (x for x in contents.differences if x.size >= 1):
         striking.setdefault(difference.group, []).append(described(difference, True))
@@ -97,7 +120,7 @@ def _site_lines(contents: Contents) -> list[dict[str, Any]]:
         {"rows": rows, **counts, "differences": [len(striking.get(x, ())) for x in rows.index]}
     )
     table = table.sort_values(
-        ["standing_out", "differences", "others", "rows"], ascending=False, kind="stable"
+        ["standing_out", "differences", "queries", "rows"], ascending=False, kind="stable"
     )
     return [
         {

@@ -17,12 +17,15 @@ from standda_jax.diagnostics.note import Note
 from standda_jax.distributions.expected import UNUSUAL_ABOVE
 from standda_jax.inference.result import Status, status_names
 from standda_jax.pickles import blank
-from standda_jax.report.contents import Contents
+from standda_jax.report import queries
+from standda_jax.report.answered import open_queries, read_answered
+from standda_jax.report.contents import Contents, labels_at
 from standda_jax.report.differences import as_frame
 from standda_jax.report.findings import CELL_FIELDS, Findings
 from standda_jax.report.multiplicity import Correction, adjust, check_level
 from standda_jax.report.notes import Message, messages_of
 from standda_jax.report.terminal import describe
+from standda_jax.screening.queries import NO_QUERIES
 from standda_jax.storage.upgrades import REPORT_VERSION, upgraded_report
 
 MAX_ROWS_SHOWN = 20
@@ -56,7 +59,10 @@ class Report:
         sites: np.ndarray | None = None,
         differences: Sequence[Difference] = (),
         about: Sequence[str] = (),
+        screened: pd.DataFrame = NO_QUERIES,
+        decimals: np.ndarray | None = None,
     ) -> None:
+        self._screened, self._decimals = screened, decimals
         self._folds, self._index, self._columns, self._sites = folds, index, columns, sites
         self._settings = settings | {"date": date.today().isoformat(), "version": __version__}
         self._notes = list(notes)
@@ -85,6 +91,7 @@ class Report:
         with `by` the `site`. `status` is the name
         of a `Status` in lower case, and `statistic` is in scaled units. `level` and `correction`
         replace the detector's. If flagged rows have missing cells, `missing_columns` names them.
+        If screening has set cells aside, `set_aside` names those: the row was tested without them.
         """
         level = self.level if level is None else level
         correction = self.correction if correction is None else correction
@@ -100,12 +107,17 @@ class Report:
         if gaps := {k: v for fold in self._folds for k, v in fold.missing_columns().items()}:
             names = {row: ", ".join(str(self._columns[i]) for i in x) for row, x in gaps.items()}
             frame["missing_columns"] = pd.Series(names).reindex(frame.index, fill_value="")
+        if len(aside := self._screened[self._screened["is_set_aside"]]):
+            titles = pd.Series(map(str, self._names_of(aside["column"])), aside["position"])
+            frame["set_aside"] = (
+                titles.groupby(level=0).agg(", ".join).reindex(frame.index, fill_value="")
+            )
         if self._sites is not None:
             frame.insert(0, "site", self._sites)
         return frame.set_axis(self._index)
 
     def cells(self) -> pd.DataFrame:
-        """One line for each cell to query, the surest first. Only the Student test gives any.
+        """One line for each unusual cell, the surest first. Only the Student test gives any.
 
         Each flagged row's worst cell has the `p_value` of the cell test. It is `significant` if
         that is at most `level` and its row is significant too. The row's other unusual cells follow
@@ -115,23 +127,40 @@ class Report:
         """
         cells = self._cells_by_position(self.to_frame()["significant"].to_numpy())
         positions = cells.pop("position").to_numpy()
-        index = self._index[positions]
-        labels = pd.DataFrame({x: index.get_level_values(x) for x in range(index.nlevels)})
-        taken = {"row", "site", "p_value", "significant", *CELL_FIELDS}
-        others = [f"{x} (id)" if x in taken else x for x in index.names[1:]]
-        labels = labels.set_axis(["row", *others], axis=1)
-        if self._sites is not None:
-            labels["site"] = self._sites[positions]
+        sites = None if self._sites is None else self._sites[positions]
+        labels = labels_at(self._index[positions], sites, ["p_value", "significant", *CELL_FIELDS])
         return pd.concat([labels, cells.assign(column=self._names_of(cells["column"]))], axis=1)
+
+    def queries(self, answered: Any = None) -> pd.DataFrame:
+        """One line for each cell or row that somebody should look up, the surest first.
+
+        `row`, further identifiers and `site` are as in `cells`. `line` is the row's line in its
+        file, which only the command knows. `column` is None for a whole row. `value` and `expected`
+        are rounded as their column is, and `text` is a sentence that can be sent as it stands.
+
+        The test gives the `reason` "unusual value", "unusual row" or "broken rule", with a
+        `p_value`. Screening gives "limit", "sign", "unit", "code" or "copy", and has no p-value.
+        Either may give "swapped", in one line for both cells.
+
+        `answered` is an earlier list, as a DataFrame or the path of a CSV or xlsx file, or a list
+        of those. A cell with the same identifiers, column and value is then left out, and
+        `attrs["answered"]` counts those. The identifiers are the target's index, which must not
+        only number the rows.
+        """
+        contents = contents_of(self, answered)
+        found, left_out = open_queries(contents)
+        frame = queries.as_frame(contents, found)
+        frame.attrs["answered"] = left_out
+        return frame
 
     def differences(self) -> pd.DataFrame:
         """How each site, or each table, differs as a whole, the most striking first.
 
         The detector adapts to that, so none of it makes a row stand out. `difference` is "typical
-        value", "spread", "missing share", or "repeated value" for the share of the value
-        `repeated`. `value` is that of the `group`, and `others` that of the other groups. What is
-        not `striking` is an ordinary shift, and `cause` names a likely one where it is plain. This
-        describes the tested rows, and is no test.
+        value", "spread", "missing share", "repeated value" for the share of the value `repeated`,
+        or "rounding" for the share of its multiples. `value` is that of the `group`, and `others`
+        that of the other groups. What is not `striking` is an ordinary shift, and `cause` names a
+        likely one where it is plain. This describes the tested rows, and is no test.
 
         A line that is `since_training` compares a site with its own training rows, whose value is
         in `others`. The detector has not adapted to that, so it can make many rows stand out.
@@ -184,17 +213,19 @@ class Report:
         *,
         details: Mapping[str, str] | None = None,
         site: Hashable | None = None,
+        answered: Any = None,
     ) -> str:
         """One self-contained page, which is also written to `path` if that is given.
 
         It has any warnings, the findings in plain words, the flagged rows, the verdict, the scores
         and the settings. Jupyter shows the same for a report. `details` are further lines for its
         record, such as `{"Target": "june.csv"}`. "Target" and "Source" also go into the title.
-        With `site`, the page is for that site's owner, and has no other site's rows or name.
+        With `site`, the page is for that site's staff: it opens with their queries, and has no
+        other site's rows or name. `answered` is as for `queries`.
         """
         from standda_jax.report.page import render  # Matplotlib takes a second to import.
 
-        contents = contents_of(self)
+        contents = contents_of(self, answered)
         page = render(
             contents if site is None else contents.for_site(site), details or {}, whole_page=True
         )
@@ -218,6 +249,7 @@ class Report:
             "format_version": REPORT_VERSION,
             "_folds": [x._asdict() for x in self._folds],
             "_differences": [x._asdict() for x in self._differences],
+            "_screened": {name: x.to_numpy() for name, x in self._screened.items()},
             "_messages": list(map(tuple, messages_of(self._notes))),
         }
         others = {name: value for name, value in vars(self).items() if name != "_notes"}
@@ -227,6 +259,7 @@ class Report:
         vars(self).update(state := upgraded_report(state))
         self._folds = [Findings(**fold) for fold in state["_folds"]]
         self._differences = [Difference(**x) for x in state["_differences"]]
+        self._screened = pd.DataFrame(state["_screened"]) if state["_screened"] else NO_QUERIES
         self._notes = [Message(*x).as_note() for x in vars(self).pop("_messages")]
 
     def _adjusted(self, correction: Correction) -> np.ndarray:
@@ -237,8 +270,8 @@ class Report:
         return adjusted
 
 
-def contents_of(report: Report) -> Contents:
-    """Gather what every view of a report shows."""
+def contents_of(report: Report, answered: Any = None) -> Contents:
+    """Gather what every view of a report shows. `answered` is as for `Report.queries`."""
     frame, leading = report.to_frame(), report._leading_by_position(MAX_LEADING_SHOWN)
     rows = frame.reset_index(drop=True)
     rows["stands_out"] = rows["significant"] & (report._adjusted("holm") <= report.level)
@@ -251,7 +284,8 @@ def contents_of(report: Report) -> Contents:
     is_unexpected = leading["deviation"].abs() > UNUSUAL_ABOVE
     # Beside all rows, a value of one category may be unusual and still be right.
     is_grouped = report._sites is not None or "context" in report._settings
-    cells = report._cells_by_position(frame["significant"].to_numpy())
+    significant, unknown = frame["significant"].to_numpy(), np.full(len(report._columns), np.nan)
+    cells = report._cells_by_position(significant)
     return Contents(
         frame=frame.reset_index(drop=True),
         index=report._index,
@@ -271,6 +305,17 @@ def contents_of(report: Report) -> Contents:
         has_doubts=bool(report.doubts) or report._settings.get("method") == "naive",
         messages=messages_of(report._notes),
         wrong_cells=set(cells["position"][cells["significant"]]),
+        cells=cells,
+        values={
+            row: values
+            for fold in report._folds
+            if fold.values is not None
+            for row, values in zip(fold.flagged.tolist(), fold.values, strict=True)
+        },
+        swaps={k: v for x in report._folds for k, v in x.swaps().items() if significant[k]},
+        screened=report._screened,
+        decimals=unknown if report._decimals is None else report._decimals,
+        answered=None if answered is None else read_answered(answered, report._index),
         broken_rules={k: v for fold in report._folds for k, v in fold.broken_rules().items()},
         differences=report._differences,
         about=report._about,

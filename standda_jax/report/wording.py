@@ -88,9 +88,12 @@ def row_reason(contents: Contents, position: int) -> str:
     """Say what is odd about a flagged row: a broken rule, one of its values, or all of it."""
     cells = contents.leading[contents.leading.index == position].to_dict("records")
     unusual = [cell for cell in cells if cell["is_unusual"]][:MAX_REASONS]
-    broken = [_breach(contents, *x) for x in contents.broken_rules.get(position, [])[:MAX_REASONS]]
+    broken = breaches(contents, position)
     if not cells:
         return "it lies far from the other rows."
+    if pair := contents.swaps.get(position):
+        both = (f"{column_name(contents.columns[x])} is {format_value(pair[x])}" for x in pair)
+        return f"{' and '.join(both)}. They seem to have been swapped."
     if position in contents.wrong_cells:
         return " ".join(
             [
@@ -111,6 +114,11 @@ def row_reason(contents: Contents, position: int) -> str:
         return f"{'; '.join(['no single value is unusual, but their combination is', *example])}."
     is_whole = len(unusual) > 1 and pd.notna(cells[0]["expected"])
     return f"{'the whole row is unusual; ' * is_whole}{'; '.join(map(_departure, unusual))}."
+
+
+def breaches(contents: Contents, position: int) -> list[str]:
+    """Say which rules a row breaks, and by how much."""
+    return [_breach(contents, *x) for x in contents.broken_rules.get(position, [])[:MAX_REASONS]]
 
 
 def _breach(contents: Contents, rule: np.ndarray, miss: float) -> str:

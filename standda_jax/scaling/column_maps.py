@@ -32,8 +32,6 @@ class MapSettings(NamedTuple):
     # One value in this share of the rows makes the others rare, but not wrong.
     common_share: float = 0.2
     max_jump: float = 1.2  # So no step between the scores of such a column is larger.
-    # It keeps its suspects' values too, unless they lie behind a gap so many times its range.
-    wild_gap: float = 20.0
     outer_share: float = 0.13  # of the values, which give the slope beyond them
     # A skewed column's tail goes on widening for so many scores past its last value, at most at the
     # rate of a lognormal with this deviation. Straight on, its next record would look wild.
@@ -45,8 +43,6 @@ class MapSettings(NamedTuple):
     lacking_copies: float = 40
     past_limit: float = 0.02  # the share of faults that may lie beyond it
     limit_slope: float = 10.0  # for each standard deviation past it
-    # Past this score, the map goes on straight. A low one keeps anomalies from bending it.
-    last_score: float = np.inf
 
 
 class Values(NamedTuple):
@@ -117,9 +113,7 @@ def classify(columns: Values, has_limit: np.ndarray, settings: MapSettings) -> n
     kept, every = columns
     copies = every.commonest()[1]
     is_common = (copies > 1) & (copies >= settings.common_share * every.counts)
-    is_fixed = is_constant(kept.values.T)
-    if is_common.any():
-        is_fixed[is_common] = is_constant(tame(every.only(is_common), settings).values.T)
+    is_fixed = np.where(is_common, is_constant(every.values.T), is_constant(kept.values.T))
     is_normal = chance_if_normal(kept) > settings.normal_above
     return np.select(
         [is_fixed, is_common, has_limit, is_normal],
@@ -147,8 +141,8 @@ def _fit_skewed(columns: Values, settings: MapSettings) -> Map:
 
 
 def _fit_mostly_one_value(columns: Values, settings: MapSettings) -> Map:
-    whole = settings._replace(last_score=np.inf)
-    values, scores, slopes = _through(tame(columns.every, settings), whole, settings.max_jump)
+    """Its other values make their rows suspects, so those are kept too."""
+    values, scores, slopes = _through(columns.every, settings, settings.max_jump)
     # The few other values may lie close together by chance, so no slope is above that of them all.
     lines, common = np.arange(len(values))[:, None], np.abs(scores).argmin(axis=1)[:, None]
     rises, runs = (x[:, [0, -1]] - x[lines, common] for x in (scores, values))
@@ -168,8 +162,7 @@ FITTERS: dict[str, Callable[[Values, MapSettings], Map]] = {
 def _through(columns: Ordered, settings: MapSettings, max_jump: float = np.inf) -> Map:
     """Join a few dozen of the values to their scores, which are about evenly spaced."""
     lines, counts = np.arange(len(columns.counts))[:, None], columns.counts[:, None]
-    last = np.minimum(-ndtri(0.5 / counts), settings.last_score)
-    ranks = (ndtr(last * np.linspace(-1, 1, KNOTS)) * counts).astype(int)
+    ranks = (ndtr(-ndtri(0.5 / counts) * np.linspace(-1, 1, KNOTS)) * counts).astype(int)
     below, up_to = columns.ties()
     # Equal values share the score of their middle rank.
     values, scores = columns.at(ranks), ndtri((below + up_to)[lines, ranks] / 2 / counts)
@@ -189,27 +182,6 @@ def _through(columns: Ordered, settings: MapSettings, max_jump: float = np.inf) 
             scores,
             np.where(slopes > 0, slopes, 1 / columns.mean_and_spread()[1][:, None]),
         )
-
-
-def tame(columns: Ordered, settings: MapSettings) -> Ordered:
-    """Drop the values that lie behind a wide gap, of the outer tenth at either end."""
-    counts = columns.counts[:, None]
-    most = np.ceil(counts / 10).astype(int) * (counts >= 10)
-    beyond = np.arange(1, most.max(initial=0) + 1).clip(max=most)
-
-    def wild_at_top(values: Callable[[np.ndarray], np.ndarray], sign: int) -> np.ndarray:
-        last = values(counts - 1 - beyond)
-        next_up = values(counts - beyond.clip(min=1))
-        bottom = values(most)
-        # Beside one common value, the others are no bulk unless they outnumber the wild.
-        varied = ((sign * columns.values > bottom) & columns.is_known).sum(axis=1, keepdims=True)
-        is_wide = (next_up - last > settings.wild_gap * (last - bottom)) & (varied >= 2 * beyond)
-        return (beyond * is_wide).max(axis=1, initial=0, keepdims=True)
-
-    low = wild_at_top(lambda ranks: -columns.at(counts - 1 - ranks), -1)
-    left = counts - low - wild_at_top(columns.at, 1)
-    ranks = low + np.arange(columns.values.shape[1]).clip(max=left - 1)
-    return Ordered(columns.at(ranks), left[:, 0])
 
 
 def _limits(kept: Ordered, rows: np.ndarray, settings: MapSettings) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import bdtr
 
 from standda_jax.distributions.ordered import Ordered
-from standda_jax.scaling.relations import ROUNDING_MARGIN, STEPS, Relations, Rounding
+from standda_jax.scaling.relations import ROUNDING_MARGIN, STEPS, Relations
+from standda_jax.tables.rounding import Rounding, rounding_of
 
 LOOSE = np.array([False]), np.array([0.0])  # a rule's tolerance, until that is learnt
 Rule = tuple[np.ndarray, np.ndarray, np.ndarray]  # the first fields of `Relations`
@@ -67,24 +68,23 @@ def plan_search(rows: np.ndarray, settings: RelationSettings) -> Search:
 
 
 def find_relations(
-    domains: Sequence[np.ndarray], settings: RelationSettings, groups: np.ndarray | None = None
+    domains: Sequence[np.ndarray], search: Search, settings: RelationSettings, groups: np.ndarray
 ) -> Relations | None:
     """Return the rules that hold in all of the `domains`, if there are any.
 
     `groups` numbers the site or the category of each of their rows.
     """
-    every = np.vstack(domains)
-    rows, used, *_ = plan_search(every, settings)
+    every, (rows, used, *_) = np.vstack(domains), search
     if len(used) < 2:
         return None
-    rounding, sample = _rounding_of(rows), rows[:, used]
+    rounding, sample = rounding_of(rows), rows[:, used]
     sample = _trimmed(sample[~np.isnan(sample).any(axis=1)], settings)
     padded = np.zeros((len(sample), rows.shape[1]))
     padded[:, used] = sample
     ordered = Ordered.of(rows)
     ranges = np.array([ordered.quantile(x) for x in (settings.range_tail, 1 - settings.range_tail)])
     numbers = np.repeat(np.arange(len(domains)), list(map(len, domains)))
-    groups = numbers if groups is None else numbers + len(domains) * groups
+    groups = numbers + len(domains) * groups
     candidates = (
         _with_tolerance(Relations(*rule, rounding, *LOOSE, ranges), every, groups, settings)
         for rule in _candidates(padded, used, rounding, settings)
@@ -100,23 +100,6 @@ def find_relations(
     fields = "coefficients", "constants", "replaced", "is_exact", "coarsest"
     joined: dict[str, Any] = {x: np.concatenate([getattr(y, x) for y in found]) for x in fields}
     return found[0]._replace(**joined)
-
-
-def _rounding_of(rows: np.ndarray) -> Rounding:
-    """Find the last decimal place that nearly all of a column's values have, and their digits."""
-    known = np.where(np.isnan(rows) | (rows == 0), 1.0, np.abs(rows))
-    first = np.floor(np.log10(known)).clip(-250, 250)
-    digits = np.full(rows.shape, 15.0)
-    for count in range(10, 0, -1):
-        scaled = known / 10.0 ** (first + 1 - count)
-        digits[np.abs(scaled - scaled.round()) <= 1e-13 * scaled] = count
-    # A few faults with more digits must not hide the rounding of all other values.
-    is_blank = np.isnan(rows) | (rows == 0)
-    decimals, digits = (
-        Ordered.of(np.where(is_blank, np.nan, x)).quantile(0.9)
-        for x in (digits - first - 1, digits)
-    )
-    return Rounding(10.0 ** -decimals.clip(min=0), digits.clip(min=2))
 
 
 def _standardised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

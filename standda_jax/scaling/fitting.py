@@ -101,6 +101,7 @@ def normal_scores(settings: ScalingSettings) -> Method:
 
 def fit_shape(own: TrainingRows, others: np.ndarray, settings: ScalingSettings) -> Shape:
     """Fit to one domain. `others` are the values of another."""
+    own = own.with_values(np.where(own.outlying, np.nan, own.rows.values))
     map_of_values = fit_maps(own.rows.values, own.kept, others, settings.maps)
     shape = Shape((), map_of_values, map_of_values, ())
     if not (levels := levels_of(own.rows)):

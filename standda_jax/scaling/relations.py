@@ -10,31 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from standda_jax.tables.columns import Rows
+from standda_jax.tables.rounding import RELATIVE_ROUNDING, Rounding
 
 # Of the sum of a row's roundings, since a fitted coefficient is a little off too.
 ROUNDING_MARGIN = 1.5
-RELATIVE_ROUNDING = 1e-6  # admits values that have been through float32
-WHOLE_IN_FLOAT32 = 2.0**24  # Up to here, it keeps whole numbers exactly.
 STEPS = 10.0 ** np.arange(-4, 4)  # that a row may have been rounded to, beyond its columns' own
-
-
-class Rounding(NamedTuple):
-    """How each column's values were rounded: to some decimals, or to some significant digits."""
-
-    step: np.ndarray
-    digits: np.ndarray
-
-    def of(self, values: Any, xp: ModuleType = np) -> Any:
-        """Return how far rounding may have moved each value."""
-        size = xp.abs(values)
-        by_digits = 10.0 ** (xp.floor(xp.log10(size.clip(min=1e-200))) + 1 - self.digits)
-        return xp.maximum(self.step, by_digits) / 2 + RELATIVE_ROUNDING * size
-
-    def of_storing(self, values: Any, xp: ModuleType = np) -> Any:
-        """Return how far the type that each value was stored in may have moved it."""
-        size = xp.abs(values)
-        is_kept = (self.step == 1) & (size < WHOLE_IN_FLOAT32) & (size == xp.round(size))
-        return xp.where(is_kept, 1e-12, RELATIVE_ROUNDING) * size
 
 
 class Relations(NamedTuple):

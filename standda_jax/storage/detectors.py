@@ -98,6 +98,8 @@ def _decode(content: dict[str, Any]) -> Fitted:
 def _encode_setting(name: str, value: Any) -> Any:
     if name in (*NETWORKS, "context", "by"):  # They are stored with the model and its columns.
         return value is not None
+    if name == "limits" and value is not None:
+        return {"limits": [[encode(x), *np.array(y, object).tolist()] for x, y in value.items()]}
     if isinstance(value, np.random.RandomState | np.random.Generator):
         return None  # Fitting has moved it on, so it repeats nothing.
     if isinstance(value, pd.DataFrame):
@@ -109,6 +111,8 @@ def _encode_setting(name: str, value: Any) -> Any:
 
 
 def _decode_setting(value: Any) -> Any:
+    if isinstance(value, dict) and "limits" in value:
+        return {decode(label): tuple(ends) for label, *ends in value["limits"]}
     if isinstance(value, dict):
         index, columns = (list(decode(value[axis])) for axis in ("index", "columns"))
         return pd.DataFrame(value["values"], index, columns)

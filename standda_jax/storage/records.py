@@ -16,9 +16,10 @@ from standda_jax.nulls.student import StudentRecord
 from standda_jax.nulls.threshold import Threshold
 from standda_jax.scaling.groups import Groups
 from standda_jax.scaling.normal_scores import NormalScores
-from standda_jax.scaling.relations import Relations, Rounding
+from standda_jax.scaling.relations import Relations
 from standda_jax.scaling.scaler import Affine, Blend, Scaler
 from standda_jax.storage import old_records
+from standda_jax.tables.rounding import Rounding
 from standda_jax.training.collapse import Health
 
 RECORD = "$record"

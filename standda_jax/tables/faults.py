@@ -28,7 +28,7 @@ class FaultyFiles(ValueError):
             self.lines = [f"{len(texts)} problems in the files:", *(f"- {x}" for x in self.lines)]
         if flags := dict.fromkeys(flag for fault in self.faults for flag in fault.flags):
             which = "those that a flag can settle" if not all(x.flags for x in self.faults) else ""
-            cure = " ".join(_typed(*flag) for flag in flags)
+            cure = " ".join(typed_flag(*flag) for flag in flags)
             self.lines.append(
                 f"To get past {which or ('them' if texts[1:] else 'it')}, add: {cure}"
             )
@@ -37,7 +37,7 @@ class FaultyFiles(ValueError):
         super().__init__("\n".join(self.lines))
 
 
-def _typed(flag: str, value: str) -> str:
+def typed_flag(flag: str, value: str) -> str:
     """Spell a flag so that a shell and the parser take it."""
     quoted = shlex.quote(value)
     if flag in ("--ignore", "--id") and quoted == value:

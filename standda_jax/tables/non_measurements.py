@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from standda_jax.basics.precision import LARGEST_VALUE
 from standda_jax.basics.text import listed
 from standda_jax.tables.numbers import is_missing, matches
 from standda_jax.tables.table import Table
@@ -29,8 +28,6 @@ MAX_SERIAL_STEP, MIN_SERIAL_ROWS = 0.1, 20
 MIN_RISING_SHARE = 0.9
 MAX_TIME_SPAN = 0.1  # of the values' size: five years in seconds, and twelve in days
 MAX_LABEL = 60  # letters
-# A code is this many times the others' range away from them; one of nines, a tenth of that.
-CODE_GAP = 10
 SURVEY_CODES, MAX_SURVEY_SHARE = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 999), 0.05
 
 
@@ -135,8 +132,7 @@ def column_warnings(table: Table, name: str) -> Iterator[str]:
 
 
 def code_warnings(table: Table, names: Sequence[str]) -> Iterator[str]:
-    """Warn of a value that seems to stand for missing ones."""
-    columns: dict[float, list[str]] = {}
+    """Warn of a survey's codes, which lie too close to its answers for screening."""
     refusals = {name: _survey_codes(table.readings[name].values) for name in names}
     if flags := [f"{name}={code:g}" for name, codes in refusals.items() for code in codes]:
         yield (
@@ -145,18 +141,6 @@ def code_warnings(table: Table, names: Sequence[str]) -> Iterator[str]:
             "but here they are tested as readings. If that is what they mean, add: "
             + " ".join(f"--missing-value {shlex.quote(flag)}" for flag in flags)
         )
-    for name in (name for name in names if not refusals[name]):
-        values = table.readings[name].values
-        for code in _codes_in(values[np.abs(values) <= LARGEST_VALUE]):
-            columns.setdefault(code, []).append(name)
-    for code, found in columns.items():
-        count = sum((table.readings[name].values == code).sum() for name in found)
-        if count > 1 or _is_nines(code):
-            yield (
-                f"{table.path}: {code:.15g} stands {count} time{'s' * int(count > 1)} in "
-                f"{listed(found)}, far from all other values, and is tested as a reading. If it "
-                f"means that there is none, add --missing-value={code:.15g}."
-            )
 
 
 def _survey_codes(values: np.ndarray) -> list[float]:
@@ -167,17 +151,3 @@ def _survey_codes(values: np.ndarray) -> list[float]:
         return []
     codes, is_rare = distinct[gaps[0] :], counts[gaps[0] :].sum() < MAX_SURVEY_SHARE * counts.sum()
     return codes.tolist() if is_rare and np.isin(codes, SURVEY_CODES).all() else []
-
-
-def _is_nines(value: float) -> bool:
-    return re.fullmatch(r"-?9{2,}(\.9+)?", f"{value:.15g}") is not None
-
-
-def _codes_in(values: np.ndarray) -> Iterator[float]:
-    distinct = np.unique(values)
-    for code, others in ((distinct[:1], distinct[1:]), (distinct[-1:], distinct[:-1])):
-        if len(others) > 1:
-            inner = others[len(others) // 20 : len(others) - len(others) // 20]
-            gap = np.abs(others - code).min()
-            if gap > np.ptp(inner) * (CODE_GAP / 10 if _is_nines(code[0]) else CODE_GAP):
-                yield float(code[0])

@@ -30,11 +30,13 @@ class TrainingRows:
     kept: np.ndarray  # marks those that are no suspects
     # False for the copies of a common record, such as an idle machine's, which show no scatter.
     varied: np.ndarray
+    outlying: np.ndarray  # marks the cells that must not shape a map
 
     @classmethod
-    def of(cls, rows: Rows) -> "TrainingRows":
-        """Take rows in one part, none of which is a suspect."""
-        return cls(rows, np.zeros(len(rows), int), *np.ones((2, len(rows)), bool))
+    def of(cls, rows: Rows, parts: np.ndarray | int = 0) -> "TrainingRows":
+        """Take rows in which nothing is suspect yet."""
+        parts, every = np.broadcast_to(parts, len(rows)), np.ones(len(rows), bool)
+        return cls(rows, parts, every, every, np.zeros(rows.values.shape, bool))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -46,10 +48,8 @@ class TrainingRows:
 
     def only(self, chosen: Any) -> "TrainingRows":
         """Keep some of the rows. If all of those are suspects, none is."""
-        kept = self.kept[chosen]
-        return TrainingRows(
-            self.rows[chosen], self.parts[chosen], kept | ~kept.any(), self.varied[chosen]
-        )
+        own = TrainingRows(*(field[chosen] for field in vars(self).values()))
+        return own if own.kept.any() else replace(own, kept=~own.kept)
 
     def without(self, part: int) -> "TrainingRows":
         """Leave a part out, unless it is the only one."""

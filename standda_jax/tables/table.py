@@ -61,12 +61,7 @@ class Table:
 
     def find(self, name: str) -> str | None:
         """Find the column of this name, or the only one that differs in case or spacing alone."""
-        if name in self.cells:
-            return name
-        alike = [own for own in self.names if _simplified(own) == _simplified(name)]
-        if len(alike) == 1:
-            return alike[0]
-        return f"column {name}" if f"column {name}" in self.cells else None
+        return name if name in self.cells else find_name(name, self.names)
 
     def place(self, line: int, name: str) -> str:
         """Name a cell, for a message."""
@@ -101,6 +96,16 @@ class Table:
     def note(self, text: str) -> None:
         """Record something that was done to the file, and that casts no doubt on the results."""
         self.notes.append(text)
+
+
+def find_name(name: str, names: Sequence[str]) -> str | None:
+    """Find a name that a user typed among those of some columns."""
+    if name in names:
+        return name
+    alike = [own for own in names if _simplified(own) == _simplified(name)]
+    if len(alike) == 1:
+        return alike[0]
+    return f"column {name}" if f"column {name}" in names else None
 
 
 def lines_named(lines: Sequence[int]) -> str:

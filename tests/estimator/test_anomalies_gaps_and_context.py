@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow
 import pytest
 from scipy.stats import multivariate_t
-from support import COV, SMALL, draw
+from support import COV, SMALL, draw, queried
 
 import standda_jax as sd
 from standda_jax.basics.threads import side_by_side, stop_if_cancelled
@@ -46,7 +46,10 @@ def new_detector(**changes):
 def test_anomalies_in_one_column_do_not_hide_one_another():
     source, target = tables(0)
     target.loc[:4, "salt"], target.loc[5:7, "salt"] = 9999, 14
-    assert new_detector().fit_test(source, target).to_frame()["significant"][:8].all()
+    with pytest.warns(UserWarning, match="5 values of 'salt' .* code for missing values: 9999"):
+        report = new_detector().fit_test(source, target)
+    assert report.to_frame()["significant"][5:8].all()
+    assert queried(report) >= set(range(8))
 
 
 def test_anomalies_in_training_leave_the_tail_light_unless_they_are_vouched_for():
@@ -287,7 +290,8 @@ def trips(seed, count):
 def test_rows_in_another_unit_do_not_hide_one_another():
     source, target = trips(0, 600), trips(1, 600)
     target[:6] *= 10_000
-    assert new_detector().fit_test(source, target).to_frame()["significant"][:6].all()
+    with pytest.warns(UserWarning, match="divided by 10000|having no value"):
+        assert queried(new_detector().fit_test(source, target)) >= set(range(6))
 
 
 def test_no_value_below_zero_is_expected_in_a_column_that_has_none():

@@ -64,7 +64,8 @@ def test_a_site_with_faults_in_half_of_its_rows_has_those_blamed(rows, faults):
     table = (70 + 10 * noise(300 + rows)).assign(site=[-1] * rows + [*range(10)] * 30)
     table.loc[: faults - 1, "a"] *= 1000
     frame = frame_of(None, table, by="site")[:rows]
-    assert frame["significant"].tolist() == [True] * faults + [False] * (rows - faults)
+    is_blamed = frame["significant"] | (frame.get("set_aside", "") == "a")
+    assert is_blamed.tolist() == [True] * faults + [False] * (rows - faults)
 
 
 @pytest.mark.parametrize("seed", range(3))

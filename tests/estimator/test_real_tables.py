@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow
 import pytest
 import scipy.sparse
-from support import COV, SMALL, assert_same_log_p, draw
+from support import COV, SMALL, assert_same_log_p, draw, queried
 
 import standda_jax as sd
 
@@ -105,8 +105,10 @@ def test_wild_cells_are_found_and_hide_nothing():
     wild = np.arange(6) * 97
     source.loc[wild, "salt"] = target.loc[wild, "salt"] = 9999
     target.loc[50, "salt"] = 12
-    report = new_detector().fit_test(source, target)
-    assert report.to_frame()["significant"][[*wild, 50]].all()
+    with pytest.warns(UserWarning, match="code for missing values: 9999"):
+        report = new_detector().fit_test(source, target)
+    assert report.to_frame()["significant"][50]
+    assert queried(report) >= set(wild)
     assert 10 < report.leading_columns(1)["in_sd"][50] < 14
 
 

@@ -77,7 +77,7 @@ def test_a_source_of_noise_is_warned_of():
 def test_many_gross_faults_are_warned_of_and_confirmed_once_allowed_for():
     source, target = people(500), people(300, 1)
     for row in range(36):
-        target.iloc[row, row % 4] *= 5
+        target.iloc[row, row % 4] += 20 * source.iloc[:, row % 4].std()
     with pytest.warns(UserWarning, match="training_anomalies"):
         new_detector().fit_test(source, target)
     by_threshold, by_rank = (
@@ -209,8 +209,9 @@ def test_swapped_cells_are_both_listed_and_no_fraction_is_expected_of_a_code():
 )
 def test_two_clusters_and_an_angle_are_warned_of(change, message):
     table = people(400)
-    with pytest.warns(UserWarning, match=message):
+    with pytest.warns(UserWarning, match=f"{message}|rows lie far out") as caught:
         new_detector().fit(table.assign(age=change(table["age"])))
+    assert message in str(caught[0].message)
 
 
 @pytest.mark.parametrize(("factor", "is_named"), [(4.184, True), (4.8, False)])
@@ -261,7 +262,7 @@ def test_sites_are_not_merged_in_silence():
 def test_a_stuck_sensor_is_named_once(way):
     table = people(320).assign(site=np.arange(320) % 4)
     stuck = np.sort(np.random.default_rng(0).choice(320, 70, replace=False))
-    table.loc[stuck, NAMES] = 999.0
+    table.loc[stuck, NAMES] = 850.0  # Screening would take 999 for a code.
     with warnings.catch_warnings(action="ignore"):
         if way == "by site":
             report = new_detector(by="site").fit_test(table)

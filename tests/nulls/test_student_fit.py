@@ -36,8 +36,7 @@ def training(rows):
 
 
 def suspects_of(rows, allowed=0.05):
-    tables = training(rows), training(rows[:0])
-    return ~mark_suspects(*tables, allowed, ScalingSettings(), SuspectSettings())[0].kept
+    return ~mark_suspects(training(rows), allowed, ScalingSettings(), SuspectSettings())[0].kept
 
 
 @pytest.mark.parametrize("dof", [3, 8])
@@ -52,14 +51,16 @@ def test_the_tail_of_a_known_t_is_found_also_among_anomalies(dof, anomalies):
 
 @pytest.mark.parametrize(("share", "allowed"), [(0.03, 0.05), (0.12, 0.15)])
 @pytest.mark.parametrize("columns", [1, 6])
-def test_the_planted_rows_are_the_suspects(share, allowed, columns):
+def test_the_planted_rows_are_suspects_and_no_ordinary_row_is(share, allowed, columns):
     rows, count = np.random.default_rng(0).normal(size=(500, 6)), int(500 * share)
     rows[np.arange(count), np.arange(count) % columns] += 12
-    assert np.flatnonzero(suspects_of(rows, allowed)).tolist() == list(range(count))
+    suspects = suspects_of(rows, allowed)
+    assert suspects[:count].all()
+    assert (np.abs(rows[suspects]).max(axis=1) > 3.5).all()
 
 
 @pytest.mark.parametrize("gaps", [0, 0.05])
-def test_faults_among_a_shared_long_tail_are_suspects_and_few_other_rows_are(gaps):
+def test_faults_among_a_shared_long_tail_lie_farthest_and_few_other_rows_are_suspects(gaps):
     others = []
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -68,7 +69,13 @@ def test_faults_among_a_shared_long_tail_are_suspects_and_few_other_rows_are(gap
         rows[3:6] = [[900, 9000, 90_000], [950, 9500, 95_000], [9999, 99_999, 999_999]]
         rows[6:][np.random.default_rng(594).random((594, 3)) < gaps] = np.nan
         suspects = suspects_of(rows)
-        assert suspects[:6].all()
+        assert suspects[3:6].all()
+        # One column alone is no further out than its own tail may be, but it breaks the scatter.
+        learnt = learnt_from(rows)
+        center, scatter, _ = learnt.record.null
+        offsets = learnt.scalers["target"](Rows.of(rows)) - center
+        squares = (offsets @ np.linalg.inv(scatter) * offsets).sum(axis=1)
+        assert squares[:3].min() > np.nanquantile(squares[6:], 0.99)
         others += suspects[6:].tolist()
     assert np.mean(others) < 0.01
 

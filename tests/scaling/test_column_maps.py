@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import lognorm, norm
 
 from standda_jax.scaling.column_maps import MapSettings, fit_maps
+from standda_jax.screening.curves import curve_scores
 from standda_jax.tables.columns import Rows
 
 RNG = np.random.default_rng(0)
@@ -52,7 +53,9 @@ def test_a_value_past_a_limit_is_far_out_and_one_past_an_open_end_is_not():
 def test_the_other_value_of_a_column_of_zeros_is_ordinary_but_wild_codes_are_not():
     column = COLUMNS["mostly one value"].copy()
     column[:8] = 9999
-    ordinary, wild = map_of(column)([5.76, 9999])
+    is_outlying = curve_scores(column[:, None], 0.08)[:, 0] > 3.5
+    assert np.flatnonzero(is_outlying).tolist() == list(range(8))
+    ordinary, wild = map_of(np.where(is_outlying, np.nan, column))([5.76, 9999])
     assert ordinary < 2
     assert wild > 100
 

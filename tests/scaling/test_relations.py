@@ -8,15 +8,22 @@ from standda_jax.nulls.preparing import StudentSettings
 from standda_jax.nulls.student import learn
 from standda_jax.report.notes import worded
 from standda_jax.report.rules import stated
-from standda_jax.scaling.finding_relations import RelationSettings, find_relations
+from standda_jax.scaling.finding_relations import RelationSettings, find_relations, plan_search
 from standda_jax.tables.columns import Columns, Rows
 
 RNG = np.random.default_rng(0)
 PARTS = RNG.lognormal(4, 0.8, (3000, 4))
 
 
+def relations_in(*domains):
+    every, settings = np.vstack(domains), RelationSettings()
+    return find_relations(
+        domains, plan_search(every, settings), settings, np.zeros(len(every), int)
+    )
+
+
 def rules_of(rows):
-    relations = find_relations([rows[:300], rows[300:400]], RelationSettings())
+    relations = relations_in(rows[:300], rows[300:400])
     return relations, [] if relations is None else [
         stated(x, "abcdefgh").text for x in relations.table
     ]
@@ -80,7 +87,7 @@ def test_a_rule_gives_the_one_cell_that_a_row_lacks():
 def test_a_sum_is_found_among_many_columns(count, width):
     rows = np.random.default_rng(0).normal(50, 10, (count, width)).round(2)
     rows[:, -1] = rows[:, :3].sum(axis=1)
-    (rule,) = find_relations([rows], RelationSettings()).coefficients
+    (rule,) = relations_in(rows).coefficients
     assert np.flatnonzero(rule).tolist() == [0, 1, 2, width - 1]
 
 

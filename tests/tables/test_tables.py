@@ -25,8 +25,9 @@ from hypothesis import strategies as st
 from odf.opendocument import OpenDocumentSpreadsheet
 from support import SHARED, needs_shared
 
+from standda_jax.screening.screen import screen_training
 from standda_jax.tables.categories import as_categories, category_keys
-from standda_jax.tables.columns import Columns
+from standda_jax.tables.columns import Columns, Rows
 from standda_jax.tables.formats import limits
 from standda_jax.tables.formats.grid import Format
 from standda_jax.tables.loading import load
@@ -226,7 +227,6 @@ def test_a_faulty_file_is_refused_with_its_cause(content, message):
             workbook(a=[["a", "day"], [1, date(2024, 1, 2)], [5, date(2024, 1, 2)]]),
             "numbers: 'day'",
         ),
-        ("a\n1.5\n-999\n2.5\n1.7\n-999.0\n", "-999 stands 2 times in 'a'"),
         ("a,b\n4,1\n1,2\n2,0\n7,3\n", "line 5 looks like a summary"),
         (TWINS["cp1252"], "Windows-1252"),
         (TWINS["title"], "line 3 is the header"),
@@ -507,7 +507,8 @@ def test_each_shared_form_gives_the_clean_table_or_names_its_cause():
             continue
         loaded = read(path.read_bytes(), source, decimal="," if "typed" in path.stem else None)
         if path.stem == "missing-as-a-number":
-            assert "-999" in loaded.warnings[0]
+            found = screen_training(Rows.of(loaded.target.to_numpy()))
+            assert set(found["value"][found["reason"] == "code"]) == {-999}
         else:
             np.testing.assert_allclose(loaded.target, clean, rtol=1e-15, err_msg=path.name)
 

@@ -1,0 +1,49 @@
+"""What screening returns: a table with a line for each cell, or row, that somebody should look up.
+
+| Field | What it holds |
+| `position`, `column` | Where it is. The column is -1 for a whole row |
+| `reason` | "limit", "swapped", "sign", "unit", "code", "apart" or "copy" |
+| `value`, `expected` | What was recorded, and what the reason would make of it |
+| `detail` | The limit, the other column, the unit's place in `UNITS`, or the original's position |
+| `is_set_aside` | Whether the cell counts as missing |
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+DEFAULTS = {
+    "position": 0,
+    "column": -1,
+    "reason": "",
+    "value": np.nan,
+    "expected": np.nan,
+    "detail": np.nan,
+    "is_set_aside": False,
+}
+
+
+def queries_at(positions: np.ndarray, **fields: Any) -> pd.DataFrame:
+    """Make a line for each position."""
+    table = pd.DataFrame(DEFAULTS | fields | {"position": positions})
+    return table.astype({"detail": float})
+
+
+NO_QUERIES = queries_at(np.empty(0, int))
+
+
+def joined(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Put such tables together."""
+    tables = [table for table in tables if len(table)]
+    return pd.concat(tables, ignore_index=True) if tables else NO_QUERIES
+
+
+def without_cells(values: np.ndarray, queries: pd.DataFrame) -> np.ndarray:
+    """Make the cells that are set aside missing."""
+    if not (chosen := queries["is_set_aside"].to_numpy()).any():
+        return values
+    values = values.copy()
+    values[queries["position"][chosen], queries["column"][chosen]] = np.nan
+    return values
