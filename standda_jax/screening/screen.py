@@ -89,8 +89,9 @@ def _with_swaps(found: pd.DataFrame, values: np.ndarray, rest: Ordered) -> pd.Da
     rows, columns = values[found["position"]], found["column"].to_numpy()
     spreads = (rest.quantile(0.9) - rest.quantile(0.1)) / (2 * ndtri(0.9))
     others = swapped_with(rows, rest.median(), spreads, columns)
-    is_many = (np.bincount(columns)[columns] >= MIN_GROUP) & (found["reason"] == "apart")
-    is_swapped = (others >= 0) & (is_many | (found["reason"] == "unit")).to_numpy()
+    reasons = found["reason"].to_numpy()
+    is_many = (np.bincount(columns)[columns] >= MIN_GROUP) & (reasons == "apart")
+    is_swapped = (others >= 0) & (is_many | (reasons == "unit"))
     # A few rows of a large group in another unit have an odd value elsewhere by chance.
     is_swapped &= pd.Series(is_swapped).groupby(columns).transform("mean").to_numpy() >= 0.5
     if not is_swapped.any():
