@@ -42,7 +42,6 @@ RULES: dict[str, tuple[str, Any]] = {
     "groups before the map": ("scaling.before_map", 0.0),
     "groups after the map": ("scaling.before_map", 1.0),
     "far groups": ("scaling.groups.max_pull", 1e9),
-    "piled groups": ("scaling.groups.piled_spread", 0.0),
     "least difference": ("scaling.groups.least_between", 1e-9),
     "outlying cells": ("suspects.outlying", np.inf),
     "outlying in a group": ("suspects.further_in_group", np.inf),
@@ -83,6 +82,14 @@ def gaussian(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     return rows[:1200], rows[1200:]
 
 
+def shifted(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian rows, of which 5% are 3 standard deviations off in every column, likewise."""
+    rows = rng.normal(size=(1400, 10))
+    rows[:1200:20] += 3
+    rows[1200:] += 3
+    return rows[:1200], rows[1200:]
+
+
 def on_tables(settings: StudentSettings, size: int, path: Path, seed: int) -> pd.DataFrame:
     training, table = new_rows(path, seed, size)
     return outcomes_of(table, report_on_new(training, table.target, settings, random_state=seed))
@@ -118,7 +125,7 @@ def main() -> None:
             sites = sorted(options.sites.glob("*.csv"))
             shares = shares_by_table(pool, partial(on_sites, settings), sites, SEEDS)
             line |= {f"sites: {x}": shares[x]["mean"] for x in ("false", "planted")}
-            for make in (tolls, codes, gaussian):
+            for make in (tolls, codes, gaussian, shifted):
                 line[make.__name__] = np.mean(
                     list(pool.map(partial(on_input, settings, make), range(6)))
                 )

@@ -28,7 +28,7 @@ class SuspectSettings(NamedTuple):
     # A row is also one if it lies so far out in a t, scaled to the rows' own 80% point, that its
     # tail is this times the square of the anomalies' share. Many are worth more false suspects.
     by_radius: float = 0.4
-    dof: float = 10.0
+    dof: float = 30.0
 
 
 def mark_suspects(

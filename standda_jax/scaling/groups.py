@@ -27,8 +27,6 @@ class GroupSettings(NamedTuple):
     # Such a group's center is drawn towards the whole by at most so many standard errors, and its
     # spread narrowed by no more. One that is far from all others would else be lost as anomalies.
     max_pull: float = 1.5
-    # A group of mostly one value shows no spread. It gets at least this share of the others'.
-    piled_spread: float = 0.5
     spread_noise: float = 1.0  # the variance of a log spread, times its rows
     # Groups are taken to differ at least so much in variance, however alike they look.
     least_between: float = 0.01
@@ -110,8 +108,6 @@ def robust_moments(
     mean = sums(offsets) / counts.clip(min=1)
     variance = sums((offsets - mean[groups]) ** 2 * known) / (counts - 1).clip(min=1)
     spread = np.where(variance > 1e-20, np.sqrt(variance) * guess, np.nan)
-    is_piled = is_large & (own < PILED_BELOW * spread)
-    spread = np.maximum(spread, is_piled * settings.piled_spread * pooled)
     return Moments(median + mean * guess, spread, counts)
 
 

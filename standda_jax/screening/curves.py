@@ -48,8 +48,8 @@ def fit_curve(columns: Ordered, behind: np.ndarray) -> Curve:
         - median
         for score in (0, STEP, 2 * STEP)
     )
-    # Beside a pile, a few scattered values are no bulk, but a few equal ones are a grade.
-    is_known = (size >= np.maximum(4, 2 * behind)) | ((size >= 3) & (nearest == far))
+    # Beside a pile, the values in front of a gap are no bulk unless they outnumber those behind.
+    is_known = size >= np.maximum(4, 2 * behind)
     first = np.where(is_known, near, np.inf)
     with np.errstate(over="ignore"):
         # In a coarse column, no step is shorter than that to the median's neighbour.

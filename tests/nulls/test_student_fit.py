@@ -162,3 +162,15 @@ def test_rare_values_of_unscaled_columns_do_not_make_the_tail_heavy():
     border = rng.random((600, 6)) * (rng.random((600, 6)) < 0.02)
     rows = np.hstack([rng.normal(size=(600, 30)), border])
     assert learnt_from(rows, scaling="none").record.null.dof > 8
+
+
+def test_rows_that_are_a_little_off_in_every_column_do_not_hide_one_another():
+    rows = np.random.default_rng(0).normal(size=(400, 10))
+    rows[:20] += 3
+    suspects = suspects_of(rows)
+    assert suspects[20:].mean() < 0.02
+    learnt = learnt_from(rows)
+    center, scatter, dof = learnt.record.null
+    offsets = learnt.scalers["target"](Rows.of(rows[:20])) - center
+    squares = (offsets @ np.linalg.inv(scatter) * offsets).sum(axis=1)
+    assert np.median(f(10, dof).sf(squares / 10)) < 1 / 400

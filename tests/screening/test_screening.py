@@ -107,6 +107,11 @@ def test_a_slip_beside_a_group_in_another_unit_is_not_given_that_unit():
     assert explained(values)["position"].tolist() == list(range(20))
 
 
+def test_a_few_near_twins_of_a_pile_do_not_make_its_other_values_outlying():
+    column = np.concatenate([np.full(540, 34.28), np.full(8, 34.41), np.linspace(36, 48, 28)])
+    assert curve_scores(column[:, None], 0.08).max() < 3.5
+
+
 def test_a_tail_that_runs_across_zero_is_left_alone():
     rng = np.random.default_rng(0)
     values = np.column_stack(
