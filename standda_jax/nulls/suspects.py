@@ -1,6 +1,7 @@
 """Finding the training rows that may be anomalies, so that they do not hide one another."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class SuspectSettings(NamedTuple):
 
     most: float = 1.6  # times the share of anomalies that the rows may hold
     outlying: float = 3.5  # A cell scores above this on its column's curve.
+    doubt: float = 3.0  # of that curve. It is above screening's, which also needs a cause.
     further_in_group: float = 1.0
     # Its row is a suspect if only this share of Gaussian rows would have a cell as far out.
     by_cell: float = 0.01
@@ -63,15 +65,14 @@ def _cell_scores(
         own = rows.with_values(values)
         return Scaler(with_groups((), own, levels_of(rows), scaling.groups))(own)
 
-    pooled = curve_scores(rows.values, share)
+    curve = partial(curve_scores, most=share, doubt=settings.doubt)
+    pooled = curve(rows.values)
     if not levels_of(rows):
         return pooled, np.nan_to_num(np.abs(pooled))
     # Narrowing a group whose values are mostly equal would make its other values wild.
     ordered = Ordered.of(rows.values)
     is_varied = ordered.commonest()[1] < scaling.maps.common_share * ordered.counts
-    scores = np.where(
-        is_varied, curve_scores(within_groups(rows.values), share), within_groups(pooled)
-    )
+    scores = np.where(is_varied, curve(within_groups(rows.values)), within_groups(pooled))
     # A small group shows its spread badly, so a cell that is ordinary among all rows needs more.
     sizes = np.minimum(np.abs(scores), np.abs(pooled))
     further = np.abs(scores) - settings.further_in_group

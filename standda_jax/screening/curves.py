@@ -37,7 +37,7 @@ class Curve(NamedTuple):
         return STEP * np.where(self.growth > 1, bent, straight)
 
 
-def fit_curve(columns: Ordered, behind: np.ndarray) -> Curve:
+def fit_curve(columns: Ordered, behind: np.ndarray, doubt: float) -> Curve:
     """Fit to all but the highest values, once for each of their numbers in a line of `behind`."""
     median = columns.quantile(0.5)[:, None]
     # A pile at the median says nothing of the other values.
@@ -56,7 +56,7 @@ def fit_curve(columns: Ordered, behind: np.ndarray) -> Curve:
         growth = np.maximum(far - near, nearest) / first
         is_sparse = (size + behind < SPARSE_SHARE * columns.counts[:, None]) & (nearest < near)
         growth = np.maximum(growth, SPARSE_GROWTH * is_sparse) * np.exp(
-            DOUBT / np.sqrt(size.clip(min=1))
+            doubt / np.sqrt(size.clip(min=1))
         )
     return Curve(median, first, growth.clip(0.1, 1e3))
 
@@ -73,19 +73,21 @@ def widest_gaps(columns: Ordered, most: float) -> np.ndarray:
     return np.take_along_axis(behind, widest, axis=1)
 
 
-def scores_at_gaps(columns: Ordered, behind: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def scores_at_gaps(
+    columns: Ordered, behind: np.ndarray, doubt: float = DOUBT
+) -> tuple[np.ndarray, np.ndarray]:
     """Score the values on either side of each gap, by the curve of those in front of it."""
-    curve, ranks = fit_curve(columns, behind), columns.counts[:, None] - behind
+    curve, ranks = fit_curve(columns, behind, doubt), columns.counts[:, None] - behind
     last, first = (curve.scores(columns.at((ranks + x).clip(min=0))) for x in (-1, 0))
     return last, first
 
 
-def curve_scores(values: np.ndarray, most: float) -> np.ndarray:
+def curve_scores(values: np.ndarray, most: float, doubt: float = DOUBT) -> np.ndarray:
     """Score each cell. Up to the share `most` of each end has no say, if it lies behind a gap."""
     ordered, scores = Ordered.of(values), np.zeros(values.shape)
     for sign, columns in ((1, ordered), (-1, ordered.mirrored())):
         behind = widest_gaps(columns, most)
-        is_far = scores_at_gaps(columns, behind)[1] > OUTLYING_ABOVE
-        curve = fit_curve(columns, (behind * is_far).max(axis=1, keepdims=True))
+        is_far = scores_at_gaps(columns, behind, doubt)[1] > OUTLYING_ABOVE
+        curve = fit_curve(columns, (behind * is_far).max(axis=1, keepdims=True), doubt)
         scores += sign * curve.scores(sign * values.T).T
     return np.where(np.isnan(values), np.nan, scores)
