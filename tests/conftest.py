@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 from importlib.metadata import version
@@ -13,6 +14,13 @@ QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=
 if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+# pytest's deep stack would be recorded with every operation that is traced.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# Each worker has one core, and idle threads of these libraries spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Scanning the objects of all the frameworks again and again takes a tenth of the time.
+gc.set_threshold(200_000, 20, 20)
 os.environ["STANDDA_CACHE"] = "off"  # The command leaves the user's folder alone.
 os.environ.setdefault("KERAS_BACKEND", "jax")
 
@@ -20,16 +28,15 @@ import jax
 import pytest
 
 LONGEST = (
-    "test_anomalies_gaps_and_context.py",
     "test_as_shipped.py",
     "test_docs.py",
-    "test_inward.py",
     "test_notebooks.py",
     "test_null.py",
     "test_reference.py",
+    "test_selective_test.py",
     "test_spatial.py",
     "test_student.py",
-    "test_training.py",
+    "test_tables.py",
 )
 
 
@@ -53,6 +60,10 @@ def pytest_make_collect_report():
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     return skipped_if_a_framework_is_missing((yield))
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -8,7 +8,7 @@ from standda_jax.basics.text import paragraph
 from standda_jax.cli.outputs import OUTPUTS, check_outputs, deliver, screen_of
 from standda_jax.cli.steps import check_answered, parameters
 from standda_jax.datasets.demo import breast_cancer_demo
-from standda_jax.estimator.cross_fitting import cross_fit
+from standda_jax.estimator.cross_fitting import fit_and_test
 from standda_jax.estimator.parameters import Parameters
 
 
@@ -24,7 +24,7 @@ def execute(options: Namespace) -> None:
     labels = pd.MultiIndex.from_arrays([target.index, truth], names=["row", "truth"])
     check_answered(options, labels)
     params = Parameters(random_state=0, **parameters(options))
-    report = cross_fit(params, source, target.set_axis(labels), None)
+    report = fit_and_test(params, source, target.set_axis(labels), None)
     deliver(
         report, options, {"Data": "Breast Cancer Wisconsin (Diagnostic), with three added slips"}
     )

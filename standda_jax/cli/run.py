@@ -9,7 +9,7 @@ from standda_jax.cli.steps import load_tables, new_detector
 def execute(options: Namespace) -> None:
     check_outputs(options, OUTPUTS, INPUTS)
     tables = load_tables(options)
-    from standda_jax.estimator.cross_fitting import cross_fit
+    from standda_jax.estimator.cross_fitting import fit_and_test
 
-    report = cross_fit(new_detector(options), tables.source, tables.target, tables.calibration)
+    report = fit_and_test(new_detector(options), tables.source, tables.target, tables.calibration)
     deliver(report, options, files_of(options, tables), tables)

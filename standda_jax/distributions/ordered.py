@@ -31,8 +31,10 @@ class Ordered(NamedTuple):
 
     def mirrored(self) -> "Ordered":
         """Return the same for the values with their signs changed."""
-        ranks = self.counts[:, None] - 1 - np.arange(self.values.shape[1])
-        return Ordered(-self.at(ranks.clip(min=0)), self.counts)
+        values, has_gaps = -self.values[:, ::-1], self.counts < self.values.shape[1]
+        ranks = self.counts[has_gaps, None] - 1 - np.arange(self.values.shape[1])
+        values[has_gaps] = -self.only(has_gaps).at(ranks.clip(min=0))
+        return Ordered(values, self.counts)
 
     @property
     def is_known(self) -> np.ndarray:

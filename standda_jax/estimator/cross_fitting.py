@@ -35,7 +35,7 @@ TESTING_SHARE = 0.25  # of a fold's progress
 FOLDS = 3
 
 
-def cross_fit(params: Parameters, source: Any, target: Any, calibration: Any) -> Report:
+def fit_and_test(params: Parameters, source: Any, target: Any, calibration: Any) -> Report:
     """See `StandDA.fit_test`."""
     plan = make_plan(params, source, target, keeps=False, has_calibration=calibration is not None)
     return run_folds(plan, calibration)[0]
@@ -101,9 +101,9 @@ def learn_parts(plan: Plan, split: Split, rng: np.random.Generator) -> dict[int,
     (source, target), fitter = plan.training_rows, plan.fitter
     if plan.learns_nothing:
         return {0: fitter.learn(source, target, plan.request, rng)}
+    if fitter.learn_parts:
+        return fitter.learn_parts(source, target, split, plan.request, rng)
     try:
-        if fitter.learn_parts:
-            return fitter.learn_parts(source, target, split, plan.request, rng)
         return {
             x: fitter.learn(source[split.source != x], target[split.target != x], plan.request, rng)
             for x in np.unique(split.target).tolist() or [0]

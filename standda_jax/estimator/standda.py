@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from standda_jax.basics.checks import check_choice
 from standda_jax.basics.text import listed
 from standda_jax.estimator.choosing import FITTERS, batch_takes_gaps, for_batches, takes_gaps
-from standda_jax.estimator.cross_fitting import cross_fit
+from standda_jax.estimator.cross_fitting import fit_and_test
 from standda_jax.estimator.evaluate import evaluate_new
 from standda_jax.estimator.fitting import fit_detector
 from standda_jax.estimator.function import as_function
@@ -226,7 +226,7 @@ class StandDA(BaseEstimator, Parameters):
         Pre-trained networks with a given `cov` or `calibration` need no folds. No model is kept:
         use `fit` for that.
         """
-        report = cross_fit(self, source, target, calibration)
+        report = fit_and_test(self, source, target, calibration)
         _warn(report.warnings)
         return report
 

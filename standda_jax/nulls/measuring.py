@@ -11,7 +11,7 @@ import numpy as np
 
 from standda_jax.distributions.cells import Cells
 from standda_jax.distributions.scatter import SHAPE_DOF, Scatter, fit_scatter
-from standda_jax.scaling.fitting import Method
+from standda_jax.scaling.fitting import ScalingMethod
 from standda_jax.scaling.scaler import Scaler
 from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import TrainingRows
@@ -47,7 +47,7 @@ class Sample(NamedTuple):
 
 
 def fit_domains(
-    source: TrainingRows, target: TrainingRows, method: Method, rng: np.random.Generator
+    source: TrainingRows, target: TrainingRows, method: ScalingMethod, rng: np.random.Generator
 ) -> list[Fit]:
     """Fit to the target. With a `source`, also fit to as many of its rows, as if they were one.
 

@@ -11,7 +11,7 @@ from standda_jax.nulls.base import Request, check_sizes
 from standda_jax.nulls.suspects import SuspectSettings, mark_suspects
 from standda_jax.nulls.tails import FarSettings
 from standda_jax.scaling.finding_relations import RelationSettings, find_relations, plan_search
-from standda_jax.scaling.fitting import Method, ScalingSettings, normal_scores
+from standda_jax.scaling.fitting import ScalingMethod, ScalingSettings, normal_scores
 from standda_jax.scaling.plain import fit_plain_scalers, group_units, rank_scores
 from standda_jax.scaling.relations import Relations
 from standda_jax.scaling.scaler import Domain, Scaler
@@ -41,7 +41,7 @@ class Prepared(NamedTuple):
     first: Scaler  # the target's steps in front of the fit
     target: TrainingRows  # after those
     lender: TrainingRows  # the source after its own; without rows, if the target borrows nothing
-    method: Method
+    method: ScalingMethod
     for_source: Scaler | None  # all steps of a source's rows
     anomalies: float
     notes: list[Note]

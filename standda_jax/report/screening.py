@@ -33,5 +33,5 @@ def screening_words(facts: dict[str, Any]) -> dict[str, str]:
         flags = " ".join(typed_flag("--missing-value", text) for text in spelt)
         cure = f"add: {flags}" if is_command() else "write NaN in their place."
         words["codes"] = ", ".join(dict.fromkeys(f"{x:.15g}" for _, x in codes))
-        words["declare"] = f"If that is what they mean, {cure}"
+        words["declare"] = f"If so, {cure}"
     return words

@@ -42,7 +42,7 @@ class ScalingSettings(NamedTuple):
     min_variance: float = 0.4
 
 
-class Method(NamedTuple):
+class ScalingMethod(NamedTuple):
     """A way to scale for the Student test."""
 
     # Fits a scaler to each table. If there are several, the last is the source of the others.
@@ -86,7 +86,7 @@ class Source(NamedTuple):
     after: Moments  # and at the end of the other way
 
 
-def normal_scores(settings: ScalingSettings) -> Method:
+def normal_scores(settings: ScalingSettings) -> ScalingMethod:
     """Map each column to normal scores, with what a source shows of its shape."""
 
     def fit_scalers(tables: Sequence[TrainingRows]) -> list[Scaler]:
@@ -96,7 +96,7 @@ def normal_scores(settings: ScalingSettings) -> Method:
         source = fit_source(last, targets[0].rows.values, settings)
         return [*(fit_target(x, source, settings) for x in targets), source.shape.scaler(settings)]
 
-    return Method(fit_scalers, lambda scores: settings.min_variance)
+    return ScalingMethod(fit_scalers, lambda scores: settings.min_variance)
 
 
 def fit_shape(own: TrainingRows, others: np.ndarray, settings: ScalingSettings) -> Shape:

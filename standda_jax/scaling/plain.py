@@ -7,7 +7,7 @@ import numpy as np
 from standda_jax.basics.precision import is_constant
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.scaling.column_maps import MapSettings, fit_ranks
-from standda_jax.scaling.fitting import Method, ScalingSettings
+from standda_jax.scaling.fitting import ScalingMethod, ScalingSettings
 from standda_jax.scaling.groups import levels_of, with_groups
 from standda_jax.scaling.scaler import Affine, Domain, Scaler
 from standda_jax.tables.columns import Rows
@@ -49,7 +49,7 @@ def _standardiser(rows: np.ndarray, unit_if_constant: np.ndarray) -> Affine:
     return Affine(mean, np.where(spread > 0, spread, unit_if_constant))
 
 
-def group_units(settings: ScalingSettings) -> Method:
+def group_units(settings: ScalingSettings) -> ScalingMethod:
     """Take out the differences between any groups, and leave the values as they are otherwise."""
 
     def fit_scalers(tables: Sequence[TrainingRows]) -> list[Scaler]:
@@ -57,16 +57,16 @@ def group_units(settings: ScalingSettings) -> Method:
             Scaler(with_groups((), x.usual, levels_of(x.rows), settings.groups)) for x in tables
         ]
 
-    return Method(fit_scalers, lambda scores: RARE_VARIANCE * _rare_steps(scores) ** 2)
+    return ScalingMethod(fit_scalers, lambda scores: RARE_VARIANCE * _rare_steps(scores) ** 2)
 
 
-def rank_scores(settings: ScalingSettings) -> Method:
+def rank_scores(settings: ScalingSettings) -> ScalingMethod:
     """Map as the Gaussian tests' normal scores do."""
 
     def fit_scalers(tables: Sequence[TrainingRows]) -> list[Scaler]:
         return [Scaler((fit_ranks(x.rows.values, MapSettings()),)) for x in tables]
 
-    return Method(fit_scalers, lambda scores: settings.min_variance)
+    return ScalingMethod(fit_scalers, lambda scores: settings.min_variance)
 
 
 def _rare_steps(rows: np.ndarray) -> np.ndarray:

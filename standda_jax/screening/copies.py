@@ -1,5 +1,7 @@
 """Rows that equal an earlier one, where chance cannot explain that."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -22,9 +24,11 @@ def copy_queries(values: np.ndarray) -> pd.DataFrame:
     if not len(copies):
         return NO_QUERIES
     # Where chance makes equal rows it makes nearly equal ones too, however the columns depend.
-    has_near_copy = _has_near_copy(distinct)
-    if has_near_copy.sum() > 2 * (len(np.unique(records[copies])) + 1):
-        return NO_QUERIES
+    has_near_copy, most = np.zeros(len(distinct), bool), 2 * (len(np.unique(records[copies])) + 1)
+    for marks in _equal_but_for_one(distinct):
+        has_near_copy |= marks
+        if has_near_copy.sum() > most:
+            return NO_QUERIES
     copies = copies[~has_near_copy[records[copies]]]
     freedom = _freedom(distinct[:: -(-len(distinct) // SAMPLED_ROWS)])
     # The chance that another row agrees with each cell, if it agrees with those before it.
@@ -33,14 +37,13 @@ def copy_queries(values: np.ndarray) -> pd.DataFrame:
     return queries_at(copies, reason="copy", detail=firsts[records[copies]])
 
 
-def _has_near_copy(distinct: np.ndarray) -> np.ndarray:
-    """Mark the rows that equal another in all columns but one."""
-    hashes = [
-        pd.util.hash_array(fingerprints(column[:, None]) + np.uint64(place))
-        for place, column in enumerate(distinct.T)
-    ]
-    total = np.sum(hashes, axis=0)
-    return np.any([pd.Index(total - own).duplicated(keep=False) for own in hashes], axis=0)
+def _equal_but_for_one(distinct: np.ndarray) -> Iterator[np.ndarray]:
+    """For each column in turn, mark the rows that equal another in all other columns."""
+    cells = np.where(np.isnan(distinct), np.nan, distinct + 0.0)  # One pattern of bits for each.
+    places = np.arange(cells.shape[1], dtype=np.uint64)
+    hashes = pd.util.hash_array((cells.view(np.uint64) + places).ravel()).reshape(cells.shape)
+    total = hashes.sum(axis=1)
+    return (pd.Index(total - own).duplicated(keep=False) for own in hashes.T)
 
 
 def _shares(rows: np.ndarray, distinct: np.ndarray) -> np.ndarray:
