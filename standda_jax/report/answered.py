@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ GUARD = re.compile(r"(^|[;\t\n])'(?=\s*[-=+@])")  # what keeps a cell from becom
 class Asked(NamedTuple):
     """A line of an earlier list."""
 
+    identifiers: tuple[str, ...]  # as the list spells them
     site: str | None  # if the list has sites
     column: str  # empty for a whole row
     values: list[float]  # all that its cell may mean
@@ -60,8 +62,9 @@ def read_answered(lists: Any, index: pd.Index) -> Answered:
             )
         for line in pd.DataFrame(cells).to_dict("records"):
             site = _key(line["site"]) if "site" in line else None
-            asked = Asked(site, _key(line["column"]), _numbers(line["value"]), line.get("text", ""))
-            answered[tuple(_key(line[_key(x)]) for x in titles)].append(asked)
+            own = tuple(line[_key(x)].strip() for x in titles)
+            cell = _key(line["column"]), _numbers(line["value"])
+            answered[tuple(map(_key, own))].append(Asked(own, site, *cell, line.get("text", "")))
     return dict(answered)
 
 
@@ -110,20 +113,28 @@ def open_queries(contents: Contents) -> tuple[list[Query], int]:
     queries, answered = queries_of(contents), contents.answered
     if not answered:
         return queries, 0
-    positions, levels = [x.position for x in queries], contents.identifier_levels
-    labels = (
-        as_categories(contents.index.get_level_values(x)[positions].to_series()) for x in levels
-    )
-    kept = []
-    for query, *own in zip(queries, *labels, strict=True):
-        site = _key(contents.frame["site"][query.position]) if contents.has_sites else None
-        earlier = answered.get(tuple(map(_key, own)), ())
-        if not any(
-            _repeats(contents, query, x)
-            for x in earlier
-            if None in (x.site, site) or x.site == site
-        ):
-            kept.append(query)
+    levels = [
+        as_categories(contents.index.get_level_values(x).to_series())
+        for x in contents.identifier_levels
+    ]
+    present = [set(labels) for labels in levels]
+
+    def earlier_on(position: int) -> Iterator[Asked]:
+        site = _key(contents.frame["site"][position]) if contents.has_sites else None
+        own = [labels[position] for labels in levels]
+        for asked in answered.get(tuple(map(_key, own)), ()):
+            # 7 may stand for 007, and a date for the one with day and month exchanged, but only if
+            # no other row is spelt that way.
+            spellings = zip(asked.identifiers, own, present, strict=True)
+            is_of_another_row = any(x != y and x in known for x, y, known in spellings)
+            if not is_of_another_row and (None in (asked.site, site) or asked.site == site):
+                yield asked
+
+    kept = [
+        query
+        for query in queries
+        if not any(_repeats(contents, query, asked) for asked in earlier_on(query.position))
+    ]
     return kept, len(queries) - len(kept)
 
 

@@ -152,6 +152,15 @@ def test_an_answered_query_is_left_out_until_its_value_changes(report):
     assert report.queries([earlier[:5], earlier[5:]]).empty
 
 
+@pytest.mark.parametrize("twins", [("007", "7"), ("2024-03-04", "2024-04-03")])
+def test_an_answer_does_not_cover_a_row_with_a_like_identifier(twins):
+    table = patients().rename(dict(zip(("01-0000", "01-0001"), twins, strict=True)))
+    table.loc[list(twins), "weight"] = -999
+    found = detector(limits={"weight": (0, None)}).fit_test(table)
+    earlier = found.queries()
+    assert found.queries(earlier[earlier["row"] != twins[1]])["row"].tolist() == [twins[1]]
+
+
 def test_a_query_on_a_whole_row_is_asked_again_if_its_values_change():
     table = patients()
     table.iloc[5] = [140, 200, 40]
