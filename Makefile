@@ -22,7 +22,7 @@ NEWEST_CORE := tests/basics tests/test_as_shipped.py::test_every_program_gives_t
 demo: .venv/installed
 	$(BIN)/standda demo
 
-test: .venv/installed-dev | $(filter browser,$(MAKECMDGOALS))
+test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # The suite has XLA skip its optimisations. They change rounding, so this part runs with them too.
