@@ -20,7 +20,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-@pytest.mark.filterwarnings("ignore:Cells are missing")
+@pytest.mark.filterwarnings("ignore:Cells are missing", "ignore:.* counts? as missing")
 def test_the_pages_examples_run_and_print_what_they_show(
     page, tmp_path, monkeypatch, capsys, request
 ):
