@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from support import COV, draw, random_model
 
 import standda_jax as sd
@@ -35,8 +36,10 @@ def doubled(tmp_path):
     sd.use_cache(tmp_path / "cache")
     jax_cache = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()  # JAX keeps using a folder that it has opened.
     yield call
     jax.config.update("jax_compilation_cache_dir", jax_cache)
+    compilation_cache.reset_cache()
     sd.use_cache(False)
 
 
