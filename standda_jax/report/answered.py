@@ -6,6 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +19,12 @@ from standda_jax.report.formatting import column_name
 from standda_jax.report.queries import Query, queries_of, with_value
 from standda_jax.tables.categories import as_categories, category_key
 from standda_jax.tables.formats import read_grid
-from standda_jax.tables.formats.grid import Format
+from standda_jax.tables.formats.grid import Format, Grid
 
 HEADER_WITHIN = 30  # lines
 DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)|(\d\d?)[./](\d\d?)[./](\d{4})")
 TIME_OF_DATE = re.compile(r"[ T]00:00(:00)?$")
+STATED = re.compile(r": (?:it is|they are) (-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)[, ]")
 GUARD = re.compile(r"(^|[;\t\n])'(?=\s*[-=+@])")  # what keeps a cell from becoming a formula
 
 
@@ -63,8 +65,9 @@ def read_answered(lists: Any, index: pd.Index) -> Answered:
         for line in pd.DataFrame(cells).to_dict("records"):
             site = _key(line["site"]) if "site" in line else None
             own = tuple(line[_key(x)].strip() for x in titles)
-            cell = _key(line["column"]), _numbers(line["value"])
-            answered[tuple(map(_key, own))].append(Asked(own, site, *cell, line.get("text", "")))
+            text = line.get("text", "")
+            cell = _key(line["column"]), _numbers(line["value"], text)
+            answered[tuple(map(_key, own))].append(Asked(own, site, *cell, text))
     return dict(answered)
 
 
@@ -75,13 +78,20 @@ def _as_text(given: Any) -> tuple[str, dict[str, Any]]:
     if not isinstance(given, str | os.PathLike):
         raise ValueError(f"answered takes a DataFrame, a path, or a list of them, not {given!r}.")
     grid = read_grid(Path(given), Format())
+    # A table's numbers show its delimiter, but a list may have none, or no line below its header.
+    others = (read_grid(Path(given), Format(delimiter=x)) for x in ",;\t")
+    readings = map(_below_header, chain([grid], others))
+    return str(grid.path), next((x for x in readings if "value" in x), _below_header(grid))
+
+
+def _below_header(grid: Grid) -> dict[str, Any]:
     lines = [*([] if grid.names is None else [grid.names]), *grid.cells.to_numpy().tolist()]
     headers = (i for i, x in enumerate(lines[:HEADER_WITHIN]) if "value" in map(_key, x))
     header = next(headers, 0)
     # A column that was added later may repeat a name.
     columns = reversed(list(enumerate(lines[header])))
     found = {_key(title): [x[place] for x in lines[header + 1 :]] for place, title in columns}
-    return str(grid.path), dict(reversed(found.items()))
+    return dict(reversed(found.items()))
 
 
 def _title_for(name: Any, level: int, cells: dict[str, Any]) -> str:
@@ -99,12 +109,18 @@ def _key(text: str) -> str:
     return category_key(re.sub(r"^0+(?=\d+$)", "", text))
 
 
-def _numbers(text: str) -> list[float]:
-    """Read a number with either mark for its decimals, and the other between its thousands."""
+def _numbers(text: str, sentence: str) -> list[float]:
+    """Read a number with either mark for its decimals, and the other between its thousands.
+
+    No spreadsheet rewrites the query's `sentence`, so it decides between the two readings. It also
+    stands in for a cell that is no number any more, as when 1.5 has become the first of May.
+    """
     text, found = re.sub(r"[\s']", "", text).replace("\N{MINUS SIGN}", "-"), []
     for spelling in (text.replace(",", ""), text.replace(".", "").replace(",", ".")):
         with suppress(ValueError):
             found.append(float(spelling))
+    if (stated := STATED.search(sentence)) and (float(stated[1]) in found or not found):
+        return [float(stated[1])]
     return found[:1] if "," not in text else found
 
 

@@ -172,6 +172,24 @@ def test_a_query_on_a_whole_row_is_asked_again_if_its_values_change():
         assert ("01-0005" in set(queries["row"])) == is_asked
 
 
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+def test_the_list_of_a_month_without_queries_can_be_given(report, tmp_path, delimiter):
+    report.queries()[:0].to_csv(tmp_path / "none.csv", sep=delimiter, index=False)
+    assert report.queries(tmp_path / "none.csv").equals(report.queries())
+
+
+@pytest.mark.parametrize(
+    ("value", "saved", "is_asked"),
+    [(60800, "60.800", False), (-93, "(93)", False), (1.5, "01. Mai", False), (1.5, "1.6", True)],
+)
+def test_a_value_that_a_spreadsheet_has_reformatted_is_known(value, saved, is_asked):
+    table = patients()
+    table.loc["01-0000", "weight"] = value
+    found = detector(limits={"weight": (20, 300)}).fit_test(table)
+    earlier = found.queries()[:1].assign(value=saved)
+    assert ("01-0000" in set(found.queries(earlier)["row"])) == is_asked
+
+
 def test_answers_need_identifiers_and_a_list_of_queries(report):
     numbered = detector().fit_test(patients().reset_index(drop=True))
     with pytest.raises(ValueError, match="Make a column of identifiers the table's index"):
