@@ -127,10 +127,12 @@ def _explained(
 def _unit_of(values: np.ndarray, rest: np.ndarray) -> int | None:
     """Return the place in `UNITS` of the one that fits best, if any fits."""
     # Between values of both signs, any large factor would put a group in the middle.
-    if not len(rest) or abs(np.sign(rest).mean()) < ONE_SIGN:
+    # Only the spread of a larger group can make up for a few values of the other sign.
+    is_few = len(values) < MIN_FOR_NAMED_UNITS
+    if not len(rest) or abs(np.sign(rest).mean()) < (1 if is_few else ONE_SIGN):
         return None
     noise, misfits = 1 / np.sqrt(len(values)), []
-    for unit in UNITS if len(values) >= MIN_FOR_NAMED_UNITS else POWERS:
+    for unit in POWERS if is_few else UNITS:
         misfits.append(_misfit(converted := unit.converted(values), rest))
         # The named factors lie so close together that one fits most clusters. So it must fit the
         # spread too, and better than a slipped decimal point.

@@ -100,6 +100,17 @@ def test_a_second_cluster_that_nothing_explains_stays_in_the_test():
     assert not found["is_set_aside"].any()
 
 
+def test_a_far_value_gets_no_unit_in_a_column_that_runs_across_zero():
+    found = screen_training(Rows.of(np.append(2 + EVEN, 12)[:, None]))
+    assert found[["position", "reason"]].to_numpy().tolist() == [[4000, "apart"]]
+
+
+def test_a_wrong_sign_does_not_hide_a_wrong_unit_in_its_column():
+    values = patients()
+    values[:2, 2] *= [-1, 1000]
+    assert explained(values)["reason"].tolist() == ["sign", "unit"]
+
+
 def test_a_slip_beside_a_group_in_another_unit_is_not_given_that_unit():
     values = patients()
     values[:20, 2] *= 1000
