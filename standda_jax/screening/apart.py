@@ -33,10 +33,8 @@ def apart_ends(values: np.ndarray) -> np.ndarray:
     mirrored = columns.mirrored()
     low, high = _behind_gap(mirrored, True), _behind_gap(columns, False)
     low = np.maximum(low, _below_zero(columns))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = Ordered.of(np.where(values > 0, np.log(values), np.nan))
-    tiny, huge = _behind_log_gap(logs.mirrored()), _behind_log_gap(logs)
-    not_positive = columns.counts - logs.counts
+    tiny, huge = _tiny_and_huge(columns)
+    not_positive = (columns.is_known & (columns.values <= 0)).sum(axis=1)
     # Beside zeros or negative values, a small one is ordinary.
     low = np.where(not_positive <= low, np.maximum(low, not_positive + tiny), low)
     low, high = (x * (columns.counts >= MIN_VALUES) for x in (low, np.maximum(high, huge)))
@@ -66,6 +64,17 @@ def _behind_gap(columns: Ordered, is_mirrored: bool) -> np.ndarray:
     reaches_zero = is_mirrored & (columns.at(ranks - 1) < 0) & (columns.at(ranks) >= 0)
     is_apart = first > np.where(reaches_zero, OUTLYING_ABOVE, APART_ABOVE)
     return (behind * (is_apart & (first - last > MIN_GAP))).max(axis=1)
+
+
+def _tiny_and_huge(columns: Ordered) -> np.ndarray:
+    """Count the positive values at each end that lie apart by their logarithms."""
+    values, found = columns.values, np.zeros((2, len(columns.counts)), int)
+    is_positive = columns.is_known & (values > 0)
+    is_wide = values[:, -1] / MIN_RATIO >= values.min(axis=1, where=is_positive, initial=np.inf)
+    if is_wide.any():
+        logs = Ordered.of(np.log(np.where(is_positive[is_wide], values[is_wide], np.nan)).T)
+        found[:, is_wide] = _behind_log_gap(logs.mirrored()), _behind_log_gap(logs)
+    return found
 
 
 def _behind_log_gap(logs: Ordered) -> np.ndarray:

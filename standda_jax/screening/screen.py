@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.screening.apart import apart_ends
 from standda_jax.screening.causes import causes_of, is_long_code
-from standda_jax.screening.queries import joined, queries_at
+from standda_jax.screening.queries import NO_QUERIES, joined, queries_at
 from standda_jax.screening.swaps import swapped_with
 from standda_jax.tables.columns import Rows
 
@@ -64,10 +64,13 @@ def is_group(size: Any, rows: int) -> Any:
 
 def _apart(values: np.ndarray, among: np.ndarray, excuse: Excuse) -> pd.DataFrame:
     low, high = apart_ends(among)
+    ends = values < low, values > high
+    if not np.any(ends):
+        return NO_QUERIES
     rest = np.where((among >= low) & (among <= high), among, np.nan)
     found = joined(
         queries
-        for marks in (values < low, values > high)
+        for marks in ends
         for column in np.flatnonzero(marks.any(axis=0)).tolist()
         for queries in _with_causes(values, column, marks[:, column], rest[:, column], excuse)
     )
