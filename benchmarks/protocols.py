@@ -17,8 +17,9 @@ import pandas as pd
 
 import standda_jax as sd
 from standda_jax.estimator.cross_fitting import run_folds
-from standda_jax.estimator.evaluate import Outcome, evaluate_new
+from standda_jax.estimator.evaluate import Outcome
 from standda_jax.estimator.fitting import fit_plan
+from standda_jax.estimator.new_rows import evaluate_new
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.estimator.plan import Plan, make_plan
 from standda_jax.nulls.preparing import StudentSettings

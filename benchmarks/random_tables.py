@@ -43,13 +43,13 @@ def draw_shape(seed: int) -> Shape:
     least = 500 if "small" in (sites, context) else 30
     has_source = sites == "none" and rng.random() < 0.6  # A site's source is the other sites.
     return Shape(
-        rows=round(_log_uniform(least, 5000, rng)),
+        rows=round(log_uniform(least, 5000, rng)),
         width=int(rng.choice(WIDTHS)),
         kind=str(rng.choice(KINDS)) if rng.random() < 0.5 else "mixed",
         sites=sites,
         context=context,
         groups_differ=bool(rng.random() < 0.6),
-        source_rows=round(_log_uniform(100, 3000, rng)) if has_source else 0,
+        source_rows=round(log_uniform(100, 3000, rng)) if has_source else 0,
         missing=rng.uniform(0.01, 0.2) if rng.random() < 0.35 else 0.0,
     )
 
@@ -70,7 +70,7 @@ def draw_tables(shape: Shape, seed: int) -> tuple[pd.DataFrame | None, pd.DataFr
     latent[shape.rows :] += rng.normal(0, 0.5, shape.width)
 
     kinds = rng.choice(KINDS, shape.width) if shape.kind == "mixed" else [shape.kind] * shape.width
-    values = np.column_stack([_column(*pair, rng) for pair in zip(kinds, latent.T, strict=True)])
+    values = np.column_stack([column_of(*pair, rng) for pair in zip(kinds, latent.T, strict=True)])
     values[rng.random(values.shape) < shape.missing] = np.nan
     table = pd.DataFrame(values).add_prefix("x").assign(**codes)
     return table[shape.rows :] if shape.source_rows else None, table[: shape.rows]
@@ -85,19 +85,21 @@ def _codes(layout: str, shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return rng.choice(groups, shape.rows + shape.source_rows, p=sizes / sizes.sum())
 
 
-def _column(kind: str, latent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def column_of(kind: str, latent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Map standard normal values to a column of this kind."""
     unit = 10 ** rng.uniform(-1, 3)
     if kind == "Gaussian":
         return unit * (latent + rng.uniform(0, 10))
     if kind == "skewed":
         return unit * np.exp(rng.uniform(0.3, 1.0) * latent)
     if kind == "counts":
-        return poisson.ppf(ndtr(latent), _log_uniform(0.5, 30, rng))
+        return poisson.ppf(ndtr(latent), log_uniform(0.5, 30, rng))
     if kind == "rounded":  # Its step is up to one and a half standard deviations.
         return np.round(latent / rng.uniform(0.3, 1.5) + rng.uniform(5, 50))
     above = latent - ndtri(rng.uniform(0.6, 0.95))
     return unit * np.expm1(above.clip(min=0))
 
 
-def _log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
+def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
+    """Draw a number whose logarithm is uniform."""
     return low * (high / low) ** rng.random()

@@ -1,10 +1,12 @@
 """Whether a clean table of any shape is quiet, and whether a fault in it is still found.
 
-python benchmarks/sweep.py [--tables N] [--first-seed N] [--faults | --gross] [--lines FILE]
+python benchmarks/sweep.py [--tables N] [--first-seed N] [--lines FILE]
+    [--faults | --gross] [--panels]
 
 A row stands out if it is significant after Holm's correction. That may happen to one clean table
 in twenty. With --faults, 2% of the rows get one value that is moved by 6 standard deviations.
 With --gross, up to a tenth of one column is a thousandfold, a thousandth, negative or a code.
+With --panels, the tables hold repeated visits, and are tested with their subjects and times.
 "healthy" is the share of all normal rows that are significant or get a query.
 """
 
@@ -18,6 +20,7 @@ import numpy as np
 import pandas as pd
 from cell_rules import rows_by_rivals
 from protocols import FAULT, Table, is_queried, report_on_all, show, workers
+from random_panels import draw_panel_shape, draw_panels
 from random_tables import draw_shape, draw_tables
 
 FIRST_SEED = 10_000  # The constants of the fit were chosen on lower ones.
@@ -34,10 +37,15 @@ GROSS = {
 }
 
 
-def random_table(seed: int, share: float) -> Table:
+def shape_of(seed: int, is_panel: bool) -> Any:
+    """Draw the shape of either kind of table."""
+    return draw_panel_shape(seed) if is_panel else draw_shape(seed)
+
+
+def random_table(seed: int, share: float, is_panel: bool = False) -> Table:
     """Draw a table, and plant a fault in a `share` of its target's rows."""
-    shape, rng = draw_shape(seed), np.random.default_rng([seed, 2])
-    source, target = draw_tables(shape, seed)
+    shape, rng = shape_of(seed, is_panel), np.random.default_rng([seed, 2])
+    source, target = (draw_panels if is_panel else draw_tables)(shape, seed)
     values = target.iloc[:, : shape.width].to_numpy(copy=True)
     kinds, columns = np.full(shape.rows, "false", dtype=object), np.full(shape.rows, -1)
     spread = np.nanstd(values, axis=0)
@@ -66,9 +74,9 @@ def with_gross_faults(seed: int) -> tuple[Table, str, float] | None:
     return Table(source, target, kinds, columns), str(kind), float(share)
 
 
-def study(share: float, seed: int, settings: Any = None) -> dict[str, Any]:
+def study(share: float, seed: int, settings: Any = None, is_panel: bool = False) -> dict[str, Any]:
     """Run the default on one table."""
-    shape, table = draw_shape(seed), random_table(seed, share)
+    shape, table = shape_of(seed, is_panel), random_table(seed, share, is_panel)
     report = report_on_all(table, settings, random_state=seed, **shape.params)[0]
     frame, is_normal = report.to_frame(), table.kinds == "false"
     standing_out = report.to_frame(correction="holm")["significant"][is_normal].sum()
@@ -108,8 +116,7 @@ def summary(lines: pd.DataFrame) -> pd.DataFrame:
     """Average over all tables, and over those of each kind."""
     ways = {
         "all": np.full(len(lines), "tables"),
-        "sites": lines["sites"],
-        "context": lines["context"],
+        **{name: lines[name] for name in ("sites", "context", "visits", "course") if name in lines},
         "columns": lines["kind"],
         "rows": pd.cut(lines["rows"], [29, 100, 1000, 5000]),
         "source": lines["source_rows"] > 0,
@@ -127,14 +134,18 @@ def main() -> None:
     faults = parser.add_mutually_exclusive_group()
     faults.add_argument("--faults", action="store_true")
     faults.add_argument("--gross", action="store_true")
+    parser.add_argument("--panels", action="store_true")
     parser.add_argument("--lines", type=Path, metavar="FILE", help="a CSV line for each table")
     options = parser.parse_args()
+    if options.gross and options.panels:
+        parser.error("--gross takes no --panels")
     seeds = range(options.first_seed, options.first_seed + options.tables)
     with workers() as pool:
         if options.gross:
             show_gross(lines := pd.DataFrame(chain(*pool.map(gross_study, seeds))))
         else:
-            lines = pd.DataFrame(pool.map(partial(study, FAULTY * options.faults), seeds))
+            each = partial(study, FAULTY * options.faults, is_panel=options.panels)
+            lines = pd.DataFrame(pool.map(each, seeds))
             show("Tables with faults" if options.faults else "Clean tables", summary(lines))
     if options.lines:
         lines.to_csv(options.lines, index=False)

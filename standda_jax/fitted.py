@@ -19,6 +19,7 @@ from standda_jax.scaling.relations import Relations
 from standda_jax.scaling.scaler import Domain, Scaler, Scaling
 from standda_jax.tables.columns import Columns, Rows
 from standda_jax.training.collapse import Health
+from standda_jax.visits.comparing import Comparison, Kind
 
 LARGEST_SCORE = 1e280  # Scaled values stop where their score would be about this, lest it overflow.
 
@@ -62,12 +63,21 @@ class Fitted(NamedTuple):
     model: Model
     health: Health | None = None  # None for pre-trained networks
     approximation: Approximation | None = None
+    # With subjects, it tests one of two tables of departures. The first holds the other's fit.
+    compared_with: Kind | None = None
+    comparisons: Mapping[Domain, Comparison] = {}
+    for_subjects: "Fitted | None" = None
     # Fits the records of other tests when they are first asked for. It is not stored.
     later: Mapping[str, Callable[[], Record | None]] = {}
 
     def record_of(self, test: str) -> Record | None:
         """Return what a test has learnt, or None if this detector cannot run it."""
         return self.later[test]() if test in self.later else self.records.get(test)
+
+    @property
+    def detectors(self) -> list["Fitted"]:
+        """Itself, and any for the subjects."""
+        return [self] if self.for_subjects is None else [self, self.for_subjects]
 
     @property
     def record(self) -> Record:

@@ -12,14 +12,14 @@ def execute(options: Namespace) -> None:
     source, target, *_ = load_tables(options)
     from standda_jax.estimator.choosing import FITTERS
     from standda_jax.estimator.fitting import fit_detector
-    from standda_jax.report.detector import about_fits, notes_of, verdict_of
+    from standda_jax.report.detector import about_fits, notes_of_detector, verdict_of
     from standda_jax.report.differences import sentences
     from standda_jax.report.notes import worded
     from standda_jax.storage.detectors import save_detector
 
     params = new_detector(options)
     fitted, notes = fit_detector(params, source, target)
-    warn(map(worded, [*notes, *notes_of([fitted])]))
+    warn(map(worded, [*notes, *notes_of_detector(fitted)]))
     save_detector(options.model, params.get_params() | {"progress": True}, fitted)
     rows = (
         f"{len(target)} rows"

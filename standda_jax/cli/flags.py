@@ -85,7 +85,7 @@ def _tables(parser: Any) -> None:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="a larger, related table, if any: CSV, Parquet, xlsx, ...; - is standard input",
+        help="a larger, related table, if any: CSV, xlsx, SPSS, ...; - is standard input",
     )
     parser.add_argument(
         "target", type=Path, nargs="?", metavar="TARGET", help="the table of interest"
@@ -108,6 +108,14 @@ def _tables(parser: Any) -> None:
         metavar="COLUMN=LOW:HIGH",
         help="query the values outside, as in weight=0:300 or age=18:; repeat for more",
     )
+    group.add_argument(
+        "--names-from",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="in a long table, what each line has measured; repeat to join several",
+    )
+    group.add_argument("--values-from", metavar="COLUMN", help="in a long table, each line's value")
     group.add_argument("--split-by", metavar="COLUMN", help="take both tables from SOURCE")
     group.add_argument(
         "--missing",
@@ -161,6 +169,8 @@ def _training(parser: Any) -> None:
         + " (default: auto, which is student unless a flag needs l1)",
     )
     add("--by", metavar="COLUMN", help="check each site of this column, beside all other sites")
+    add("--subject", metavar="COLUMN", help="judge each value by its subject's other visits")
+    add("--time", metavar="COLUMN", help="when each visit was (default: in the order of the rows)")
     add(
         "--context",
         action="append",
@@ -263,6 +273,10 @@ def _check_tables(parser: argparse.ArgumentParser, options: argparse.Namespace) 
         parser.error("give either SOURCE and TARGET, or one file and --split-by COLUMN")
     if getattr(options, "by", None) is not None and not options.alone:
         parser.error("--by takes one file that has all sites, without a SOURCE or --split-by")
+    if getattr(options, "time", None) is not None and options.subject is None:
+        parser.error("--time needs --subject")
+    if bool(options.names_from) != (options.values_from is not None):
+        parser.error("--names-from and --values-from need each other")
     if options.target_value and options.split_by is None:
         parser.error("--target-value needs --split-by")
     if not 0 <= getattr(options, "seed", 0) < 2**32:

@@ -17,6 +17,8 @@ from standda_jax.tables.loading import Loaded
 from standda_jax.tables.output import cells_as_csv, queries_as_csv, queries_as_xlsx, rows_as_csv
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from standda_jax.report.contents import Contents
 
 INPUTS = ("source", "target", "calibration", "extractor", "autoencoder")
@@ -116,7 +118,22 @@ def deliver(
         frame, leading = report.to_frame(), report.leading_columns(1)
         labels = tables.target_labels if tables else frame.index
         sites = tables.categories.iloc[:, 0] if tables and "site" in frame else None
-        return rows_as_csv(frame, leading, labels, lines, sites, is_on_screen(options.output))
+        own = lines
+        if lines is not None and len(leading):
+            own = lines.copy()
+            own[leading.index.get_level_values("row")] = lines_of(
+                leading.index.get_level_values("row"), leading["column"]
+            )
+        return rows_as_csv(frame, leading, labels, own, sites, is_on_screen(options.output))
+
+    def lines_of(rows: "pd.Index", columns: "pd.Series") -> list[int | None]:
+        positions = contents().index.get_level_values("row").get_indexer(rows).tolist()
+        return list(map(contents().line_of, positions, map(contents().columns.index, columns)))
+
+    def cells() -> bytes:
+        table = report.cells()
+        own = None if lines is None else lines_of(table.set_index("row").index, table["column"])
+        return cells_as_csv(table, own, is_on_screen(options.cells))
 
     def queries() -> bytes:
         table = as_frame(contents(), open_queries(contents())[0])
@@ -133,7 +150,7 @@ def deliver(
     files: list[tuple[Path | None, Callable[[], bytes]]] = [
         (options.output, rows),
         (options.queries, queries),
-        (options.cells, lambda: cells_as_csv(report.cells(), lines, is_on_screen(options.cells))),
+        (options.cells, cells),
         (options.report, page),
     ]
     failures: list[str] = []
@@ -170,6 +187,7 @@ def _contents(
         rows = tables.target.index.get_level_values("row")
         contents = contents._replace(lines=tables.lines[rows].to_numpy())
     on_files = [*map(Message, tables.cautions), *(Message(x, True) for x in tables.notes)]
+    contents = contents._replace(cell_lines=tables.cell_lines, descriptions=tables.descriptions)
     return contents._replace(messages=[*on_files, *contents.messages])
 
 

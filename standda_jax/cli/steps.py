@@ -6,6 +6,7 @@ The estimator's code takes a second to import, so it is loaded only once a file 
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from standda_jax.basics.text import inert
@@ -35,7 +36,9 @@ def parameters(options: Namespace) -> dict[str, Any]:
 def new_detector(options: Namespace) -> "Parameters":
     from standda_jax.estimator.parameters import Parameters
 
-    given = parameters(options) | {"context": options.context, "by": options.by}
+    given = parameters(options) | {
+        x: getattr(options, x) for x in ("context", "by", "subject", "time")
+    }
     given["limits"] = dict(options.limit) or None
     return Parameters(random_state=options.seed, sort_columns=True, **given)
 
@@ -68,6 +71,9 @@ def load_tables(
 
         missing = missing_rule(params := new_detector(options), takes_gaps(params))
     sites = [] if getattr(options, "by", None) is None else [options.by]
+    visits = [
+        x if x is None else str(x) for x in attrgetter("subject", "time")(fitted_on or options)
+    ]
     roles = Roles(
         *(options.ignore, options.id, options.split_by, options.target_value, missing),
         context=list(map(str, fitted_on.context))
@@ -76,16 +82,34 @@ def load_tables(
         by=sites[0] if sites else None,
         missing_values=options.missing_value,
         columns=options.columns,
+        subject=visits[0],
+        time=visits[1],
+        names_from=options.names_from,
+        values_from=options.values_from,
     )
     order_matters = getattr(options, "autoencoder", None) is not None
     loaded = load(tables[0], tables[1], tables[2], roles, fitted_on, order_matters, faults)
     if fitted_on is None:  # As the files spell them.
         options.by = loaded.context[0] if sites else None
         options.context = loaded.context[len(sites) :] or None
+        options.subject, options.time = [*loaded.of_visits, None, None][:2]
+    loaded.cautions.extend(_role_advice(loaded.likely_roles, fitted_on))
     options.limit = _limits_by_label(options.limit, loaded)
     warn(loaded.warnings)
     check_answered(options, loaded.target.index)
     return loaded
+
+
+def _role_advice(roles: dict[str, Any], fitted_on: Columns | None) -> list[str]:
+    """Word the flags that the target seems to need. A saved detector's subject is settled."""
+    from standda_jax.diagnostics.note import note
+    from standda_jax.report.notes import worded
+
+    if "names-from" in roles:
+        return [worded(note("long table", (roles["names-from"],), roles=roles))]
+    if roles and fitted_on is None:
+        return [worded(note("repeated visits", (roles["subject"],), roles=roles))]
+    return []
 
 
 def _limits_by_label(limits: list[tuple[str, Any]], tables: Loaded) -> dict[Any, Any]:

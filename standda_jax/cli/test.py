@@ -5,7 +5,7 @@ from argparse import Namespace
 from standda_jax.cli.outputs import INPUTS, OUTPUTS, check_outputs, deliver, files_of
 from standda_jax.cli.steps import load_tables, missing_rule, parameters
 from standda_jax.estimator.choosing import batch_takes_gaps
-from standda_jax.estimator.evaluate import evaluate_new
+from standda_jax.estimator.new_rows import evaluate_new
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.storage.detectors import load_detector
 
@@ -17,10 +17,10 @@ def execute(options: Namespace) -> None:
             "--calibration, --confidence and --flagging rank need a SOURCE as well as a TARGET."
         )
     settings, fitted = load_detector(options.model)
-    if fitted.columns.context and not fitted.columns.named:
+    if (fitted.columns.context or fitted.columns.of_visits) and not fitted.columns.named:
         raise ValueError(
-            f"{options.model} knows its context by position only. Fit it on DataFrames, or with "
-            "`standda fit`, to use it on files."
+            f"{options.model} knows its context or its subjects by position only. Fit it on "
+            "DataFrames, or with `standda fit`, to use it on files."
         )
     if options.site_reports and not fitted.columns.has_sites:
         raise ValueError("--site-reports needs a detector that was fitted with --by.")

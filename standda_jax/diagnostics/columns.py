@@ -1,4 +1,4 @@
-"""Notes on the training rows' columns: gaps, constants, subjects' numbers, and two clusters."""
+"""Notes on the training rows' columns: gaps, constants, and two clusters."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,6 @@ from standda_jax.basics.precision import is_constant
 from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.tables.columns import Columns, Rows
-from standda_jax.tables.non_measurements import numbers_subjects
 
 MIN_ROWS = 20  # In fewer, a column is constant by chance.
 SAMPLED_ROWS = 3000
@@ -59,12 +58,6 @@ def degeneracy_notes(rows: np.ndarray, unused: np.ndarray, columns: Columns) -> 
     fixed = is_constant(ordered.values[:, 1:].T) | is_constant(ordered.at(last_but_one).T)
     notes = note_on("constant", columns, fixed & ~unused)
     return notes + [note("wide", width=width, rows=count)] * (count <= width)
-
-
-def subject_notes(rows: np.ndarray, columns: Columns) -> list[Note]:
-    """Name the columns that seem to number subjects, each of whom has several rows."""
-    pairs = zip(map(str, columns.labels), rows[:SAMPLED_ROWS].T, strict=True)
-    return note_on("subjects", columns, np.array([numbers_subjects(*pair) for pair in pairs]))
 
 
 def cluster_notes(rows: Rows, columns: Columns) -> list[Note]:

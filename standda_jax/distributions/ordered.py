@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+QUANTILES = 256
+
 
 class Ordered(NamedTuple):
     """Each column's values in rising order. One with gaps repeats its highest to fill its line."""
@@ -79,3 +81,10 @@ class Ordered(NamedTuple):
         mean = (values * known).sum(axis=1) / counts
         variance = ((values - mean[:, None]) ** 2 * known).sum(axis=1) / counts
         return mean * size, np.sqrt(variance) * size
+
+
+def quantiles_of(rows: np.ndarray) -> np.ndarray:
+    """Return each column's values at evenly spaced ranks. A column without any gives NaN."""
+    count, known = min(len(rows), QUANTILES), (~np.isnan(rows)).sum(axis=0)
+    ranks = ((np.arange(count)[:, None] + 0.5) * known / max(count, 1)).astype(int)
+    return np.take_along_axis(np.sort(rows, axis=0), ranks, axis=0)

@@ -39,6 +39,7 @@ def choose(params: Parameters, has_gaps: bool = False, row_cov: Any = None) -> C
     needs = {
         "missing cells": has_gaps,
         "a context": bool(context_of(params)),
+        "subjects": params.subject is not None,
         "the method 'inward'": params.method == "inward",
         "a threshold": params.flagging == "threshold",
     }
@@ -53,7 +54,8 @@ def later_tests(params: Parameters, test: str, rows: int) -> list[str]:
     """List the other tests that a detector with so many target rows may be asked for."""
     if test != DEFAULT:
         return [DEFAULT] if rows >= MIN_NULL_ROWS else []  # for single rows
-    return [PAPERS] if requested_test(params) == "auto" and not context_of(params) else []
+    is_plain = not context_of(params) and params.subject is None
+    return [PAPERS] if requested_test(params) == "auto" and is_plain else []
 
 
 def takes_gaps(params: Parameters, row_cov: Any = None) -> bool:
@@ -71,9 +73,13 @@ def check_fit(params: Parameters, test: str) -> None:
     options_for(params, test)
     if params.cov is not None and not FITTERS[test].assumes_gaussian:
         raise ValueError(f"{setting('test', test)} takes no cov.")
-    if context_of(params) and test != DEFAULT:
-        subject = "A context" if params.by is None else "Checking by site"
-        raise ValueError(f"{subject} needs the {DEFAULT!r} test, but the options ask for {test!r}.")
+    needs = {
+        "Checking by site": params.by is not None,
+        "A context": bool(context_of(params)),
+        "Comparing visits": params.subject is not None,
+    }
+    if test != DEFAULT and (need := next(filter(needs.get, needs), None)):
+        raise ValueError(f"{need} needs the {DEFAULT!r} test, but the options ask for {test!r}.")
 
 
 def options_for(params: Parameters, test: str) -> Options:

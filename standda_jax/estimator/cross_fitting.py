@@ -16,6 +16,8 @@ from standda_jax.basics.threads import (
 )
 from standda_jax.diagnostics.batches import calibration_overlap_notes
 from standda_jax.estimator.choosing import flags_by_threshold, options_for
+from standda_jax.estimator.departure_plans import departure_plans
+from standda_jax.estimator.departures import on_own_rows
 from standda_jax.estimator.evaluate import (
     Batch,
     Outcome,
@@ -29,6 +31,7 @@ from standda_jax.estimator.parameters import Parameters, random_generator
 from standda_jax.estimator.plan import Plan, make_plan
 from standda_jax.nulls.base import Learnt
 from standda_jax.report.report import Report
+from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import Split, split_tables
 
 TESTING_SHARE = 0.25  # of a fold's progress
@@ -43,12 +46,27 @@ def fit_and_test(params: Parameters, source: Any, target: Any, calibration: Any)
 
 def run_folds(plan: Plan, calibration: Any = None) -> tuple[Report, list[Outcome]]:
     """Return the report, and each part's detector with what it found."""
-    params, others, tested = plan.params, plan.source.rows, plan.target.rows
+    params = plan.params
     rng, notes = random_generator(params), plan.table_notes()
     known = calibration_rows(calibration, plan.test, params, plan.request.columns)
     if known is not None:
-        every = np.vstack([others.values, tested.values])
+        every = np.vstack([plan.source.rows.values, plan.target.rows.values])
         notes += calibration_overlap_notes(known.values, every, np.empty(0, np.uint64))
+    if plan.target.visits is None:
+        target, (outcomes, folds) = plan.target, _test_parts(plan, known, rng)
+    else:
+        target, plans = departure_plans(plan)
+        tested = [(table, *_test_parts(own, known, rng)) for own, table in plans]
+        outcomes, folds = on_own_rows([x[:2] for x in tested], target), tested[0][2]
+    notes += batch_notes(outcomes, target, params.level)
+    return report_on(outcomes, notes, target, plan.differences, params, folds), outcomes
+
+
+def _test_parts(
+    plan: Plan, known: Rows | None, rng: np.random.Generator
+) -> tuple[list[Outcome], int]:
+    """Return each part's outcome, and the number of folds. `known` are any calibration rows."""
+    params, others = plan.params, plan.source.rows
     options = options_for(params, plan.test)
     by_threshold = flags_by_threshold(params, plan.test, True)
     split = _split(plan, by_threshold, rng)
@@ -80,9 +98,7 @@ def run_folds(plan: Plan, calibration: Any = None) -> tuple[Report, list[Outcome
         jobs = list(zip(folds, rng.spawn(len(folds)), strict=True))
         # Another framework's network may not be safe to call from several threads.
         found = side_by_side(run_fold, jobs, 1 if plan.pretrained else thread_count())
-    outcomes = [outcome for of_fold in found for outcome in of_fold]
-    notes += batch_notes(outcomes, plan.target, params.level)
-    return report_on(outcomes, notes, plan.target, plan.differences, params, len(folds)), outcomes
+    return [outcome for of_fold in found for outcome in of_fold], len(folds)
 
 
 def _split(plan: Plan, by_threshold: bool, rng: np.random.Generator) -> Split:

@@ -1,29 +1,24 @@
-"""From a `Fitted` and new rows to a `Report`."""
+"""From a `Fitted` and rows that have been read to a `Report`."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from itertools import groupby
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from standda_jax.basics.progress import progress_bar
 from standda_jax.diagnostics.batches import (
-    calibration_overlap_notes,
-    change_notes,
-    overlap_notes,
-    shift_notes,
     stuck_rows,
     tied_rows,
 )
-from standda_jax.diagnostics.columns import gaps_notes, site_gaps_notes
-from standda_jax.diagnostics.differences import Difference, differences_in, later_differences
-from standda_jax.diagnostics.logs import log_notes
+from standda_jax.diagnostics.columns import site_gaps_notes
+from standda_jax.diagnostics.differences import Difference
 from standda_jax.diagnostics.note import Note, note
+from standda_jax.distributions.ordered import quantiles_of
 from standda_jax.estimator import choosing
 from standda_jax.estimator.describing import describe_flags
-from standda_jax.estimator.parameters import Parameters, check_ranges
-from standda_jax.estimator.reading import Read, Screen, read_rows
+from standda_jax.estimator.parameters import Parameters
+from standda_jax.estimator.reading import Read, read_rows
 from standda_jax.fitted import Fitted
 from standda_jax.inference.algorithm import answer_flagged, flag
 from standda_jax.inference.checks import checked
@@ -32,13 +27,11 @@ from standda_jax.inference.hypotheses import look_up
 from standda_jax.inference.problem import Options
 from standda_jax.report.detector import about_fits, notes_of, verdict_of, worded_approximation
 from standda_jax.report.findings import Findings
+from standda_jax.report.history import History
 from standda_jax.report.notes import worded
 from standda_jax.report.report import Report
-from standda_jax.screening.screen import screen_new
 from standda_jax.tables.columns import Columns, Rows
 from standda_jax.tables.rounding import decimals_of
-
-QUICK_TEST = 2.0  # seconds within which a single batch shows no bar
 
 
 class Batch(NamedTuple):
@@ -124,10 +117,14 @@ def report_on(
 ) -> Report:
     """Gather the outcomes of all parts, and the `notes` on the tables and on their testing."""
     fitted, options, *_ = outcomes[0]
-    fits = [outcome.fitted for outcome in outcomes]
-    notes = [*notes_of(fits), *notes]
+    every = (outcome.fitted for outcome in outcomes)
+    fits, *others = (list(own) for _, own in groupby(every, lambda x: x.compared_with))
+    notes = [*(x for own in (fits, *others) for x in notes_of(own)), *notes]
     if fitted.columns.has_sites:
-        notes += _notes_for_sites(target, fitted.unused, differences)
+        notes += _notes_for_sites(target, outcomes[-1].fitted.unused & fitted.unused, differences)
+    quantiles = (
+        quantiles_of(target.recorded) if target.visits else fitted.profile.quantiles.get("target")
+    )
     return Report(
         [outcome.findings for outcome in outcomes],
         index=target.index,
@@ -143,7 +140,8 @@ def report_on(
         differences=differences,
         about=about_fits(fits),
         screened=target.screened,
-        decimals=decimals_of(fitted.profile.quantiles.get("target", target.recorded)),
+        decimals=decimals_of(target.recorded if quantiles is None else quantiles),
+        history=target.visits and History(*target.visits[:3], target.recorded),
     )
 
 
@@ -161,10 +159,20 @@ def _notes_for_sites(
 def batch_notes(outcomes: Sequence[Outcome], target: Read, level: float) -> list[Note]:
     """List what testing has shown, with one note for each column that had new categories."""
     notes, columns = [x for outcome in outcomes for x in outcome.notes], outcomes[0].fitted.columns
-    for place, codes in enumerate(zip(*(x.unseen for x in outcomes), strict=True)):
+    # Many a site has a single subject, but several visits.
+    unseen = (
+        x.unseen
+        for x in outcomes
+        if x.unseen and x.fitted.compared_with == outcomes[0].fitted.compared_with
+    )
+    for place, codes in enumerate(zip(*unseen, strict=True)):
         if names := tuple(target.categories[place][x] for x in np.unique(np.concatenate(codes))):
             code = "unseen sites" if columns.has_sites and not place else "unseen"
             notes.append(note(code, (columns.context[place],), labels=names))
+    if sum(len(x.findings.positions) for x in outcomes) < len(target.rows):
+        tested = np.concatenate([x.findings.positions for x in outcomes])
+        labels = tuple(target.index[np.setdiff1d(target.positions, tested)].tolist())
+        notes.append(note("not compared", labels=labels))
     return notes + _stuck_notes([x.findings for x in outcomes], target, level)
 
 
@@ -197,71 +205,9 @@ def _settings(outcomes: Sequence[Outcome], params: Parameters, folds: int) -> di
         "training anomalies": getattr(fitted.record, "anomalies", None),
         "by": context[0] if sites else None,
         "context": " and ".join(context[sites:]) or None,
+        "subject": fitted.columns.subject,
+        "time": fitted.columns.time,
         "folds": folds if folds > 1 else None,
         "confidence": params.confidence if "statistic_low" in outcomes[0].findings.fields else None,
     }
     return {name: value for name, value in settings.items() if value is not None}
-
-
-def _screen_for(fitted: Fitted) -> Screen | None:
-    """A detector of the first release has kept no quantiles."""
-    if (quantiles := fitted.profile.quantiles.get("target")) is None:
-        return None
-    return partial(screen_new, scale=partial(fitted.scaled, domain="target"), quantiles=quantiles)
-
-
-def evaluate_new(
-    fitted: Fitted,
-    params: Parameters,
-    source: Any,
-    target: Any,
-    row_cov: Any = None,
-    calibration: Any = None,
-) -> tuple[Report, list[Note]]:
-    """Do `StandDA.test`, or without a `source` `test_rows`. The notes are those on this batch."""
-    check_ranges(params)
-    columns, profile, alone = fitted.columns, fitted.profile, source is None
-    gaps = choosing.batch_takes_gaps(fitted, params, alone, row_cov)
-    name, screen = "rows" if alone else "target", _screen_for(fitted)
-    own = read_rows(params, columns, fitted.categories, target, name, gaps, screen)
-    others, known, rows = own.only(slice(0)), None, own.rows
-    notes: list[Note] = []
-    if not len(own.index):
-        raise ValueError("target is empty: it has no rows.")
-    if alone:
-        fitted, options = choosing.for_single_rows(fitted, params)
-    else:
-        others = read_rows(params, columns, own.categories, source, "source", gaps)
-        has_gaps = any(np.isnan(table.rows.values).any() for table in (others, own))
-        notes += choosing.refit_notes(fitted, params)
-        fitted = choosing.for_batches(fitted, params, has_gaps, row_cov)
-        options = choosing.options_for(params, fitted.test)
-        known = calibration_rows(calibration, fitted.test, params, columns)
-    if np.shape(row_cov) == (len(own.index),) * 2:
-        row_cov = np.asarray(row_cov)[np.ix_(own.positions, own.positions)]
-
-    by_threshold = alone or choosing.flags_by_threshold(params, fitted.test, False)
-    with progress_bar("Testing", params.progress, delay=QUICK_TEST) as bar:
-        batch = Batch(others.rows, own, by_threshold, row_cov, known)
-        outcome = evaluate(fitted, params, options, batch, bar.update)
-
-    notes += own.notes + others.notes
-    if columns.has_sites:  # A batch of one site is unlike the rows of all.
-        used, scaler = rows.without_columns(fitted.unused), fitted.scalers["target"]
-        differences = later_differences(used, scaler, own.categories[0], columns.labels)
-        notes += change_notes(differences)
-    else:
-        differences = differences_in(others.rows, rows, columns, own.categories)
-        notes += shift_notes(rows.values, profile.quantiles.get("target"), columns, "target")
-        notes += shift_notes(others.rows.values, profile.quantiles.get("source"), columns, "source")
-    if row_cov is None:
-        notes += log_notes(rows, columns, own.labels)
-    seen = (
-        np.append(profile.learnt_from, profile.set_aside) if known is None else profile.learnt_from
-    )
-    notes += overlap_notes(rows.without_columns(fitted.unused).values, seen, profile.repeated)
-    if known is not None:
-        notes += calibration_overlap_notes(known.values, rows.values, profile.learnt_from)
-    notes += gaps_notes(others.as_recorded, own.as_recorded, fitted.unused)
-    notes += batch_notes([outcome], own, params.level)
-    return report_on([outcome], notes, own, differences, params), notes

@@ -12,7 +12,9 @@ from standda_jax.basics.progress import progress_bar
 from standda_jax.basics.threads import one_blas_thread
 from standda_jax.diagnostics.note import Note
 from standda_jax.distributions.conditional import fill_missing, whitening
+from standda_jax.distributions.ordered import quantiles_of
 from standda_jax.estimator.choosing import FITTERS, later_tests
+from standda_jax.estimator.departure_plans import departure_plans
 from standda_jax.estimator.parameters import Parameters, random_generator
 from standda_jax.estimator.plan import Plan, make_plan
 from standda_jax.fitted import Fitted, Profile
@@ -26,7 +28,6 @@ from standda_jax.scaling.scaler import Domain
 from standda_jax.tables.records import fingerprints
 
 TRAINING_LIMIT = 8.0  # Wild scores, which robust scaling keeps far out, must not rule a minibatch.
-QUANTILES = 256
 
 
 def fit_detector(params: Parameters, source: Any, target: Any) -> tuple[Fitted, list[Note]]:
@@ -37,7 +38,15 @@ def fit_detector(params: Parameters, source: Any, target: Any) -> tuple[Fitted, 
 
 def fit_plan(plan: Plan) -> Fitted:
     """Fit one detector to all rows."""
-    params, rng = plan.params, random_generator(plan.params)
+    rng = random_generator(plan.params)
+    if plan.target.visits is None:
+        return _fit_table(plan, rng)
+    first, *others = (_fit_table(own, rng) for own, _ in departure_plans(plan)[1])
+    return first._replace(for_subjects=others[0] if others else None)
+
+
+def _fit_table(plan: Plan, rng: np.random.Generator) -> Fitted:
+    params = plan.params
     shown = params.progress and not plan.pretrained
     with one_blas_thread(), progress_bar("Training", shown, plan.recipe.steps) as bar:
         learnt = plan.fitter.learn(*plan.training_rows, plan.request, rng)
@@ -95,6 +104,8 @@ def finish(
             model=model,
             health=health,
             approximation=approximation,
+            compared_with=plan.compared_with,
+            comparisons=plan.comparisons,
         )
         for part, record in zip(parts, _records(parts, model), strict=True)
     ]
@@ -129,7 +140,7 @@ def _profile(plan: Plan, learnt: Learnt) -> Profile:
         learnt_from = prints[: len(target)] if cov_is_from_these_rows else prints[:0]
     return Profile(
         column_sd=mean_and_spread(learnt.usual("target").values if learnt.kept else whole)[1],
-        quantiles={"source": _quantiles(source), "target": _quantiles(whole)},
+        quantiles={"source": quantiles_of(source), "target": quantiles_of(whole)},
         learnt_from=np.unique(learnt_from),
         set_aside=np.unique(fingerprints(aside)),
         repeated=float(pd.Series(prints).duplicated(keep=False)[: len(whole)].mean()),
@@ -137,10 +148,3 @@ def _profile(plan: Plan, learnt: Learnt) -> Profile:
         rows=(len(plan.source.rows), len(plan.target.rows)),
         differences=plan.differences,
     )
-
-
-def _quantiles(rows: np.ndarray) -> np.ndarray:
-    """Return each column's values at evenly spaced ranks. A column without any gives NaN."""
-    count, known = min(len(rows), QUANTILES), (~np.isnan(rows)).sum(axis=0)
-    ranks = ((np.arange(count)[:, None] + 0.5) * known / max(count, 1)).astype(int)
-    return np.take_along_axis(np.sort(rows, axis=0), ranks, axis=0)

@@ -23,6 +23,12 @@ from standda_jax.tables.columns import Rows, as_pandas
 
 def as_function(fitted: Fitted, params: Parameters) -> Callable[..., Result]:
     """See `StandDA.as_function`."""
+    if fitted.columns.subject is not None:
+        raise ValueError(
+            "as_function tests each row alone, but this detector judges a row by its subject's "
+            "other visits, whose number differs from row to row. Use test_rows with all those "
+            "visits, or fit a detector without a subject."
+        )
     fitted, options = for_single_rows(fitted, params)
     width, categories = len(fitted.columns.labels), len(fitted.columns.context)
     blank = Rows(np.zeros((1, width)), np.zeros((1, categories), int))

@@ -54,6 +54,8 @@ class Parameters:
         missing: Missing = "test",
         context: Sequence[Hashable] | None = None,
         by: Hashable | None = None,
+        subject: Hashable | None = None,
+        time: Hashable | None = None,
         limits: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
         flagging: Flagging = "auto",
         training_anomalies: float = 0.05,
@@ -98,6 +100,8 @@ class Parameters:
         self.missing = missing
         self.context = context
         self.by = by
+        self.subject = subject
+        self.time = time
         self.limits = limits
         self.flagging = flagging
         self.training_anomalies = training_anomalies
@@ -213,3 +217,20 @@ def context_of(params: Parameters) -> tuple[Hashable, ...]:
     context: Any = () if params.context is None else params.context
     sites = () if params.by is None else (params.by,)
     return tuple(dict.fromkeys([*sites, *([context] if np.isscalar(context) else context)]))
+
+
+def check_visits(params: Parameters) -> None:
+    """Raise unless the subject and the time go with one another and with the other parameters."""
+    for name, label in (("subject", params.subject), ("time", params.time)):
+        if not isinstance(label, Hashable):
+            raise ValueError(f"{name} must be the name of one column, not {label!r}.")
+    if params.subject is None:
+        if params.time is not None:
+            raise ValueError("time orders each subject's visits, so it needs a subject too.")
+    elif params.subject in (params.time, *context_of(params)):
+        raise ValueError(f"{params.subject!r} names the subjects, so it can have no other role.")
+    elif params.autoencoder is not None:
+        raise ValueError(
+            "With a subject, the networks see how far values depart from other visits, and not the "
+            "values that a pre-trained autoencoder knows. Leave one of the two out."
+        )

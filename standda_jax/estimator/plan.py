@@ -1,5 +1,6 @@
 """What is settled once for a whole run, before any model is trained."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -13,23 +14,30 @@ from standda_jax.diagnostics.columns import (
     cluster_notes,
     degeneracy_notes,
     gaps_notes,
-    subject_notes,
 )
 from standda_jax.diagnostics.differences import Difference, differences_in
 from standda_jax.diagnostics.logs import log_notes
 from standda_jax.diagnostics.normality import violations_in, wild_violations
 from standda_jax.diagnostics.note import Note, note_on
+from standda_jax.diagnostics.visits import repeat_notes
 from standda_jax.estimator.choosing import FITTERS, check_fit, choose, takes_calibration, takes_gaps
-from standda_jax.estimator.parameters import Parameters, ScalingChoice, check_ranges, context_of
+from standda_jax.estimator.parameters import (
+    Parameters,
+    ScalingChoice,
+    check_ranges,
+    check_visits,
+    context_of,
+)
 from standda_jax.estimator.pretrained import Pretrained
 from standda_jax.estimator.reading import Read, read_rows
 from standda_jax.nulls.base import Fitter, Request
 from standda_jax.scaling.plain import fit_plain_scalers
-from standda_jax.scaling.scaler import Scaling
+from standda_jax.scaling.scaler import Domain, Scaling
 from standda_jax.screening.screen import screen_training
 from standda_jax.tables.categories import in_order
 from standda_jax.tables.columns import Columns, Rows
 from standda_jax.training.recipe import Recipe
+from standda_jax.visits.comparing import Comparison, Kind
 
 MIN_VALUES = 20  # of a column with gaps, unless it has them in less than half of the rows
 MAX_CATEGORY_SHARE = 0.5  # of the rows
@@ -51,6 +59,8 @@ class Plan(NamedTuple):
     doubts: tuple[Note, ...] = ()  # of the Gaussian assumption
     notes: tuple[Note, ...] = ()  # that a detector keeps
     differences: tuple[Difference, ...] = ()
+    compared_with: Kind | None = None  # if its tables are departures
+    comparisons: Mapping[Domain, Comparison] = {}
 
     @property
     def scaling(self) -> Scaling:
@@ -72,7 +82,7 @@ class Plan(NamedTuple):
     def table_notes(self) -> list[Note]:
         """List what concerns these very rows, and no later ones."""
         source, target = self.source, self.target
-        order = log_notes(target.rows, self.request.columns, target.labels)
+        order = order_notes(target, self.request.columns)
         # Those notes say more of a column's second cluster than screening can.
         named = {x for own in self.notes if own.code in ("clusters", "angle") for x in own.columns}
         read = (*source.notes, *target.notes)
@@ -92,6 +102,7 @@ def make_plan(
     """
     check_process()
     check_ranges(params)
+    check_visits(params)
     check_choice("scaling", params.scaling, ScalingChoice)
     check_share("holdout", params.holdout)
     check_fit(params, choose(params).test)
@@ -100,7 +111,8 @@ def make_plan(
         raise ValueError(
             "With by, each site's source is the other sites. Give one table that has them all."
         )
-    columns = Columns.of(source, target, context_of(params), params.by is not None)
+    roles = context_of(params), params.by is not None, params.subject, params.time
+    columns = Columns.of(source, target, *roles)
     recipe = Recipe.from_params(params.get_params(), len(columns.labels))
     pretrained = Pretrained.read(params, len(columns.labels))
     others, own = _read(params, columns, source, target)
@@ -123,14 +135,31 @@ def make_plan(
         params, test, reason, FITTERS[test], request, recipe, pretrained, others, own, unused
     )
 
-    notes = note_on("unused", columns, unused) + subject_notes(own.rows.values, columns)
+    notes = note_on("unused", columns, unused)
     if takes_gaps(params):
-        notes += degeneracy_notes(own.rows.values, unused, columns) + cluster_notes(
-            own.rows, columns
-        )
-    doubts = _doubts(plan) if plan.fitter.assumes_gaussian or keeps else []
-    differences = differences_in(others.as_recorded, own.as_recorded, columns, own.categories)
+        notes += degeneracy_notes(own.rows.values, unused, columns)
+        notes += [] if own.visits else cluster_notes(own.rows, columns)
+    doubts = _doubts(plan) if plan.fitter.assumes_gaussian or (keeps and not own.visits) else []
+    differences = differences_between(others, own, columns)
     return plan._replace(doubts=tuple(doubts), notes=tuple(notes), differences=tuple(differences))
+
+
+def order_notes(target: Read, columns: Columns) -> list[Note]:
+    """Note if rows that are taken to be independent seem to be repeated visits, or a log."""
+    if target.visits is not None:
+        return []
+    repeats = repeat_notes(target.rows.values, target.labels, columns)
+    return repeats + log_notes(target.rows, columns, target.labels)
+
+
+def differences_between(source: Read, target: Read, columns: Columns) -> list[Difference]:
+    """Compare the sites, or the tables. A subject's visits are no more evidence than one row."""
+    found = differences_in(source.independent, target.independent, columns, target.categories)
+    if target.visits is None or not any(x.rows for x in found):
+        return found
+    every = differences_in(source.as_recorded, target.as_recorded, columns, target.categories)
+    in_rows = {x[:3]: x for x in every if x.rows}
+    return [in_rows.get(x[:3], x) for x in found if not x.rows or x[:3] in in_rows]
 
 
 def _read(params: Parameters, columns: Columns, source: Any, target: Any) -> tuple[Read, Read]:
@@ -168,10 +197,15 @@ def _unused_columns(target: Read, columns: Columns) -> np.ndarray:
                 f"The column {label!r} has {count} categories in {len(values)} target rows, so "
                 "most rows have no others to be compared with. Use a column with fewer."
             )
-    unused = (~gaps).sum(axis=0) < min(MIN_VALUES, len(values) / 2)
+    unused = too_sparse(values)
     if len(values) and unused.all():
         raise ValueError("No column of the target has enough values to learn from.")
     return unused
+
+
+def too_sparse(values: np.ndarray) -> np.ndarray:
+    """Mark the columns with too few values to learn from."""
+    return (~np.isnan(values)).sum(axis=0) < min(MIN_VALUES, len(values) / 2)
 
 
 def _doubts(plan: Plan) -> list[Note]:

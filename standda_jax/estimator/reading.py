@@ -9,12 +9,15 @@ import pandas as pd
 from standda_jax.basics.checks import check_choice
 from standda_jax.diagnostics.note import Note, note
 from standda_jax.diagnostics.screened import screening_notes
+from standda_jax.diagnostics.visits import visit_notes
 from standda_jax.estimator.parameters import Missing, Parameters
 from standda_jax.screening.copies import copy_queries
 from standda_jax.screening.limits import ends_of, limit_queries
 from standda_jax.screening.queries import joined, without_cells
+from standda_jax.screening.subjects import among_visits
 from standda_jax.tables.categories import merged_truths, with_codes
 from standda_jax.tables.columns import Columns, Rows, as_pandas, row_labels
+from standda_jax.tables.visits import Visits, read_visits
 
 Categories = tuple[tuple[str, ...], ...]
 Screen = Callable[[Rows], pd.DataFrame]
@@ -31,6 +34,7 @@ class Read(NamedTuple):
     notes: list[Note]
     recorded: np.ndarray  # all of the table's numbers, before any was set aside
     screened: pd.DataFrame  # what screening found, by positions in the user's table
+    visits: Visits | None = None  # of all its rows
 
     @property
     def labels(self) -> pd.Index:
@@ -43,6 +47,26 @@ class Read(NamedTuple):
         if not self.screened["is_set_aside"].any():
             return self.rows
         return self.rows.with_values(self.recorded[self.positions])
+
+    @property
+    def in_place(self) -> np.ndarray:
+        """The numbers that are used, each at its row's position in the table."""
+        if len(self.rows) == len(self.index):
+            return self.rows.values
+        values = np.full(self.recorded.shape, np.nan)
+        values[self.positions] = self.rows.values
+        return values
+
+    @property
+    def independent(self) -> Rows:
+        """The recorded rows, or with subjects a row of each one's first values."""
+        if self.visits is None or not len(self.rows):
+            return self.as_recorded
+        rows, subjects = self.as_recorded, self.visits.subjects[self.positions]
+        order = np.lexsort([self.visits.times[self.positions], subjects])
+        firsts = order[np.diff(subjects[order], prepend=-1) != 0]
+        values = pd.DataFrame(rows.values[order]).groupby(subjects[order]).first()
+        return Rows(values.to_numpy(), rows.categories[firsts])
 
     def only(self, chosen: Any) -> "Read":
         """Keep some of the rows that are used, without the notes."""
@@ -58,7 +82,7 @@ def as_table(rows: Any, columns: Columns) -> Any:
         return rows
     if isinstance(rows, pd.Series) and columns.named:
         return pd.DataFrame([rows])
-    return [rows] if columns.context else np.asanyarray(rows)[None]
+    return [rows] if columns.context or columns.of_visits else np.asanyarray(rows)[None]
 
 
 def read_rows(
@@ -83,11 +107,19 @@ def read_rows(
     sites = np.array(categories[0], object)[codes[:, 0]] if columns.has_sites else None
     recorded, index, title = rows.values, row_labels(table), "target" if name == "rows" else name
 
+    visits = None
+    if columns.subject is not None:
+        visits, remarks = read_visits(
+            table, columns, name, codes[:, 0] if columns.has_sites else None
+        )
+        notes += visit_notes(remarks, columns, index, title)
+
     found = limit_queries(recorded, ends_of(params.limits, columns))
     if screen and params.training_anomalies and len(rows):
         apart = screen(Rows(without_cells(recorded, found), codes))
         apart = apart.assign(is_set_aside=apart["is_set_aside"] & keeps_gaps)
         found = joined([found, apart, copy_queries(recorded) if title == "target" else apart[:0]])
+        found = found if visits is None else among_visits(found, recorded, visits)
     notes += screening_notes(found, recorded, columns, title, params.training_anomalies)
 
     rows = Rows(without_cells(recorded, found), codes)
@@ -102,4 +134,4 @@ def read_rows(
         code = "empty" if keeps_gaps else "dropped"
         notes.append(note(code, count=len(labels), rows=len(rows), table=title, labels=labels))
         rows = rows[kept]
-    return Read(rows, kept, index, categories, sites, notes, recorded, found)
+    return Read(rows, kept, index, categories, sites, notes, recorded, found, visits)

@@ -14,9 +14,10 @@ from standda_jax.basics.checks import check_choice
 from standda_jax.basics.text import listed
 from standda_jax.estimator.choosing import FITTERS, batch_takes_gaps, for_batches, takes_gaps
 from standda_jax.estimator.cross_fitting import fit_and_test
-from standda_jax.estimator.evaluate import evaluate_new
+from standda_jax.estimator.departures import as_read, compared
 from standda_jax.estimator.fitting import fit_detector
 from standda_jax.estimator.function import as_function
+from standda_jax.estimator.new_rows import evaluate_new
 from standda_jax.estimator.parameters import Parameters, changed_since, settings_of_fit
 from standda_jax.estimator.reading import Read, as_table, read_rows
 from standda_jax.fitted import Fitted
@@ -26,7 +27,7 @@ from standda_jax.network.model import Model
 from standda_jax.nulls.gaussian import Covariance
 from standda_jax.pickles import blank
 from standda_jax.report import Report
-from standda_jax.report.detector import notes_of, verdict_of
+from standda_jax.report.detector import notes_of_detector, verdict_of
 from standda_jax.report.notes import worded
 from standda_jax.scaling.scaler import Domain
 from standda_jax.storage.detectors import (
@@ -80,6 +81,10 @@ class StandDA(BaseEstimator, Parameters):
             of its own categories, by the Student test. Give no column that records the fault.
         by: A column that names each row's site, in one table. Each site is then a target, and the
             others are its source.
+        subject: A column, or a level of the index, that says whose visit each row is. Each value is
+            then judged by its subject's other visits, and each subject by the other subjects.
+        time: The column or level that orders those visits: numbers, dates or an ordered category.
+            Without it, each subject's rows must be in the order of time.
         limits: The lowest and highest possible values of some columns, as in
             `{"weight": (0, 300)}`. Either end may be None. A value outside gets a query, and counts
             as missing.
@@ -145,8 +150,8 @@ class StandDA(BaseEstimator, Parameters):
             original networks'. None if nothing was approximated.
         categories_: For `by` and each column of `context`, the names of its categories in rising
             order. A category's position there is its code in `as_function`.
-        n_features_in_: The number of columns, with those of the context.
-        feature_names_in_: Their names, the context's last, if training had a DataFrame.
+        n_features_in_: The number of columns, with those of the context, the subject and the time.
+        feature_names_in_: Their names, in that order, if training had a DataFrame.
 
     >>> import numpy as np, standda_jax as sd
     >>> rng = np.random.default_rng(0)
@@ -189,6 +194,7 @@ class StandDA(BaseEstimator, Parameters):
         """Flag the new target rows that score above `threshold_`, and give them the Student test.
 
         It needs no source, and one row will do. A row's p-value is the same alone as in any batch.
+        With a `subject`, though, a row is judged by the visits that come with it.
         """
         self._check_fit()
         report, notes = evaluate_new(self._fitted, self, None, as_table(rows, self._fitted.columns))
@@ -203,7 +209,7 @@ class StandDA(BaseEstimator, Parameters):
         `categories_`, or -1 for a new category. The function works under `jax.jit`, `jax.vmap`,
         `jax.shard_map` and `jax.export`, which need 64-bit types on. It keeps the parameters that
         the detector has now, and gives neither warnings nor queries: a value outside the
-        `limits` only counts as missing.
+        `limits` only counts as missing. A detector with a `subject` has no such function.
 
         Outside those transformations, `rows` may also be a DataFrame, a Series or a dictionary,
         whose columns are matched by name. If it has the columns of categories, it needs no `codes`.
@@ -231,10 +237,13 @@ class StandDA(BaseEstimator, Parameters):
         return report
 
     def score_rows(self, rows: ArrayLike, *, domain: Domain = "target") -> np.ndarray:
-        """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling."""
+        """Each row's reconstruction error; higher is more anomalous. `domain` picks the scaling.
+
+        With a `subject`, it is that of the row's departures, or NaN for one without other visits.
+        """
         self._check_fit()
         check_choice("domain", domain, Domain)
-        read = self._read(rows, "rows")
+        read = self._read(rows, "rows", domain)
         scores = np.full(len(read.index), np.nan)
         scores[read.positions] = self._fitted.score(read.rows, domain)
         return scores
@@ -245,7 +254,7 @@ class StandDA(BaseEstimator, Parameters):
         """The model, and the scaled source, target and covariance: the arguments of `infer`."""
         self._check_fit()
         problem = self._fitted.problem(
-            self._read(source, "source").rows, self._read(target, "target").rows
+            self._read(source, "source", "source").rows, self._read(target, "target", "target").rows
         )
         record = self._covariance()
         return problem.model, problem.source, problem.target, record and record.cov.copy()
@@ -356,10 +365,17 @@ class StandDA(BaseEstimator, Parameters):
         except ValueError:  # The next test says why it needs a new fit.
             return self._fitted
 
-    def _read(self, table: Any, name: str) -> Read:
+    def _read(self, table: Any, name: str, domain: Domain) -> Read:
         fitted = self._fitted
         gaps = batch_takes_gaps(fitted, self, alone=True)
-        return read_rows(self, fitted.columns, fitted.categories, table, name, gaps)
+        read = read_rows(self, fitted.columns, fitted.categories, table, name, gaps)
+        if fitted.compared_with is None:
+            return read
+        departures = compared(read, fitted.comparisons[domain], fitted.columns)[1][
+            fitted.compared_with
+        ]
+        own = as_read(read, departures)
+        return own._replace(positions=departures.positions(own.positions))
 
     def _covariance(self) -> Covariance | None:
         records = (self._fitted.record_of(x) for x in FITTERS if FITTERS[x].assumes_gaussian)
@@ -367,14 +383,14 @@ class StandDA(BaseEstimator, Parameters):
 
     def _keep(self, fitted: Fitted, fitted_with: dict[str, Any] | None = None) -> None:
         self._fitted, self._fitted_with = fitted, settings_of_fit(self) | (fitted_with or {})
-        self.model_: Model = fitted.model
-        self.warnings_ = tuple(map(worded, notes_of([fitted])))
+        columns, self.model_ = fitted.columns, fitted.model
+        self.warnings_ = tuple(map(worded, notes_of_detector(fitted)))
         self.categories_ = dict(
             zip(fitted.columns.context, map(list, fitted.categories), strict=True)
         )
         self.health_: Health | None = fitted.health
         self.score_gap_ = fitted.approximation.gap if fitted.approximation else None
-        names = fitted.columns.labels + fitted.columns.context
+        names = tuple(dict.fromkeys(columns.labels + columns.context + columns.of_visits))
         self.n_features_in_ = len(names)
         if fitted.columns.named:
             self.feature_names_in_ = np.fromiter(names, dtype=object)

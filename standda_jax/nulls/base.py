@@ -21,6 +21,7 @@ class Request(NamedTuple):
     holdout: float
     anomalies: float
     trains: bool  # False for pre-trained networks
+    seeks_rules: bool = True  # Departures from other visits obey none that the values do.
 
     @property
     def learns_scores(self) -> bool:

@@ -108,7 +108,7 @@ def _relations(
     source: Rows, target: Rows, request: Request, settings: RelationSettings
 ) -> tuple[Relations | None, list[Note]]:
     """Return any exact rules, and notes on what kept the search from some."""
-    if request.scaling != "normal-scores" or not request.trains:
+    if request.scaling != "normal-scores" or not request.trains or not request.seeks_rules:
         return None, []
     domains, groups = [source.values, target.values], np.append(source.groups, target.groups)
     search = plan_search(np.vstack(domains), settings)

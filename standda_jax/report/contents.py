@@ -1,6 +1,6 @@
 """What every view shows of a report."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from standda_jax.report.formatting import (
     format_p_values,
     format_score,
 )
+from standda_jax.report.history import Timeline
 from standda_jax.report.notes import Message
 from standda_jax.tables.categories import category_key
 
@@ -50,6 +51,9 @@ class Contents(NamedTuple):
     about: Sequence[str]  # what the fit took from the source
     flags: int  # of all sites
     lines: np.ndarray | None = None  # of the rows in their file
+    cell_lines: np.ndarray | None = None  # of each cell, if the file was a long table; or 0
+    descriptions: Mapping[Hashable, str] = {}  # of some columns, as a file labels them
+    timeline: Timeline | None = None  # if the rows are visits
     answered: dict[Any, Any] | None = None  # the earlier queries; see `answered.py`
     site: str | None = None  # if these are the contents for one site's owner
 
@@ -83,6 +87,21 @@ class Contents(NamedTuple):
         sites = self.frame["site"][positions].to_numpy() if self.has_sites else None
         return labels_at(self.index[positions], sites, taken)
 
+    def name_of(self, label: Hashable) -> str:
+        """Name a column, with what its file says of it."""
+        description = self.descriptions.get(label)
+        return column_name(label) + (f" ({inert(description)})" if description else "")
+
+    def line_of(self, position: int, column: int = -1) -> int | None:
+        """Find a cell in its file, or else its row."""
+        if self.cell_lines is not None and column >= 0 and self.cell_lines[position, column]:
+            return int(self.cell_lines[position, column])
+        return None if self.lines is None else int(self.lines[position])
+
+    def is_of_subject(self, position: int) -> bool:
+        """Say whether a row's result comes from comparing its subject with the others."""
+        return self.timeline is not None and self.frame["compared_with"][position] == "subjects"
+
     def shown(self, column: int, value: float) -> float:
         """Round a cell's value, if it has more digits than anybody typed."""
         return as_recorded(float(value), self.decimals[column])
@@ -115,7 +134,9 @@ class Contents(NamedTuple):
         levels = [map(inert, index.get_level_values(level)) for level in range(index.nlevels)]
         labels = pd.DataFrame(list(zip(*levels, strict=True)), positions, titles)
         if self.lines is not None:
-            labels.insert(1, "line", self.lines[positions].astype(str), allow_duplicates=True)
+            worst = self.leading["column"][~self.leading.index.duplicated()].map(self.columns.index)
+            lines = [str(self.line_of(x, worst.get(x, -1))) for x in positions]
+            labels.insert(1, "line", np.array(lines, object), allow_duplicates=True)
         if self.has_sites and self.site is None:
             sites = self.flagged["site"].map(site_name).to_numpy()
             labels.insert(labels.shape[1], "site", sites, allow_duplicates=True)

@@ -21,6 +21,10 @@ PROMISES = {
     "conformal": "These p-values assume no distribution, only that normal target rows are like the "
     "calibration rows.",
 }
+OF_VISITS = (
+    "Neighbouring visits are judged by one another, so their p-values are not independent: see "
+    "docs/visits.md."
+)
 GAUSSIAN_PROMISE = (
     "These p-values assume Gaussian target rows. A check found no sign against that. They are "
     "exact for such rows, given their covariance."
@@ -38,6 +42,8 @@ def verdict_of(fitted: Fitted, assumes_gaussian: bool, method: str = "") -> str:
     if method == "naive":
         return NAIVE
     promise = PROMISES.get(fitted.test, GAUSSIAN_PROMISE)
+    if fitted.compared_with == "visits":
+        promise += f" {OF_VISITS}"
     if assumes_gaussian and fitted.doubts:
         promise = DOUBTED_PROMISE.format(" ".join(map(worded, fitted.doubts)))
     return f"{worded(fitted.reason)} {promise} {worded_approximation(fitted.approximation)}".strip()
@@ -78,6 +84,12 @@ def notes_of(fits: Sequence[Fitted]) -> list[Note]:
         texts = ", and ".join(stated(rule, columns.labels).text for rule in rules.values())
         notes.append(note("rules", columns.picked(np.any(list(rules), axis=0)), rules=texts))
     return notes
+
+
+def notes_of_detector(fitted: Fitted) -> list[Note]:
+    """List the same for a detector that is kept."""
+    notes = [x for own in fitted.detectors for x in notes_of([own])]
+    return [x for place, x in enumerate(notes) if notes.index(x) == place]
 
 
 def about_fits(fits: Sequence[Fitted]) -> list[str]:

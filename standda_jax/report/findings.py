@@ -21,6 +21,11 @@ CELL_FIELDS = [
     "log_p",
     "is_tested",
 ]
+# These fields have an entry for each flagged row.
+OF_FLAGGED = (
+    *("differences", "values", "expected", "deviations"),
+    *("order", "cell", "cell_log_p", "breaks"),
+)
 
 
 class Findings(NamedTuple):
@@ -45,6 +50,7 @@ class Findings(NamedTuple):
     # By how much each flagged row misses each, or 0. NaN says that it implies an unusual value for
     # a cell that the row lacks.
     breaks: np.ndarray | None = None
+    compared_with: str | None = None  # "visits" or "subjects", in a table that has subjects
 
     @classmethod
     def empty(cls, width: int) -> "Findings":
@@ -60,6 +66,15 @@ class Findings(NamedTuple):
     def flagged(self) -> np.ndarray:
         """The positions of its flagged rows in the whole table."""
         return self.positions[self.fields["flagged"]]
+
+    def only(self, chosen: np.ndarray) -> "Findings":
+        """Keep the rows of a mask."""
+        flags, given = chosen[self.fields["flagged"]], self._asdict()
+        changed = {name: given[name][flags] for name in OF_FLAGGED if given[name] is not None}
+        if self.expected_range is not None:
+            changed["expected_range"] = self.expected_range[:, flags]
+        fields = {name: own[chosen] for name, own in self.fields.items()}
+        return self._replace(positions=self.positions[chosen], fields=fields, **changed)
 
     def leading(self, count: int) -> pd.DataFrame:
         """Build `Report.leading_columns`, with positions for the rows and the columns."""

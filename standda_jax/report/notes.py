@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from standda_jax.basics.advice import python_only, setting
+from standda_jax.basics.advice import python_only, setting, settings
 from standda_jax.basics.text import listed
 from standda_jax.diagnostics.note import Note
 from standda_jax.report.screening import screening_words
@@ -34,9 +34,6 @@ SENTENCES = {
     "unused": "Left out columns with too few values in the target to learn from: {columns}.",
     "constant": "These columns are constant in the target's training rows, or in all but one: "
     "{columns}. A row with another value there is likely to be significant.",
-    "subjects": "{columns} seems to number the rows' subjects, but is tested as a measurement. If "
-    "it does, make it the DataFrame's index, or give it to the command as --id. Rows of one "
-    "subject are not independent, so their p-values may be too small.",
     "wide": "With {width} columns and only {rows} target rows, little can be learnt of how the "
     "columns go together.",
     "rules": "Some columns follow from one another: {columns}. Each row that has their cells is "
@@ -59,6 +56,38 @@ SENTENCES = {
     "state than the rest: see {columns}. A fit takes so many rows for normal ones. If they are a "
     "fault in a log, fit on a healthy period and test the rest. If they are a kind of their own, "
     "give that as a context.",
+    # Visits. Only a detector that an earlier release has saved holds the first note.
+    "subjects": "{columns} seems to number the rows' subjects, but is tested as a measurement. If "
+    "it does, fit again with it as the subject.",
+    "repeated visits": "The rows look like repeated visits of the subjects in {columns}, but are "
+    "tested as independent rows, so their p-values may be too small. To judge each value by its "
+    "subject's other visits, add: {roles}",
+    "long table": "This looks like a long table, in which {columns} says what each line has "
+    "measured. All its tests are now taken for one. To give each its own column, add: {roles}",
+    "no subject": "Rows of the {table} that lack a subject or a time are compared with other "
+    "subjects only. That holds for {count:,}: {labels}.",
+    "order of times": "The names in {columns} were put in the order that the rows give them: "
+    "{labels}.",
+    "at several sites": "Some subjects' names occur at several sites, and count as another subject "
+    "at each: {labels}.",
+    "compared": "Each value is judged by its subject's other visits, and each subject's first "
+    "values by those of the other subjects.",
+    "constant within": "These columns do not change within a subject, so a visit that differs gets "
+    "a query: {columns}.",
+    "few visits": "Too few subjects have several values of {columns}, so those are only compared "
+    "with other subjects'.",
+    "no visits": "Too few rows have other visits of their subject, so the subjects are only "
+    "compared with one another. Check that {columns} names the subjects.",
+    "few subjects": "There are too few subjects to compare them with one another, so one who is "
+    "unusual at every visit goes unnoticed.",
+    "not compared": "Some rows were not tested, since the detector has learnt nothing to compare "
+    "them with. Give their subjects' other visits too, or fit on more subjects: {labels}.",
+    "subjects moved": "The subjects' first values of {columns} differ as a whole from those of "
+    "training. Check for another unit or a drift, and give each subject's earlier visits too.",
+    "other steps": "Visits usually lie {now:.3g} apart in {columns}, and lay {before:.3g} apart in "
+    "training. Check that the times have the same unit.",
+    "training visits": "{seen} of the tested rows were also training rows. They serve to judge "
+    "their subjects' new visits, but their own p-values may be too large.",
     # Screening.
     "screened limit": "{values} of {columns} in the {table} {lie} outside the limits.{fate}",
     "screened code": "{values} of {columns} in the {table} {lie} apart from the others, and {look} "
@@ -130,11 +159,13 @@ IN_PYTHON = {
 }
 # These only say what was done, and cast no doubt on the results.
 REMARKS = {"gaps", "rules", "too wide for rules", "unseen sites", "screened limit"}
+REMARKS |= {"order of times", "at several sites", "few visits", "few subjects", "training visits"}
 # These apply to any small table, so they stand with what is said about the fit.
-ABOUT_THE_FIT = {"too short for rules", "gaps hide rules"}
+ABOUT_THE_FIT = {"too short for rules", "gaps hide rules", "compared", "constant within"}
 # These name or count rows or sites, or are text that may.
 PARTICULAR = {"text", "dropped", "empty", "gaps", "merged", "stretch", "tied", "stuck", "unseen"}
 PARTICULAR |= {"unseen sites", "changed sites", "changed site"}
+PARTICULAR |= {"no subject", "at several sites", "not compared", "training visits"}
 PARTICULAR |= {code for code in SENTENCES if code.startswith("screened")}
 
 
@@ -175,6 +206,8 @@ def worded(note: Note) -> str:
         facts["counts"] = ", and ".join(counts)
     if note.code.startswith("screened"):
         facts |= screening_words(note.facts)
+    if "roles" in facts:
+        facts["roles"] = settings(facts["roles"])
     if note.code in SETTINGS:
         facts["setting"] = setting(*SETTINGS[note.code])
     return SENTENCES[note.code].format(**facts) + python_only(IN_PYTHON.get(note.code, ""))

@@ -19,7 +19,9 @@ def screening_summary(contents: Contents) -> tuple[str, list[str]]:
 
     for _, alike in groupby(sorted(queries, key=kind_of), kind_of):
         own = list(alike)
-        texts = [x.sentence(row_name(contents, x.position, True)) for x in own[:MAX_SINGLE]]
+        texts = [
+            x.sentence(row_name(contents, x.position, True, x.column)) for x in own[:MAX_SINGLE]
+        ]
         more = f"{texts[0]} {len(own) - 1:,} more rows are like it."
         sentences += texts if len(own) <= MAX_SINGLE else [more]
     heading = (

@@ -15,9 +15,10 @@ from standda_jax.report.answered import open_queries
 from standda_jax.report.contents import Contents
 from standda_jax.report.differences import SITE_IN_TITLE, described, sentences, site_name
 from standda_jax.report.figures import score_figure
-from standda_jax.report.formatting import column_name, format_apart
+from standda_jax.report.formatting import format_apart
 from standda_jax.report.overview import answered_summary, screening_summary
 from standda_jax.report.queries import Query, row_name
+from standda_jax.report.series_picture import SeriesPicture, series_picture
 
 MAX_ROWS = 1000
 MAX_CARDS = 50
@@ -49,7 +50,7 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
             "p_value": table["selective p"][position],
             "lacks": inert(row.get("missing_columns", "")),
             "columns": [
-                _column_line(x, is_wrong=not i and position in contents.wrong_cells)
+                _column_line(contents, position, x, not i and position in contents.wrong_cells)
                 for i, x in enumerate(cells.to_dict("records"))
                 if x["is_unusual"] or not i
             ],
@@ -66,7 +67,10 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
     ]
     queries, earlier = open_queries(contents) if contents.has_sites else ([], 0)
     return _TEMPLATES.get_template("report.html").render(
-        queries=[(row_name(contents, x.position, True), x.sentence()) for x in queries[:MAX_ROWS]],
+        queries=[
+            (row_name(contents, x.position, True, x.column), x.sentence(), _series_for(contents, x))
+            for x in queries[: MAX_ROWS * (contents.site is not None)]
+        ],
         query_count=len(queries),
         earlier=earlier,
         max_cards=MAX_CARDS,
@@ -140,14 +144,28 @@ def _title(details: Mapping[str, str]) -> str:
     return f"Anomalies in {target}" + (f", beside {source}" if is_other_file else "")
 
 
-def _column_line(leading: dict[Any, Any], is_wrong: bool) -> dict[str, Any]:
+def _series_for(contents: Contents, query: Query) -> SeriesPicture | None:
+    column = query.column
+    if column < 0 and query.reason != "copy":
+        worst = contents.leading[contents.leading.index == query.position][:1]
+        column = contents.columns.index(worst["column"].iloc[0]) if len(worst) else -1
+    return series_picture(contents, query.position, column, query.expected) if column >= 0 else None
+
+
+def _column_line(
+    contents: Contents, position: int, leading: dict[Any, Any], is_wrong: bool
+) -> dict[str, Any]:
     """Describe one unusual value, with the places of its picture's marks in percent."""
     beside = wording.compared_with(leading, is_wrong)
     band = beside if np.isfinite(leading[f"{beside}_low"]) else "usual"
     names = "value", "beside", "low", "high"
     marks = np.array([leading[name] for name in ("value", beside, f"{band}_low", f"{band}_high")])
     line: dict[str, Any] = dict(zip(names, format_apart(*marks), strict=True))
-    line |= {"name": column_name(leading["column"]), "word": beside, "band": band, "at": None}
+    line |= {"name": contents.name_of(leading["column"]), "word": beside, "band": band, "at": None}
+    expected = marks[1:] if beside == band == "expected" else ()
+    line["series"] = series_picture(
+        contents, position, contents.columns.index(leading["column"]), *expected
+    )
     if np.isfinite(marks).all():
         shares = (marks / 2 - marks.min() / 2) / (
             np.ptp(marks / 2) or 1.0
@@ -165,7 +183,7 @@ def _record(contents: Contents, details: Mapping[str, str]) -> dict[str, str]:
         rows += f" of the target, {len(contents.source_scores):,} of the source"
     return {
         **details,
-        "Columns used": ", ".join(map(column_name, contents.columns)),
+        "Columns used": ", ".join(map(contents.name_of, contents.columns)),
         "Rows": rows,
         "Settings": ", ".join(f"{name} {value}" for name, value in shown.items()),
         "Seed": "not recorded" if made["seed"] is None else str(made["seed"]),

@@ -11,11 +11,11 @@ from standda_jax.basics.text import inert
 from standda_jax.report.contents import Contents
 from standda_jax.report.formatting import column_name, rounded, spelt
 from standda_jax.report.screening import conversion
-from standda_jax.report.wording import MAX_REASONS, breaches
+from standda_jax.report.wording import MAX_REASONS, breaches, other_visits
 
 FIELDS = ["column", "value", "expected", "reason", "p_value", "text"]
 # The surest come first. Those of the test stand between the last two.
-SCREENED = ["limit", "sign", "unit", "swapped", "code", "copy"]
+SCREENED = ["limit", "sign", "unit", "swapped", "code", "changed", "copy"]
 
 
 class Query(NamedTuple):
@@ -50,10 +50,23 @@ def screened_queries(contents: Contents) -> list[Query]:
     lines = found.assign(rank=ranks).dropna(subset="rank").sort_values(["rank", "position"])
     return [
         _from_screening(contents, line)
-        for line in lines.to_dict("records")
+        for line in _once_for_each_subject(contents, lines).to_dict("records")
         if not confirmed & {(line["position"], x) for x in _columns_of(line)}
         and line["column"] == min(_columns_of(line))
     ]
+
+
+def _once_for_each_subject(contents: Contents, lines: pd.DataFrame) -> pd.DataFrame:
+    """Where all of a subject's values in a column have one cause, the first stands for them."""
+    lines = lines.assign(visits=1)
+    if (timeline := contents.timeline) is None:
+        return lines
+    cells = lines[~lines["reason"].isin(["limit", "changed", "copy"])]
+    for _, own in cells.groupby([timeline.history.subjects[cells["position"]], "column", "reason"]):
+        series = timeline.series(own["position"].iloc[0], own["column"].iloc[0])
+        if len(own) == len(series):
+            lines.loc[own.index, "visits"] = np.where(own["position"] == series[0], len(own), 0)
+    return lines[lines["visits"] > 0]
 
 
 def _columns_of(line: dict[Any, Any]) -> list[int]:
@@ -73,8 +86,26 @@ def _from_screening(contents: Contents, line: dict[Any, Any]) -> Query:
     query = _cell(contents, position, column, reason, line["value"], line["expected"])
     if reason == "limit":
         side = "below" if line["value"] < detail else "above"
-        return query._replace(why=f"{query.why}, {side} the limit of {spelt(detail)}")
-    return query._replace(why=f"{query.why}, which {_cause(line)}")
+        why = f"{query.why}, {side} the limit of {spelt(detail)}"
+    elif reason == "changed":
+        usual = contents.shown(column, line["expected"])
+        why, query = (
+            f"{query.why}, but {spelt(usual)} at other visits",
+            query._replace(expected=usual),
+        )
+        return query._replace(why=f"{why}, although it seldom changes within a subject")
+    else:
+        why = f"{query.why}, which {_cause(line)}"
+    if line["visits"] > 1:
+        return query._replace(
+            why=f"{why}. That holds at all {line['visits']} of the subject's visits"
+        )
+    return _with_other_visits(contents, query._replace(why=why))
+
+
+def _with_other_visits(contents: Contents, query: Query) -> Query:
+    around = other_visits(contents, query.position, query.column)
+    return query._replace(why=f"{query.why}. {around}") if around else query
 
 
 def _cause(line: dict[Any, Any]) -> str:
@@ -87,7 +118,7 @@ def _cause(line: dict[Any, Any]) -> str:
 def _cell(
     contents: Contents, position: int, column: int, reason: str, value: float, expected: float
 ) -> Query:
-    value, name = contents.shown(column, value), column_name(contents.columns[column])
+    value, name = contents.shown(column, value), contents.name_of(contents.columns[column])
     expected = rounded(expected, contents.decimals[column], beside=value)
     return Query(position, reason, name, f"it is {spelt(value)}", column, value, expected)
 
@@ -123,17 +154,20 @@ def _tested(contents: Contents) -> Iterator[Query]:
             query = _wrong_cell(contents, position, cell, causes.get((position, cell["column"])))
         else:
             query = _whole_row(contents, position, leading[position])
+        if contents.is_of_subject(position) and query.reason != "swapped":
+            query = query._replace(reason="unusual subject")
         yield query._replace(p_value=cell["p_value"] if cell else p_value)
 
 
 def _wrong_cell(contents: Contents, position: int, cell: Any, screened: Any) -> Query:
     facts = cell["column"], "unusual value", cell["value"], cell["expected"]
     query = _cell(contents, position, *facts)
-    parts = [f"{query.why}, where about {spelt(query.expected)} is expected"]
+    beside = " from the other subjects" * contents.is_of_subject(position)
+    parts = [f"{query.why}, where about {spelt(query.expected)} is expected{beside}"]
     parts += [f"the row {text}" for text in breaches(contents, position)]
     if screened and screened["reason"] != "swapped":
         parts.append(f"it {_cause(screened)}")
-    return query._replace(why=", and ".join(parts))
+    return _with_other_visits(contents, query._replace(why=", and ".join(parts)))
 
 
 def _whole_row(contents: Contents, position: int, leading: list[dict[Any, Any]]) -> Query:
@@ -145,7 +179,16 @@ def _whole_row(contents: Contents, position: int, leading: list[dict[Any, Any]])
     )
     if broken := breaches(contents, position):
         return Query(position, "broken rule", "the values", f"the row {', and '.join(broken)}")
-    why = "they are unusual together" + f", above all {named}" * bool(named)
+    why = "they are unusual together"
+    if contents.timeline is not None:
+        others = "other subjects" if contents.is_of_subject(position) else "subject's other visits"
+        why = f"they are unlike those of the {others}"
+    why += f", above all {named}" * bool(named)
+    if contents.timeline is not None and leading:
+        column = contents.columns.index(leading[0]["column"])
+        worst = _cell(contents, position, column, "", leading[0]["value"], leading[0]["expected"])
+        why += f". About {spelt(worst.expected)} is expected of {column_name(leading[0]['column'])}"
+        why += f". {around}" if (around := other_visits(contents, position, column)) else ""
     return Query(position, "unusual row", "the values", why)
 
 
@@ -154,16 +197,28 @@ def with_value(contents: Contents, column: int, value: float) -> str:
     return f"{column_name(contents.columns[column])} ({spelt(contents.shown(column, value))})"
 
 
-def row_name(contents: Contents, position: int, with_number: bool = False) -> str:
-    """Name a row by its identifiers, as in "subject S7", or else by its number."""
+def row_name(contents: Contents, position: int, with_number: bool = False, column: int = -1) -> str:
+    """Name a row by its identifiers, as in "subject S7", or else by its number.
+
+    The rows of a long table are our own, so the line of a `column`'s cell stands for the number.
+    """
     index, parts = contents.index, []
     labels = index[position] if index.nlevels > 1 else [index[position]]
     for level in contents.identifier_levels:
         title = "row" if index.names[level] is None else inert(index.names[level])
-        parts.append(f"{title} {inert(labels[level])}")
+        is_blank = (
+            labels[level] is None
+            or labels[level] is pd.NA
+            or str(labels[level]) in ("", "nan", "NaT")
+        )
+        parts.append(f"no {title}" if is_blank else f"{title} {inert(labels[level])}")
     if 0 in contents.identifier_levels or (parts and not with_number):
         return ", ".join(parts)
-    number = f"row {labels[0]}"
+    number = (
+        f"row {labels[0]}"
+        if contents.cell_lines is None
+        else f"line {contents.line_of(position, column)}"
+    )
     if contents.lines is not None and not parts:
         parts.append(f"line {contents.lines[position]}")
     return f"{number} ({', '.join(parts)})" if parts else number
@@ -173,7 +228,7 @@ def as_frame(contents: Contents, queries: list[Query]) -> pd.DataFrame:
     """Build `Report.queries`."""
     positions = np.array([x.position for x in queries], int)
     table = contents.identifiers(positions, taken=["line", *FIELDS])
-    lines = [None] * len(queries) if contents.lines is None else contents.lines[positions]
+    lines = [contents.line_of(x.position, x.column) for x in queries]
     table.insert(1, "line", pd.Series(lines, dtype="Int64"))
     found = pd.DataFrame(queries, columns=Query._fields).astype(
         dict.fromkeys(["value", "expected", "p_value"], float)

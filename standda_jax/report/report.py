@@ -22,6 +22,7 @@ from standda_jax.report.answered import open_queries, read_answered
 from standda_jax.report.contents import Contents, labels_at
 from standda_jax.report.differences import as_frame
 from standda_jax.report.findings import CELL_FIELDS, Findings
+from standda_jax.report.history import History, Timeline
 from standda_jax.report.multiplicity import Correction, adjust, check_level
 from standda_jax.report.notes import Message, messages_of
 from standda_jax.report.terminal import describe
@@ -61,8 +62,9 @@ class Report:
         about: Sequence[str] = (),
         screened: pd.DataFrame = NO_QUERIES,
         decimals: np.ndarray | None = None,
+        history: History | None = None,
     ) -> None:
-        self._screened, self._decimals = screened, decimals
+        self._screened, self._decimals, self._history = screened, decimals, history
         self._folds, self._index, self._columns, self._sites = folds, index, columns, sites
         self._settings = settings | {"date": date.today().isoformat(), "version": __version__}
         self._notes = list(notes)
@@ -92,6 +94,8 @@ class Report:
         of a `Status` in lower case, and `statistic` is in scaled units. `level` and `correction`
         replace the detector's. If flagged rows have missing cells, `missing_columns` names them.
         If screening has set cells aside, `set_aside` names those: the row was tested without them.
+        With a `subject`, `compared_with` says whether a row's result comes from its subject's other
+        "visits", or from the other "subjects".
         """
         level = self.level if level is None else level
         correction = self.correction if correction is None else correction
@@ -112,6 +116,9 @@ class Report:
             frame["set_aside"] = (
                 titles.groupby(level=0).agg(", ".join).reindex(frame.index, fill_value="")
             )
+        if self._history is not None:
+            kinds = [pd.Series(x.compared_with, x.positions, dtype=object) for x in self._folds]
+            frame["compared_with"] = pd.concat(kinds).reindex(frame.index, fill_value="")
         if self._sites is not None:
             frame.insert(0, "site", self._sites)
         return frame.set_axis(self._index)
@@ -124,11 +131,19 @@ class Report:
         it, without a p-value. `row` is the row's label, and further levels of the target's index
         follow it, as does the `site`. `expected` is what the row's other cells imply, and about 95%
         of normal values would lie from `expected_low` to `expected_high`.
+
+        With a `subject`, that and the `time` follow the row's label too, and `expected` is what the
+        other visits imply. `before` and `after` are the subject's values next to this one, from
+        `time_before` and `time_after`.
         """
         cells = self._cells_by_position(self.to_frame()["significant"].to_numpy())
         positions = cells.pop("position").to_numpy()
         sites = None if self._sites is None else self._sites[positions]
-        labels = labels_at(self._index[positions], sites, ["p_value", "significant", *CELL_FIELDS])
+        if self._history is not None:
+            cells = cells.join(
+                Timeline(self._history).around(positions, cells["column"].to_numpy())
+            )
+        labels = labels_at(self._labels[positions], sites, [*cells, *CELL_FIELDS])
         return pd.concat([labels, cells.assign(column=self._names_of(cells["column"]))], axis=1)
 
     def queries(self, answered: Any = None) -> pd.DataFrame:
@@ -140,7 +155,8 @@ class Report:
 
         The test gives the `reason` "unusual value", "unusual row" or "broken rule", with a
         `p_value`. Screening gives "limit", "sign", "unit", "code" or "copy", and has no p-value.
-        Either may give "swapped", in one line for both cells.
+        Either may give "swapped", in one line for both cells. With a `subject`, the test also gives
+        "unusual subject", and screening "changed", in a column that is constant within subjects.
 
         `answered` is an earlier list, as a DataFrame or the path of a CSV or xlsx file, or a list
         of those. A cell with the same identifiers, column and value is then left out, and
@@ -166,6 +182,10 @@ class Report:
         in `others`. The detector has not adapted to that, so it can make many rows stand out.
         """
         return as_frame(self._differences)
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self._index if self._history is None else self._history.identified(self._index)
 
     def _cells_by_position(self, significant: np.ndarray) -> pd.DataFrame:
         cells = pd.concat([fold.cells() for fold in self._folds], ignore_index=True)
@@ -250,6 +270,7 @@ class Report:
             "_folds": [x._asdict() for x in self._folds],
             "_differences": [x._asdict() for x in self._differences],
             "_screened": {name: x.to_numpy() for name, x in self._screened.items()},
+            "_history": self._history and self._history._asdict(),
             "_messages": list(map(tuple, messages_of(self._notes))),
         }
         others = {name: value for name, value in vars(self).items() if name != "_notes"}
@@ -260,6 +281,7 @@ class Report:
         self._folds = [Findings(**fold) for fold in state["_folds"]]
         self._differences = [Difference(**x) for x in state["_differences"]]
         self._screened = pd.DataFrame(state["_screened"]) if state["_screened"] else NO_QUERIES
+        self._history = state["_history"] and History(**state["_history"])
         self._notes = [Message(*x).as_note() for x in vars(self).pop("_messages")]
 
     def _adjusted(self, correction: Correction) -> np.ndarray:
@@ -283,12 +305,13 @@ def contents_of(report: Report, answered: Any = None) -> Contents:
     )
     is_unexpected = leading["deviation"].abs() > UNUSUAL_ABOVE
     # Beside all rows, a value of one category may be unusual and still be right.
-    is_grouped = report._sites is not None or "context" in report._settings
+    is_grouped = bool({"by", "context", "subject"} & set(report._settings))
+    index = report._labels
     significant, unknown = frame["significant"].to_numpy(), np.full(len(report._columns), np.nan)
     cells = report._cells_by_position(significant)
     return Contents(
         frame=frame.reset_index(drop=True),
-        index=report._index,
+        index=index,
         flagged=rows.assign(copies=equal["score"].transform("size"))[equal.cumcount() == 0],
         leading=leading.assign(
             is_unexpected=is_unexpected,
@@ -315,7 +338,8 @@ def contents_of(report: Report, answered: Any = None) -> Contents:
         swaps={k: v for x in report._folds for k, v in x.swaps().items() if significant[k]},
         screened=report._screened,
         decimals=unknown if report._decimals is None else report._decimals,
-        answered=None if answered is None else read_answered(answered, report._index),
+        answered=None if answered is None else read_answered(answered, index),
+        timeline=report._history and Timeline(report._history),
         broken_rules={k: v for fold in report._folds for k, v in fold.broken_rules().items()},
         differences=report._differences,
         about=report._about,

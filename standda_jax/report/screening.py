@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from standda_jax.basics.advice import is_command
+from standda_jax.basics.advice import is_command, typed_flag
 from standda_jax.screening.causes import UNITS
-from standda_jax.tables.faults import typed_flag
 
 
 def conversion(place: float) -> str:

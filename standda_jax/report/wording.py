@@ -1,13 +1,14 @@
 """A report's sentences, which every view shares."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from standda_jax.basics.text import inert
 from standda_jax.report.contents import Contents
-from standda_jax.report.formatting import column_name, format_apart, format_value
+from standda_jax.report.formatting import column_name, format_apart, format_value, spelt
+from standda_jax.report.history import Timeline
 from standda_jax.report.rules import stated
 
 CORRECTIONS = {
@@ -26,6 +27,8 @@ IN_SHORT = {
     "conformal": "These p-values assume no distribution, only that normal target rows are like the "
     "calibration rows.",
 }
+UNLIKE_VISITS = "This value does not fit its subject's other visits."
+UNLIKE_SUBJECTS = "This subject is unlike the others."
 CLOSEST = 3  # flags that are shown if none is significant
 MAX_REASONS = 2  # columns in one row's sentence
 
@@ -78,6 +81,7 @@ def row_title(contents: Contents, labels: pd.DataFrame, position: int) -> str:
     first, *others = (
         f"{title}{':' * (place > 0 and not label.isdecimal())} {label}"
         for place, (title, label) in enumerate(own.items())
+        if label or not place
     )
     title = first.replace("row", "Row", 1) if first.startswith("row ") else first
     title += f" ({', '.join(others)})" if others else ""
@@ -87,17 +91,48 @@ def row_title(contents: Contents, labels: pd.DataFrame, position: int) -> str:
 def row_reason(contents: Contents, position: int) -> str:
     """Say what is odd about a flagged row: a broken rule, one of its values, or all of it."""
     cells = contents.leading[contents.leading.index == position].to_dict("records")
+    reason = _reason(
+        contents, position, [x | {"name": contents.name_of(x["column"])} for x in cells]
+    )
+    if not cells:
+        return reason
+    is_plain = position in contents.wrong_cells or sum(x["is_unusual"] for x in cells) <= 1
+    around = other_visits(contents, position, contents.columns.index(cells[0]["column"]), is_plain)
+    return f"{reason} {around}." if around else reason
+
+
+def other_visits(contents: Contents, position: int, column: int, is_named: bool = True) -> str:
+    """Give a subject's values before and after a cell, in a sentence without its full stop."""
+    if (timeline := contents.timeline) is None:
+        return ""
+    rows = zip(("had been", "was then"), timeline.neighbours(position, column), strict=True)
+    parts = [f"{verb} {value_at(contents, row, column)}" for verb, row in rows if row is not None]
+    name = "It" if is_named else column_name(contents.columns[column])
+    return f"{name} {', and '.join(parts)}" if parts else ""
+
+
+def value_at(contents: Contents, position: int, column: int) -> str:
+    """Give a visit's value and its time, as in "54 at week 2"."""
+    timeline = cast("Timeline", contents.timeline)
+    value = contents.shown(column, timeline.values[position, column])
+    return f"{spelt(value)} at {timeline.when(position)}"
+
+
+def _reason(contents: Contents, position: int, cells: list[dict[Any, Any]]) -> str:
     unusual = [cell for cell in cells if cell["is_unusual"]][:MAX_REASONS]
     broken = breaches(contents, position)
     if not cells:
         return "it lies far from the other rows."
     if pair := contents.swaps.get(position):
-        both = (f"{column_name(contents.columns[x])} is {format_value(pair[x])}" for x in pair)
+        both = (f"{contents.name_of(contents.columns[x])} is {format_value(pair[x])}" for x in pair)
         return f"{' and '.join(both)}. They seem to have been swapped."
     if position in contents.wrong_cells:
+        verdict = "This value looks wrong for its row."
+        if contents.timeline is not None:
+            verdict = UNLIKE_SUBJECTS if contents.is_of_subject(position) else UNLIKE_VISITS
         return " ".join(
             [
-                f"{_departure(cells[0], True)}. This value looks wrong for its row.",
+                f"{_departure(cells[0], True)}. {verdict}",
                 *(f"It {x}." for x in broken),
             ]
         )
@@ -137,7 +172,7 @@ def compared_with(cell: dict[Any, Any], is_wrong: bool) -> str:
 
 
 def _departure(cell: dict[Any, Any], is_wrong: bool = False) -> str:
-    name = column_name(cell["column"])
+    name = cell["name"]
     if pd.isna(cell["value"]):
         return f"{name} is off by {cell['difference']:+.3g}"
     if compared_with(cell, is_wrong) == "usual":

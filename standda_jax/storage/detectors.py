@@ -18,8 +18,11 @@ from standda_jax.storage.upgrades import upgraded_content, upgraded_pickle, upgr
 from standda_jax.tables.columns import Columns
 
 NETWORKS = ("extractor", "autoencoder")
+WITHOUT_SUBJECTS: dict[str, Any] = dict.fromkeys(
+    ("subject", "time", "compared_with", "for_subjects")
+) | {"comparisons": {}}
 # The other fields of a `Fitted` are stored under their own names.
-SPELLED_OUT = ("columns", "model", "later")
+SPELLED_OUT = ("columns", "model", "for_subjects", "later")
 
 
 def save_detector(path: str | os.PathLike[str], params: dict[str, Any], fitted: Fitted) -> None:
@@ -40,6 +43,7 @@ def load_detector(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Fitted]
         raise ValueError(f"{os.fspath(path)} is not a whole saved detector: {error!r}.") from error
     sites = int(fitted.columns.has_sites)
     params["by"] = fitted.columns.context[0] if sites else None
+    params |= {"subject": fitted.columns.subject, "time": fitted.columns.time}
     return params | {"context": list(fitted.columns.context[sites:]) or None}, fitted
 
 
@@ -78,6 +82,9 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
         "columns_are_named": fitted.columns.named,
         "context": encode(fitted.columns.context),
         "has_sites": fitted.columns.has_sites,
+        "subject": encode(fitted.columns.subject),
+        "time": encode(fitted.columns.time),
+        "for_subjects": fitted.for_subjects and _encode(fitted.for_subjects),
         "extractor": encode_layers(fitted.model.extractor),
         "autoencoder": encode_layers(fitted.model.autoencoder),
         "error": fitted.model.error,
@@ -85,18 +92,25 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
 
 
 def _decode(content: dict[str, Any]) -> Fitted:
+    content = WITHOUT_SUBJECTS | content
     model = Model(*(decode_layers(content[part]) for part in NETWORKS), error=content["error"])
-    columns = Columns(
-        *(decode(content[x]) for x in ("columns", "columns_are_named", "context", "has_sites"))
-    )
+    names = "columns", "columns_are_named", "context", "has_sites", "subject", "time"
+    columns = Columns(*(decode(content[name]) for name in names))
     check_widths(model, len(columns.labels))
     check_choice("test", content["test"], RowTest)
     others = {name: decode(content[name]) for name in Fitted._fields if name not in SPELLED_OUT}
-    return Fitted(columns=columns, model=model, **others)
+    for_subjects = content["for_subjects"] and _decode(content["for_subjects"])
+    return Fitted(columns=columns, model=model, for_subjects=for_subjects, **others)
 
 
 def _encode_setting(name: str, value: Any) -> Any:
-    if name in (*NETWORKS, "context", "by"):  # They are stored with the model and its columns.
+    if name in (
+        *NETWORKS,
+        "context",
+        "by",
+        "subject",
+        "time",
+    ):  # The model and its columns hold them.
         return value is not None
     if name == "limits" and value is not None:
         return {"limits": [[encode(x), *np.array(y, object).tolist()] for x, y in value.items()]}

@@ -21,6 +21,8 @@ from standda_jax.scaling.scaler import Affine, Blend, Scaler
 from standda_jax.storage import old_records
 from standda_jax.tables.rounding import Rounding
 from standda_jax.training.collapse import Health
+from standda_jax.visits.comparing import Comparison
+from standda_jax.visits.variation import Levels, Variation
 
 RECORD = "$record"
 RECORDS: dict[str, type] = {
@@ -29,11 +31,13 @@ RECORDS: dict[str, type] = {
     "blend": Blend,
     "calibration": Calibration,
     "cell-tail": CellTail,
+    "comparison": Comparison,
     "covariance": Covariance,
     "difference": Difference,
     "effects": old_records.Effects,
     "groups": Groups,
     "health": Health,
+    "levels": Levels,
     "normal-scores": NormalScores,
     "note": Note,
     "null": StudentNull,
@@ -43,6 +47,7 @@ RECORDS: dict[str, type] = {
     "scaler": Scaler,
     "student": StudentRecord,
     "threshold": Threshold,
+    "variation": Variation,
 }
 NAMES = {record: name for name, record in RECORDS.items()}
 NAMES[old_records.BoundedThreshold] = "threshold"

@@ -81,15 +81,12 @@ def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
     if left_out.empty:
         return []
     step = -(-len(numbers) // SAMPLED_ROWS)
-    ranks, useful = numbers[::step].rank(), []
-    ranks = ranks.loc[:, ranks.var() > 0]
+    useful = []
     for name, cells in left_out[::step].items():
         codes, keys = category_keys(as_categories(cells))
         if 1 < len(keys) <= len(codes) / MIN_ROWS_PER_CATEGORY:
-            squares = ((ranks - ranks.groupby(codes).transform("mean")) ** 2).sum()
-            within = squares / (ranks.count() - len(keys)).clip(lower=1)
             useful += [name] * bool(
-                (1 - within / ranks.var()).clip(lower=0).mean() >= MIN_EXPLAINED
+                explained_shares(numbers[::step], codes).mean() >= MIN_EXPLAINED
             )
     advice = (
         f"Much of the variation between rows goes with {listed(useful)}. To judge each row beside "
@@ -98,6 +95,16 @@ def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
         "such as a diagnosis or a status: it would explain the anomalies away."
     )
     return [advice] if useful else []
+
+
+def explained_shares(numbers: pd.DataFrame, codes: np.ndarray) -> pd.Series:
+    """Return the share of the variance of each column's ranks that the rows' categories explain."""
+    ranks = numbers.rank()
+    ranks = ranks.loc[:, ranks.var() > 0]
+    groups = ranks.groupby(codes)
+    squares = ((ranks - groups.transform("mean")) ** 2).sum()
+    within = squares / (ranks.count() - (groups.count() > 0).sum()).clip(lower=1)
+    return (1 - within / ranks.var()).clip(lower=0)
 
 
 def category_key(cell: Any) -> str:

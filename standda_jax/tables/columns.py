@@ -64,17 +64,26 @@ class Columns(NamedTuple):
     named: bool
     context: tuple[Hashable, ...] = ()  # of categories
     has_sites: bool = False  # whether the first of those names each row's site
+    subject: Hashable | None = None  # This and the time may also be levels of the index.
+    time: Hashable | None = None
 
     @classmethod
     def of(
-        cls, source: Any, target: Any, context: tuple[Hashable, ...] = (), has_sites: bool = False
+        cls,
+        source: Any,
+        target: Any,
+        context: tuple[Hashable, ...] = (),
+        has_sites: bool = False,
+        subject: Hashable | None = None,
+        time: Hashable | None = None,
     ) -> "Columns":
         """Take the target's columns; or the source's, if only it has names."""
         frames = [x for x in map(as_pandas, (target, source)) if isinstance(x, pd.DataFrame)]
         if frames:
             labels: list[Any] = frames[0].columns.tolist()
         else:
-            table = _with_positions(target, "target") if context else _as_matrix(target, "target")
+            is_mixed = context or subject is not None
+            table = _with_positions(target, "target") if is_mixed else _as_matrix(target, "target")
             labels = list(range(table.shape[1]))
         if absent := [label for label in context if label not in labels]:
             option = "by" if has_sites and absent[0] == context[0] else "context"
@@ -82,20 +91,46 @@ class Columns(NamedTuple):
                 f"{option} names {listed(absent)}, but there is no such column. The columns are: "
                 f"{listed(labels)}."
             )
-        return cls(tuple(x for x in labels if x not in context), bool(frames), context, has_sites)
+        numbers = tuple(x for x in labels if x not in (*context, subject, time) or x is None)
+        return cls(numbers, bool(frames), context, has_sites, subject, time)
+
+    @property
+    def of_visits(self) -> tuple[Hashable, ...]:
+        """The labels of the subjects and the times, as far as there are any."""
+        return tuple(x for x in (self.subject, self.time) if x is not None)
 
     def read(self, table: Any, name: str, gaps_allowed: bool = False) -> Rows:
         """Read a table's numbers, and set its context apart."""
+        if self.of_visits:
+            others = [x for x in self.of_visits if x not in self.context]
+            table = self._with_visits(table, name).drop(columns=others, errors="ignore")
         if not self.context:
             return Rows.of(self.rows(table, name, gaps_allowed))
-        frame = as_pandas(table)
-        if not self.named:
-            frame = _with_positions(frame, name)
-        elif not isinstance(frame, pd.DataFrame):
-            raise ValueError(f"{name} must be a DataFrame, since the context goes by its names.")
+        frame = table if self.of_visits else self.as_frame(table, name)
         frame = self._replace(labels=self.labels + self.context)._in_order(frame, name)
         categories = np.column_stack([as_categories(frame[label]) for label in self.context])
         return Rows(self.rows(frame[list(self.labels)], name, gaps_allowed), categories)
+
+    def as_frame(self, table: Any, name: str) -> pd.DataFrame:
+        """Return a table that holds more than numbers, with its columns under their labels."""
+        if not self.named:
+            return _with_positions(as_pandas(table), name)
+        if not isinstance(frame := as_pandas(table), pd.DataFrame):
+            what = "context" if self.context else "subject"
+            raise ValueError(f"{name} must be a DataFrame, since the {what} goes by its names.")
+        return frame
+
+    def _with_visits(self, table: Any, name: str) -> pd.DataFrame:
+        frame = self.as_frame(table, name)
+        for option, label in zip(("subject", "time"), self.of_visits, strict=False):
+            if label not in frame.columns and label not in frame.index.names:
+                raise ValueError(
+                    f"{option} names {label!r}, but {name} has no such column. Its columns are: "
+                    f"{listed(frame.columns)}."
+                )
+            if label in frame.columns[frame.columns.duplicated()]:
+                raise ValueError(f"{name} has more than one column called {label!r}.")
+        return frame
 
     def rows(self, table: Any, name: str, gaps_allowed: bool = False) -> np.ndarray:
         """Copy `table` in float64, finite but for any gaps. A DataFrame is matched by name."""
@@ -201,7 +236,8 @@ def _frame_values(frame: pd.DataFrame, name: str) -> np.ndarray:
     if other := [label for label, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
         raise ValueError(
             f"{name} has columns that are not numbers: {listed(other)}. Leave them out, encode "
-            "them as numbers, or name categories in `context`, to judge each row within its own."
+            "them as numbers, or name categories in `context`, to judge each row within its own. "
+            "For repeated visits, name the `subject` and the `time`."
         )
     # One memory order for all inputs, since it decides how sums round.
     return np.array(frame.to_numpy(dtype=np.float64, na_value=np.nan), order="C")

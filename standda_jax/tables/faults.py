@@ -1,9 +1,10 @@
 """What is wrong with the files, gathered so that one run shows all of it."""
 
-import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
+
+from standda_jax.basics.advice import typed_flag
 
 MAX_FAULTS_SHOWN = 30
 
@@ -35,14 +36,6 @@ class FaultyFiles(ValueError):
         if len(texts) == 1:
             self.lines = [" ".join(self.lines)]
         super().__init__("\n".join(self.lines))
-
-
-def typed_flag(flag: str, value: str) -> str:
-    """Spell a flag so that a shell and the parser take it."""
-    quoted = shlex.quote(value)
-    if flag in ("--ignore", "--id") and quoted == value:
-        quoted = f"'{value}'"
-    return f"{flag}={quoted}" if value.startswith("-") else f"{flag} {quoted}"
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """From the files on a command line to the estimator's tables."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,16 @@ from standda_jax.tables.categories import context_advice
 from standda_jax.tables.cell_faults import column_faults, complete_rows
 from standda_jax.tables.columns import Columns
 from standda_jax.tables.faults import Fault, noted_in, raise_any
-from standda_jax.tables.non_measurements import code_warnings, column_warnings, pick_identifier
+from standda_jax.tables.labels import cell_lines, role_columns, row_labels, row_lines
+from standda_jax.tables.likely_roles import likely_roles
+from standda_jax.tables.long import as_wide
+from standda_jax.tables.non_measurements import (
+    code_warnings,
+    column_warnings,
+    pick_identifier,
+)
 from standda_jax.tables.numbers import is_missing
+from standda_jax.tables.redcap import identifier_columns
 from standda_jax.tables.roles import Roles, chosen_columns, drop_summaries, untested_columns
 from standda_jax.tables.table import Table, lines_named
 
@@ -31,6 +39,10 @@ class Loaded(NamedTuple):
     cautions: list[str]
     notes: list[str]  # They only say what was done.
     left_out: list[str]  # the columns
+    of_visits: list[Hashable]  # the columns of the subjects and the times, which come last
+    cell_lines: np.ndarray | None  # like `lines`, for the target's cells, if its file is long; or 0
+    descriptions: dict[Hashable, str]  # of the columns, as the target's file gives them
+    likely_roles: dict[str, Hashable]  # the flags that the target seems to need, if any
 
     @property
     def warnings(self) -> list[str]:
@@ -53,16 +65,23 @@ def load(
     `faults` of files that could not be read.
     """
     tables, faults = [x for x in (source, target, calibration) if x is not None], list(faults)
-    tested = target or tables[0]
+    known = list(map(str, fitted_on.labels)) if fitted_on else []
+    for table in tables:
+        table.show_labels(
+            [*chosen_columns(roles, tables), *known, *filter(None, [roles.values_from])]
+        )
+    if roles.values_from is not None:
+        raise_any(faults)
+        tables, roles = as_wide(tables, roles, known)
+    tested = tables[source is not None and target is not None]
     # A flag may name a column of the very file that could not be read.
     _check_names(tables, tested, roles, [] if faults else faults)
     chosen = chosen_columns(roles, tables)
     for table in tables:
         drop_summaries(table, roles)
-    kept = [*chosen, *map(str, fitted_on.labels)] if fitted_on else chosen
-    untested, notes = untested_columns(tables, roles.aside, kept, only=bool(chosen))
-    aside, ids = [*roles.aside, *untested], roles.ids
-    if not ids and (evident := pick_identifier(tested, untested)):
+    untested, notes = untested_columns(tables, roles.aside, [*chosen, *known], only=bool(chosen))
+    aside, ids = [*roles.aside, *untested], roles.ids or identifier_columns(tested)
+    if not ids and roles.time is None and (evident := pick_identifier(tested, untested)):
         ids = [evident]
         notes.append(f"{evident!r} labels the rows in the results. Choose another with --id.")
 
@@ -70,41 +89,56 @@ def load(
     if roles.split_by is not None and tested.find(roles.split_by):
         with noted_in(faults):
             parts[:1] = [(tested, rows) for rows in _split(tested, roles)]
+    context, of_visits = _labels_of_roles(tested, roles, fitted_on)
     frames = []
-    context = list(fitted_on.context) if fitted_on else [tested.find(x) or x for x in roles.context]
     for table, rows in parts:
         with noted_in(faults):
             leader = tested if order_matters else tables[0]
             labels, names = _match(table, leader, aside, chosen, fitted_on, order_matters, faults)
             frame = _numbers(table, rows, names, roles, faults).set_axis(labels, axis=1)
-            for label, name in zip(context, roles.context, strict=False):
-                if (own := table.find(name)) is not None:
-                    frame[label] = _categories(table, own, roles)[frame.index.to_numpy() - 1]
+            for label, cells in role_columns(table, roles, [*context, *of_visits]).items():
+                frame[label] = cells[frame.index.to_numpy() - 1]
             frames.append(frame)
     faults += _unit_faults(tables, aside)
     raise_any(_with_useful_advice(faults, tested, aside))
 
     place = int(source is not None)
-    if fitted_on is None and not context:
-        free = [name for name in untested if name not in ids and name in tested.cells]
-        notes += context_advice(tested.cells[free].iloc[frames[place].index - 1], frames[place])
-    own_names = {
-        label: str(tested.find(x)) for label, x in zip(context, roles.context, strict=False)
-    }
-    categories = {label: _categories(tested, name, roles) for label, name in own_names.items()}
-    labels_of_rows = _row_labels(tested, ids)
+    measured = frames[place].drop(columns=[*context, *of_visits])
+    free = [name for name in untested if name not in ids and name in tested.cells]
+    likely = likely_roles(tested, roles, [*ids, *free], measured)
+    if fitted_on is None and not (context or of_visits or likely):
+        notes += context_advice(tested.cells[free].iloc[measured.index - 1], measured)
+    labels_of_rows = row_labels(tested, [*roles.of_visits, *ids])
+    described = {x: tested.grid.descriptions.get(str(tested.find(str(x))), "") for x in measured}
     return Loaded(
         source=frames[0] if place else None,
         target=frames[place].set_axis(labels_of_rows[frames[place].index.to_numpy() - 1]),
         calibration=None if calibration is None else frames[-1],
         target_labels=labels_of_rows[parts[place][1]],
-        lines=None if tested.grid.names is not None else _sheet_rows(tested),
+        lines=row_lines(tested),
         context=list(dict.fromkeys(context)),
-        categories=pd.DataFrame(categories, labels_of_rows.get_level_values("row")),
+        categories=pd.DataFrame(
+            role_columns(tested, roles, context), labels_of_rows.get_level_values("row")
+        ),
         cautions=list(dict.fromkeys(text for table in tables for text in table.warnings)),
         notes=list(dict.fromkeys([*(text for table in tables for text in table.notes), *notes])),
         left_out=_others(tables, frames[0].columns.map(str).tolist()),
+        of_visits=of_visits,
+        cell_lines=cell_lines(tested, measured),
+        descriptions={label: text for label, text in described.items() if text},
+        likely_roles=likely,
     )
+
+
+def _labels_of_roles(
+    tested: Table, roles: Roles, fitted_on: Columns | None
+) -> tuple[list[Hashable], list[Hashable]]:
+    """Name the context, and the subjects and times, as the model or else the target does."""
+    if fitted_on is not None:
+        return list(fitted_on.context), list(fitted_on.of_visits)
+    return [tested.find(x) or x for x in roles.context], [
+        tested.find(x) or x for x in roles.of_visits
+    ]
 
 
 def _with_useful_advice(faults: list[Fault], table: Table, aside: Sequence[str]) -> list[Fault]:
@@ -125,8 +159,8 @@ def _check_names(tables: list[Table], tested: Table, roles: Roles, faults: list[
         ("--split-by", [] if roles.split_by is None else [roles.split_by], [tested]),
         ("--id", roles.ids, [tested]),
         *(
-            ("--by" if x == roles.by else "--context", [x], [table])
-            for x in roles.context
+            (flag, names, [table])
+            for flag, names in roles.in_every_file.items()
             for table in tables
         ),
     ):
@@ -198,21 +232,6 @@ def _numbers(
     return pd.DataFrame(values, pd.Index(np.flatnonzero(rows) + 1, name="row"))
 
 
-def _categories(table: Table, name: str, roles: Roles) -> np.ndarray:
-    """Return a context column's cells. "NA" and "None" may be categories, so they stay."""
-    cells, codes = table.cells[name], table.codes_for(name, roles.missing_values)
-    is_blank = cells.str.lower().isin([code.strip().lower() for code in codes])
-    return np.where(is_blank, "", cells.to_numpy(dtype=object))
-
-
-def _sheet_rows(table: Table) -> pd.Series:
-    """Number the rows as a spreadsheet does."""
-    lines = table.cells.index.to_numpy()
-    if table.grid.records is not None:
-        lines = pd.Series(table.grid.records, table.grid.cells.index)[lines].to_numpy()
-    return pd.Series(lines, pd.RangeIndex(1, len(lines) + 1, name="row"))
-
-
 def _unit_faults(tables: Sequence[Table], aside: Sequence[str]) -> Iterator[Fault]:
     """Find the columns whose numbers have one unit in one file, and another in the next."""
     skipped = {tables[0].find(name) for name in aside}
@@ -237,7 +256,8 @@ def _split(table: Table, roles: Roles) -> tuple[np.ndarray, np.ndarray]:
     cells = table.cells[name]
     codes, distinct = cells.factorize()
     keys = [_value_key(cell) for cell in distinct]
-    wanted = [_value_key(value) for value in roles.target_values]
+    labels = table.grid.value_labels.get(name, {})
+    wanted = [_value_key(labels.get(value) or value) for value in roles.target_values]
     if not wanted or not set(wanted) <= set(keys):
         raise ValueError(
             f"Say which values of {name!r} mark the target's rows, with --target-value. It has: "
@@ -262,12 +282,3 @@ def _value_key(text: str) -> str | float:
     except ValueError:
         return text.strip().casefold()
     return number if np.isfinite(number) else text.casefold()
-
-
-def _row_labels(table: Table, ids: Sequence[str]) -> pd.Index:
-    rows = pd.RangeIndex(1, len(table.cells) + 1, name="row")
-    if not (names := list(dict.fromkeys(str(table.find(name)) for name in ids))):
-        return rows
-    parts: list[Any] = [rows, *(table.cells[name].to_numpy(dtype=object) for name in names)]
-    titles = [f"{name} (id)" if name == "row" else name for name in names]
-    return pd.MultiIndex.from_arrays(parts, names=["row", *titles])

@@ -22,20 +22,21 @@ def _as_text(cell: Any, escape: bool) -> str:
     return text if looks_like_number(text) else FORMULA.sub(r"\1'", text)
 
 
-def _encoded(table: pd.DataFrame, lines: pd.Series | None) -> bytes:
-    """`table` has the rows' numbers as its index."""
+def _encoded(table: pd.DataFrame, lines: Any) -> bytes:
+    """`table` has the rows' numbers as its index, and `lines` an entry for each of its own."""
     if lines is not None:
-        table["line (in the file)" if "line" in table else "line"] = lines[table.index].to_numpy()
+        table["line (in the file)" if "line" in table else "line"] = lines
     text = table.to_csv()
     # Without the mark, Excel reads UTF-8 as a code page.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
-def cells_as_csv(cells: pd.DataFrame, lines: pd.Series | None, escape: bool) -> bytes:
+def cells_as_csv(cells: pd.DataFrame, lines: list[int | None] | None, escape: bool) -> bytes:
     """Write `Report.cells`. `escape` spells out control characters."""
     table, as_text = cells.set_index("row"), partial(_as_text, escape=escape)
-    for name in table.columns[: table.columns.tolist().index("column") + 1]:
-        table[name] = table[name].map(as_text)
+    labels = table.columns[: table.columns.tolist().index("column") + 1]
+    for name in (*labels, *table.columns.intersection(["time_before", "time_after"])):
+        table[name] = table[name].map(as_text, na_action="ignore")
     return _encoded(table.rename(columns=as_text), lines)
 
 
@@ -111,4 +112,4 @@ def rows_as_csv(
     for position, name in enumerate(map(str, labels.names[1:])):
         title = as_text(f"{name} (id)" if name in table else name)
         table.insert(position, title, labels.get_level_values(name).map(as_text))
-    return _encoded(table, lines)
+    return _encoded(table, None if lines is None else lines[table.index].to_numpy())

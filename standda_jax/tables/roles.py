@@ -10,6 +10,7 @@ from standda_jax.basics.text import listed
 from standda_jax.tables.formats.grid import UNSAVED
 from standda_jax.tables.non_measurements import holds_times, numbers_rows
 from standda_jax.tables.numbers import TOO_LARGE, matches
+from standda_jax.tables.redcap import bookkeeping_columns
 from standda_jax.tables.summaries import LABEL, PLAIN_LABEL, find_summaries
 from standda_jax.tables.table import Table
 
@@ -18,6 +19,11 @@ NO_NUMBERS = (
 )
 TIMES_NOTE = "Left out columns that hold times, as numbers: {}. To test one, list it in --columns."
 ROW_NUMBERS = "Left out columns that only number the rows: {}. To test one, list it in --columns."
+LABELLED = (
+    "Left out columns whose values all have labels, as categories do: {}. To test one's codes, "
+    "list it in --columns."
+)
+BOOKKEEPING = "Left out REDCap's bookkeeping columns: {}. To test one, list it in --columns."
 
 
 class Roles(NamedTuple):
@@ -32,11 +38,32 @@ class Roles(NamedTuple):
     columns: Sequence[str] = ()  # the only ones to test; each entry may list several
     context: Sequence[str] = ()  # all columns of categories
     by: str | None = None  # the one of them that names the sites
+    subject: str | None = None
+    time: str | None = None
+    names_from: Sequence[str] = ()  # in a long table
+    values_from: str | None = None
+
+    @property
+    def of_visits(self) -> list[str]:
+        """The columns of the subjects and the times, as far as there are any."""
+        return [name for name in (self.subject, self.time) if name is not None]
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that say which row is which, and where it belongs."""
+        return [*self.of_visits, *self.ids, *self.context, *filter(None, [self.split_by])]
+
+    @property
+    def in_every_file(self) -> dict[str, Sequence[str]]:
+        """The columns that each file needs, by their flags."""
+        single = {"--subject": self.subject, "--time": self.time, "--by": self.by}
+        named: dict[str, Sequence[str]] = {flag: [x] for flag, x in single.items() if x is not None}
+        return named | {"--context": [name for name in self.context if name != self.by]}
 
     @property
     def aside(self) -> list[str]:
         """The columns that these keep from being tested."""
-        return [*self.ignore, *self.ids, *self.context, *filter(None, [self.split_by])]
+        return [*self.ignore, *self.keys]
 
 
 def chosen_columns(roles: Roles, tables: Sequence[Table]) -> list[str]:
@@ -82,10 +109,13 @@ def untested_columns(
     Those in `kept` stay. With `only`, no others do.
     """
     reasons: dict[str, str] = {}
+    marked = {name: LABELLED for table in tables for name in table.codes}
+    marked |= {name: BOOKKEEPING for table in tables for name in bookkeeping_columns(table)}
     for table in tables:
         settled = {table.find(name) for name in (*aside, *kept)}
         for name in (x for x in table.names if x not in settled):
-            if (reason := "" if only else _reason_to_leave_out(tables, name)) is not None:
+            reason = "" if only else marked.get(name) or _reason_to_leave_out(tables, name)
+            if reason is not None:
                 reasons[name] = reason
     notes = [
         reason.format(listed(name for name in reasons if reasons[name] == reason))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from standda_jax.basics.text import listed
 from standda_jax.tables.formats import read_grid
-from standda_jax.tables.formats.grid import Format, Grid
+from standda_jax.tables.formats.grid import TEXT, Format, Grid
 from standda_jax.tables.formats.limits import check_shape
 from standda_jax.tables.header import (
     CURE,
@@ -30,6 +30,7 @@ from standda_jax.tables.numbers import (
 
 MAX_LINES_LISTED = 5
 MIN_ROW_NAMES = 5
+OF_EACH_FORM = "Complete?", "Survey Timestamp"
 
 
 @dataclass
@@ -48,6 +49,12 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # They only say what was done.
     readings: dict[str, Reading] = field(default_factory=dict)
+    cell_lines: pd.DataFrame | None = (
+        None  # of each test's cells, if the file is a long table; or 0
+    )
+    codes: dict[str, pd.Series] = field(
+        default_factory=dict
+    )  # of the columns that show their labels
 
     @property
     def path(self) -> Path:
@@ -66,6 +73,8 @@ class Table:
     def place(self, line: int, name: str) -> str:
         """Name a cell, for a message."""
         unit = "line" if self.grid.names is None else "row"
+        if self.cell_lines is not None and name in self.cell_lines:
+            return f"{self.path}, {unit} {self.cell_lines[name][line] or line}, test {name!r}"
         return f"{self.path}, {unit} {line}, {name if is_position(name) else f'column {name!r}'}"
 
     def typed(self) -> pd.DataFrame | None:
@@ -73,6 +82,17 @@ class Table:
         if self.grid.typed is None:
             return None
         return self.grid.typed.loc[self.cells.index, self.positions].set_axis(self.names, axis=1)
+
+    def show_labels(self, kept: Sequence[str]) -> None:
+        """Replace the codes of categories by their labels, but in the columns that are `kept`."""
+        for name, labels in self.grid.value_labels.items():
+            if name in self.cells and name not in self.codes and name not in map(self.find, kept):
+                self.codes[name] = self.cells[name]
+                self.cells[name] = (
+                    self.cells[name].map(lambda x, own=labels: own.get(x) or x).astype(TEXT)
+                )
+                if self.grid.typed is not None:
+                    self.grid.typed[self.positions[self.names.index(name)]] = False
 
     def read_numbers(self, codes: Sequence[str] = ()) -> None:
         """Fill `readings`. `codes` stand for missing values, and COLUMN=CODE in one column only."""
@@ -128,7 +148,7 @@ def read_table(path: Path, form: Format) -> Table:
         raise ValueError(f"{grid.path} has no rows.")
     check_shape(grid.path, *table.cells.shape)
 
-    stated = names or [""] * table.cells.shape[1]
+    stated = _numbered_if_of_forms(names or [""] * table.cells.shape[1])
     kept = [i for i, name in enumerate(stated) if name or (table.cells[i] != "").any()]
     labels = pd.Index(
         [" ".join(stated[i].split()) or f"column {i + 1}" for i in kept], dtype=object
@@ -140,6 +160,16 @@ def read_table(path: Path, form: Format) -> Table:
     table.has_header = bool(names)
     table.unnamed = [label for i, label in zip(kept, labels, strict=True) if names and not names[i]]
     return table
+
+
+def _numbered_if_of_forms(names: Sequence[str]) -> list[str]:
+    """REDCap gives some columns of each form the same label."""
+    return [
+        f"{name} {names[: place + 1].count(name)}"
+        if name in OF_EACH_FORM and name in names[:place]
+        else name
+        for place, name in enumerate(names)
+    ]
 
 
 def _take_header(table: Table) -> list[str] | None:

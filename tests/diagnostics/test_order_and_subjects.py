@@ -7,8 +7,8 @@ from people import people
 from support import SMALL
 
 import standda_jax as sd
-from standda_jax.diagnostics.columns import subject_notes
 from standda_jax.diagnostics.logs import log_notes
+from standda_jax.diagnostics.visits import repeat_notes
 from standda_jax.tables.columns import Columns, Rows
 
 COLUMNS = Columns(tuple("abcd"), named=True)
@@ -63,10 +63,13 @@ VISITS = np.repeat(np.arange(1, 81), RNG.integers(1, 9, 80))
     ],
 )
 def test_a_subjects_number_is_told_from_a_measurement(name, values, is_subject):
-    assert bool(subject_notes(1.0 * values[:, None], Columns((name,), True))) == is_subject
+    notes = repeat_notes(1.0 * values[:, None], pd.RangeIndex(len(values)), Columns((name,), True))
+    assert bool(notes) == is_subject
 
 
 @pytest.mark.filterwarnings("ignore:The target's rows depend")
 def test_the_estimator_warns_of_a_subjects_number():
-    with pytest.warns(UserWarning, match="'id' seems to number the rows' subjects"):
+    with pytest.warns(
+        UserWarning, match=r"repeated visits of the subjects in 'id'.*add: subject='id'$"
+    ):
         sd.StandDA(**SMALL).fit(people(len(VISITS)).assign(id=VISITS))

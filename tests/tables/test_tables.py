@@ -206,7 +206,7 @@ def test_a_doubtful_file_is_refused_with_the_flag_that_settles_it(content, messa
         (workbook(data=SHEET)[:-99], "damaged"),
         (gzip.compress(CLEAN.encode())[:-9], "no whole gzip"),
         (b"\xd0\xcf\x11\xe0", "no xls or ods"),
-        (b"1,2\n\x00\x01" + b"x" * 20, "not a table"),
+        (b"1,2\n\x00\x01" + b"x" * 20, "binary file of an unknown kind"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -8,28 +8,21 @@ from pathlib import Path
 from standda_jax.tables.formats.archives import STANDARD_INPUT, ZIP, read_bytes, workbook_kind
 from standda_jax.tables.formats.delimited import read_delimited
 from standda_jax.tables.formats.grid import Format, Grid
+from standda_jax.tables.formats.others import refuse_other_kinds
 from standda_jax.tables.formats.parquet import read_parquet
+from standda_jax.tables.formats.statistical import read_statistical, statistical_kind
 from standda_jax.tables.formats.workbooks import read_other_workbook, read_xlsx
 
-UNREADABLE = {
-    b"%PDF": "a PDF document",
-    b"ARROW1": "an Arrow or Feather file",
-    b"SQLite format": "an SQLite database",
-    b"\x93NUMPY": "a NumPy array",
-    b"\x89HDF": "an HDF5 file",
-    b"7z\xbc\xaf": "a 7-Zip archive",
-    b"Rar!\x1a": "a RAR archive",
-}
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 def read_grid(path: Path, form: Format) -> Grid:
-    """Read delimited text, Parquet or a workbook, also compressed. "-" is standard input."""
+    """Read a file of any known kind, also compressed. "-" is standard input."""
     path = STANDARD_INPUT if str(path) == "-" else path
     data = read_bytes(path)
-    for start, kind in UNREADABLE.items():
-        if data.startswith(start):
-            raise ValueError(f"{path} is {kind}. Save it as CSV, xlsx or Parquet.")
+    refuse_other_kinds(path, data)
+    if kind := statistical_kind(data):
+        return read_statistical(path, data, kind, form.encoding)
     if data.startswith(b"PAR1\x15"):
         return read_parquet(path, data)
     if data.startswith(ZIP) and workbook_kind(path, data) == "xlsx":

@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from standda_jax.tables.formats.grid import Format, Grid, grid_of
+from standda_jax.tables.formats.grid import Format, Grid, grid_of, not_utf_8
 from standda_jax.tables.formats.limits import check_lines, check_shape
+from standda_jax.tables.formats.others import binary_file, is_binary
 from standda_jax.tables.numbers import look_like_amounts
 
 # UTF-32's first, since one of them begins with one of UTF-16's.
@@ -118,17 +119,15 @@ def _encoding_of(path: Path, data: bytes, stated: str | None) -> tuple[str, tupl
         except LookupError:
             raise ValueError(f"--encoding {stated!r} is unknown. Try cp1252 or utf-8.") from None
         return stated, ()
-    start = data[:1000]
+    if is_binary(start := data[:1000]):
+        raise binary_file(path)
     # In UTF-16, every other byte of a digit or a delimiter is zero.
     if start.count(0) > len(start) / 4:
         return ("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"), ()
     try:
         data.isascii() or data.decode("utf-8")
     except UnicodeDecodeError:
-        return "cp1252", (
-            f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, give its "
-            "code page with --encoding.",
-        )
+        return "cp1252", (not_utf_8(path),)
     return "utf-8", ()
 
 
@@ -137,9 +136,7 @@ def _lines(path: Path, data: bytes, encoding: str) -> Iterator[str]:
     try:
         while line := text.readline(MAX_LINE):
             if END in line:
-                raise ValueError(
-                    f"{path} has zero bytes, so it is not a table as text, Parquet or xlsx."
-                )
+                raise binary_file(path)
             if len(line) == MAX_LINE:
                 raise ValueError(f"{path} has a line past the limit of {MAX_LINE:,} characters.")
             # Files that were joined hold further marks, and old ones may end in Ctrl-Z.

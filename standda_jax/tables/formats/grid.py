@@ -1,6 +1,6 @@
 """A file's cells as text, whatever its format."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -42,6 +42,9 @@ class Grid(NamedTuple):
     )
     index_names: Sequence[str] = ()  # columns that the format marks as the rows' labels
     warnings: tuple[str, ...] = ()
+    descriptions: Mapping[str, str] = {}  # the variables' labels
+    value_labels: Mapping[str, dict[str, str]] = {}  # of each column whose cells all have one
+    orders: Mapping[str, list[str]] = {}  # of the cells of ordered categories
 
 
 def grid_of(path: Path, lines: Iterable[tuple[int, Sequence[str]]]) -> Grid:
@@ -72,6 +75,14 @@ def _as_frame(lines: dict[int, list[str]]) -> pd.DataFrame:
     width = max(map(len, lines.values()))
     rows = [cells + [""] * (width - len(cells)) for cells in lines.values()]
     return pd.DataFrame(rows, index=list(lines), dtype=TEXT)
+
+
+def not_utf_8(path: Path) -> str:
+    """Warn that a file's encoding was guessed."""
+    return (
+        f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, give its code "
+        "page with --encoding."
+    )
 
 
 @contextmanager

@@ -44,6 +44,13 @@ def read_parquet(path: Path, data: bytes) -> Grid:
         typed=pd.DataFrame(typed, cells.index),
         index_names=[name for name in index if isinstance(name, str)],
         warnings=(f"{path} holds binary data in {listed(binary)}.",) if binary else (),
+        orders={
+            name.strip(): _as_text(pa.chunked_array([column.chunk(0).dictionary])).tolist()
+            for name, column in zip(
+                table.column_names, table.unify_dictionaries().columns, strict=True
+            )
+            if pa.types.is_dictionary(column.type) and column.type.ordered and column.num_chunks
+        },
     )
 
 

@@ -1,0 +1,163 @@
+"""A table with subjects as the two tables that are tested.
+
+Each value of the first is a departure from its subject's other visits. That cannot show a subject
+who is odd throughout, or who has one visit. So the second has a row for each subject, with its
+first value in each column. A median would vary less for a subject with more visits.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
+from standda_jax.screening.queries import joined, queries_at
+from standda_jax.tables.visits import Visits, usual_step
+from standda_jax.visits.constants import first_of_runs, usual_values
+from standda_jax.visits.departures import judge
+from standda_jax.visits.dither import dither_for, normal_draws
+from standda_jax.visits.fitting import fit_variation
+from standda_jax.visits.variation import Variation, in_spreads
+from standda_jax.visits.windows import Series
+
+Kind = Literal["visits", "subjects"]
+# A column's values are compared if so many have others of their subject, or half of all visits do.
+MIN_VALUES = 20
+MIN_LATER_VALUES = 30  # after each subject's first. With fewer, a target varies as its source.
+USUAL_STARTS = 0.1, 0.9  # quantiles of the subjects' first times
+
+
+class Comparison(NamedTuple):
+    """What is learnt of one domain's visits. It holds nothing of any one subject."""
+
+    step: float  # the usual time between two visits
+    starts: tuple[float, float]  # Most subjects' first visits lie between these times.
+    variations: tuple[Variation, ...]
+
+
+class Departures(NamedTuple):
+    """A table that is tested, with the way back. Its cells are NaN where nothing is judged."""
+
+    kind: Kind
+    values: np.ndarray  # a line for each row of the user's table, or for each subject
+    centers: np.ndarray
+    spreads: np.ndarray
+    origins: np.ndarray  # the position in the user's table that each cell was taken from
+    variations: tuple[Variation, ...]
+
+    def positions(self, rows: np.ndarray) -> np.ndarray:
+        """Find these rows in the user's table. A subject stands where its first value does."""
+        return self.origins[rows, np.isnan(self.values[rows]).argmin(axis=1)]
+
+    def restored(self, rows: np.ndarray, departures: np.ndarray) -> np.ndarray:
+        """Return the values, in the data's units, with which these rows would depart so far."""
+        straightened = self.centers[rows] + self.spreads[rows] * departures
+        columns = zip(self.variations, np.moveaxis(straightened, -1, 0), strict=True)
+        return np.stack([variation.restored(own) for variation, own in columns], axis=-1)
+
+
+class Compared(NamedTuple):
+    """Both tables, and the queries on columns that are constant within subjects."""
+
+    tables: tuple[Departures, Departures]
+    queries: pd.DataFrame
+
+
+def fit_comparison(
+    values: np.ndarray, visits: Visits, lender: Comparison | None = None
+) -> Comparison:
+    """Learn how each column varies. A `lender` stands in where there are too few visits."""
+    known = (visits.subjects[~np.isnan(column)] for column in values.T if lender)
+    borrows = np.array([len(x) - len(np.unique(x)) < MIN_LATER_VALUES for x in known])
+    step = lender.step if lender and borrows.any() else usual_step(visits) or 1.0
+    starts = pd.Series(visits.times).groupby(visits.subjects).min()
+    low, high = starts.quantile(list(USUAL_STARTS)).fillna(0.0)
+    sizes = np.bincount(visits.subjects)
+    least = np.clip(sizes[sizes > 1].sum() / 2, MIN_NULL_ROWS, MIN_VALUES)
+    variations = [
+        lender.variations[column] if lender and borrows[column] else fit_variation(series, least)
+        for column, series in enumerate(_series_of(values, visits, step))
+    ]
+    return Comparison(step, (float(low), float(high)), tuple(variations))
+
+
+def compare(
+    values: np.ndarray, visits: Visits, comparison: Comparison, labels: Sequence[Hashable]
+) -> Compared:
+    """Make both tables. The `labels` are the columns'."""
+    variations, subject_count = comparison.variations, visits.subjects.max(initial=-1) + 1
+    own = _blank("visits", len(values), variations)
+    whole = _blank("subjects", subject_count, variations)
+    whole, queries = whole._replace(origins=whole.origins.copy()), []
+    for column, series in enumerate(_series_of(values, visits, comparison.step)):
+        if not len(series.values):
+            continue
+        variation = variations[column]
+        if variation.kind == "constant":
+            series, found = _without_changes(series)
+            queries.append(found.assign(column=column))
+        elif variation.kind == "varying":
+            series = _enter_visits(own, column, series, visits.hashes, labels[column])
+        first = series.only(series.is_first)
+        cells = visits.subjects[first.rows], column
+        spread = _first_spread(variation, comparison, visits.times[first.rows])
+        _enter(whole, cells, first.values, variation.first_levels.center, spread)
+        whole.origins[cells] = first.rows
+    return Compared((own, whole), joined(queries))
+
+
+def _without_changes(series: Series) -> tuple[Series, pd.DataFrame]:
+    """Return the values that are their subject's usual one, and queries on the others."""
+    usual = usual_values(series)
+    odd = series.only(is_odd := first_of_runs(series, usual))
+    queries = queries_at(odd.rows, reason="changed", value=odd.values, expected=usual[is_odd])
+    return series.only(series.values == usual), queries
+
+
+def _enter_visits(
+    table: Departures, column: int, series: Series, hashes: np.ndarray, label: Hashable
+) -> Series:
+    """Fill a column of the table, and return the values that are not doubted."""
+    center, spread, trusted = judge(series, table.variations[column])
+    noise = dither = dither_for(table.variations[column], center)
+    if (dither > 0).any():
+        noise = dither * normal_draws(hashes[series.rows], label)
+    _enter(table, (series.rows, column), series.values, center, np.hypot(spread, dither), noise)
+    return series.only(trusted)
+
+
+def _series_of(values: np.ndarray, visits: Visits, step: float) -> Iterator[Series]:
+    order = visits.order
+    subjects, times = visits.subjects[order], np.nan_to_num(visits.times[order])
+    times = (times - times[np.searchsorted(subjects, subjects)]) / step
+    for column in values.T:
+        yield (whole := Series(order, subjects, times, column[order])).only(~np.isnan(whole.values))
+
+
+def _blank(kind: Kind, rows: int, variations: tuple[Variation, ...]) -> Departures:
+    shape = rows, len(variations)
+    values, centers, spreads = (np.full(shape, np.nan) for _ in range(3))
+    origins = np.broadcast_to(np.arange(rows)[:, None], shape)
+    return Departures(kind, values, centers, spreads, origins, variations)
+
+
+def _enter(
+    table: Departures,
+    cells: tuple[np.ndarray, int],
+    values: np.ndarray,
+    center: np.ndarray | float,
+    spread: np.ndarray,
+    noise: np.ndarray | float = 0.0,
+) -> None:
+    straightened = table.variations[cells[1]].straightened(values)
+    table.centers[cells], table.spreads[cells] = center, spread
+    table.values[cells] = in_spreads(straightened + noise, center, spread)
+
+
+def _first_spread(variation: Variation, comparison: Comparison, times: np.ndarray) -> np.ndarray:
+    """A subject who is first seen later or earlier than most may have moved in that time."""
+    steps = np.nan_to_num(np.abs(times - times.clip(*comparison.starts))) / comparison.step
+    wandered = variation.unit * np.sqrt(variation.walk * steps + variation.slope * steps**2)
+    moved = np.hypot(variation.drift * steps, wandered)
+    return np.hypot(variation.first_levels.spread or variation.levels.spread, moved)
