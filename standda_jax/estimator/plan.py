@@ -154,6 +154,8 @@ def order_notes(target: Read, columns: Columns) -> list[Note]:
 
 def differences_between(source: Read, target: Read, columns: Columns) -> list[Difference]:
     """Compare the sites, or the tables. A subject's visits are no more evidence than one row."""
+    if not columns.has_sites and not len(source.rows):
+        return []
     found = differences_in(source.independent, target.independent, columns, target.categories)
     if target.visits is None or not any(x.rows for x in found):
         return found

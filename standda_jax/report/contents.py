@@ -174,7 +174,8 @@ class Contents(NamedTuple):
 
 def identifier_levels(index: pd.Index) -> list[int]:
     """List the levels that name a row. The first may only number the rows."""
-    counts = index.names[0] in (None, "row") and index.get_level_values(0).dtype.kind in "iu"
+    first = index.levels[0] if isinstance(index, pd.MultiIndex) else index
+    counts = index.names[0] in (None, "row") and first.dtype.kind in "iu"
     return list(range(int(counts), index.nlevels))
 
 

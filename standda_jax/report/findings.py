@@ -143,10 +143,10 @@ class Findings(NamedTuple):
         if self.values is None or self.expected_range is None or self.order is None:
             return {}
         low, high = self.expected_range
-        worst = self.order[:, 0]
+        worst, flagged = self.order[:, 0], self.flagged
         others = swapped_with(self.values, self.expected, high / 4 - low / 4, worst)
         return {
-            int(self.flagged[i]): {x: self.values[i, x] for x in sorted([worst[i], others[i]])}
+            int(flagged[i]): {x: self.values[i, x] for x in sorted([worst[i], others[i]])}
             for i in np.flatnonzero(others >= 0)
         }
 
@@ -164,7 +164,8 @@ class Findings(NamedTuple):
         if self.values is None or self.usual is None or self.expected is None:
             return {}
         gaps = np.isnan(self.values) & ~np.isnan(self.usual[1])
-        return {self.flagged[i]: np.flatnonzero(gaps[i]) for i in np.flatnonzero(gaps.any(axis=1))}
+        rows = np.flatnonzero(gaps.any(axis=1))
+        return dict(zip(self.flagged[rows], map(np.flatnonzero, gaps[rows]), strict=True))
 
     def records(self) -> dict[int, bytes]:
         """Map each flagged row's position to a key that equal rows share."""

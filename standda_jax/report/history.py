@@ -1,6 +1,7 @@
 """The other visits of a doubted value's subject."""
 
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,23 +34,32 @@ class Timeline:
         self.history, self.values, self.times = history, history.values, history.times
 
     @cached_property
-    def _order(self) -> tuple[np.ndarray, np.ndarray]:
+    def _order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows by subject and time, where each subject starts there, and where each row is."""
         order = np.lexsort([self.times, self.history.subjects])
-        return order, np.append(0, np.bincount(self.history.subjects).cumsum())
+        return order, np.append(0, np.bincount(self.history.subjects).cumsum()), np.argsort(order)
 
     def series(self, position: int, column: int) -> np.ndarray:
         """List the positions of this subject's values in a column, in the order of time."""
-        (order, starts), subject = self._order, self.history.subjects[position]
-        rows = order[starts[subject] : starts[subject + 1]]
+        rows = self._rows_of(position)
         return rows[~np.isnan(self.values[rows, column])]
+
+    def _rows_of(self, position: int) -> np.ndarray:
+        (order, starts, _), subject = self._order, self.history.subjects[position]
+        return order[starts[subject] : starts[subject + 1]]
+
+    def nearest(self, position: int, column: int, count: int) -> list[list[int]]:
+        """List up to so many positions of values before a cell, and after it, the nearest first."""
+        rows, (_, starts, places) = self._rows_of(position), self._order
+        place = places[position] - starts[self.history.subjects[position]]
+        sides = rows[:place][::-1], rows[place + 1 :]
+        known = ((int(x) for x in side if not np.isnan(self.values[x, column])) for side in sides)
+        return [list(islice(side, count)) for side in known]
 
     def neighbours(self, position: int, column: int) -> tuple[int | None, int | None]:
         """Return the positions of the values before and after a cell."""
-        rows = self.series(position, column)
-        if not len(places := np.flatnonzero(rows == position)):
-            return None, None
-        before, after = rows[: places[0]][-1:], rows[places[0] + 1 :][:1]
-        return next(iter(before.tolist()), None), next(iter(after.tolist()), None)
+        before, after = self.nearest(position, column, 1)
+        return next(iter(before), None), next(iter(after), None)
 
     def around(self, positions: np.ndarray, columns: np.ndarray) -> pd.DataFrame:
         """Give the values before and after some cells, and their times."""

@@ -141,9 +141,8 @@ def _tested(contents: Contents) -> Iterator[Query]:
     found = found[~found["is_set_aside"] & found["reason"].isin(SCREENED[:-1])]
     causes = {(x["position"], x["column"]): x for x in found.to_dict("records")}
     explained, leading = set(found["position"]), defaultdict(list)
-    for position, own in zip(
-        contents.leading.index, contents.leading.to_dict("records"), strict=True
-    ):
+    of_rows = contents.leading[contents.leading.index.isin(rows.index)]
+    for position, own in zip(of_rows.index, of_rows.to_dict("records"), strict=True):
         leading[position].append(own)
     for position, p_value in zip(rows.index, rows["p_value"], strict=True):
         if not (cell := cells.get(position)) and position in explained:

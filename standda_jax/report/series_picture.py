@@ -41,11 +41,10 @@ def series_picture(
     """Lay it out, if the subject has other values. A `band` is the expected range."""
     if (timeline := contents.timeline) is None:
         return None
-    rows = timeline.series(position, column)
-    if len(rows) < 2 or position not in rows:
+    before, after = timeline.nearest(position, column, VISITS_EACH_SIDE)
+    if not (before or after) or np.isnan(timeline.values[position, column]):
         return None
-    place = int((rows == position).argmax())
-    rows = rows[max(place - VISITS_EACH_SIDE, 0) : place + VISITS_EACH_SIDE + 1]
+    rows = np.array([*before[::-1], position, *after])
     values, times = timeline.values[rows, column], timeline.times[rows]
     xs = LEFT + (RIGHT - LEFT) * _shares(
         times if np.ptp(times) else np.arange(len(rows), dtype=float)
@@ -61,7 +60,7 @@ def series_picture(
     return SeriesPicture(
         name=column_name(contents.columns[column]),
         points=points,
-        doubted=points[min(place, VISITS_EACH_SIDE)],
+        doubted=points[len(before)],
         expected=at_expected if np.isfinite(at_expected) else None,
         band=(ends[0], ends[1]) if ends and np.isfinite(ends).all() else None,
         values=labels[: 1 + int(np.ptp(ys) >= LABEL_HEIGHT)],

@@ -15,6 +15,7 @@ MOMENT = re.compile(
     r"(?P<date>\d{4}-\d\d-\d\d)"
     r"(t?(?P<time>\d\d:\d\d:\d\d)(?P<fraction>\.\d+)?(?P<zone>z|[-+]\d\d:\d\d)?)?"
 )
+PLAIN = re.compile(r"(?![0-9]{4}-)[A-Za-z0-9_-]*")
 SPARE_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # One between digits parts two numbers.
 FLOAT = re.compile(r"-?[0-9]+\.[0-9]*(e[-+][0-9]+)?")
 SAMPLED_ROWS, MIN_ROWS_PER_CATEGORY = 5000, 5
@@ -23,7 +24,7 @@ MIN_EXPLAINED = 0.1  # of the variance of the other columns' ranks, on average
 
 def as_categories(column: pd.Series) -> np.ndarray:
     """Return each cell as text. A missing one is empty."""
-    codes, distinct = pd.factorize(column.astype(object))
+    codes, distinct = pd.factorize(column if column.dtype.kind in "iu" else column.astype(object))
     return np.array([*(str(cell).strip() for cell in distinct), ""], dtype=object)[codes]
 
 
@@ -109,6 +110,8 @@ def explained_shares(numbers: pd.DataFrame, codes: np.ndarray) -> pd.Series:
 
 def category_key(cell: Any) -> str:
     """Case and spacing split no category, and neither does the type that a cell was stored in."""
+    if PLAIN.fullmatch(cell):  # A million subjects' names would else take seconds.
+        return TRUTHS.get(lower := cell.lower(), lower)
     words = unicodedata.normalize("NFKC", cell).casefold().split()
     if moment := MOMENT.fullmatch("".join(words)):
         time = (moment["time"] or "") + (moment["fraction"] or "").rstrip("0").rstrip(".")

@@ -18,11 +18,7 @@ class Visits(NamedTuple):
     times: np.ndarray
     labels: dict[str, np.ndarray]  # the subjects' and then any times, as the table gives them
     hashes: np.ndarray  # of each row's subject and time
-
-    @property
-    def order(self) -> np.ndarray:
-        """The rows by subject, and then by time."""
-        return np.lexsort([self.times, self.subjects])
+    order: np.ndarray  # of the rows, by subject and then by time
 
 
 class Remarks(NamedTuple):
@@ -65,8 +61,12 @@ def read_visits(
     alone |= np.isnan(times)
     subjects = np.where(alone, subjects.max(initial=0) + alone.cumsum(), subjects)
     subjects = np.unique(subjects, return_inverse=True)[1]
-    hashes = pd.util.hash_array(pd.util.hash_array(keys)[codes] ^ pd.util.hash_array(times + 0.0))
-    return Visits(subjects, times, labels, hashes), Remarks(alone, order, shared)
+    hashes = pd.util.hash_array(
+        pd.util.hash_array(keys, categorize=False)[codes] ^ pd.util.hash_array(times + 0.0)
+    )
+    return Visits(subjects, times, labels, hashes, np.lexsort([times, subjects])), Remarks(
+        alone, order, shared
+    )
 
 
 def usual_step(visits: Visits) -> float | None:

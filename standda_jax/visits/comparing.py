@@ -5,14 +5,15 @@ who is odd throughout, or who has one visit. So the second has a row for each su
 first value in each column. A median would vary less for a subject with more visits.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from standda_jax.basics.threads import side_by_side, thread_count
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
-from standda_jax.screening.queries import joined, queries_at
+from standda_jax.screening.queries import NO_QUERIES, joined, queries_at
 from standda_jax.tables.visits import Visits, usual_step
 from standda_jax.visits.constants import first_of_runs, usual_values
 from standda_jax.visits.departures import judge
@@ -25,6 +26,7 @@ Kind = Literal["visits", "subjects"]
 # A column's values are compared if so many have others of their subject, or half of all visits do.
 MIN_VALUES = 20
 MIN_LATER_VALUES = 30  # after each subject's first. With fewer, a target varies as its source.
+LONG_TABLE = 50_000  # rows, from which threads save time
 USUAL_STARTS = 0.1, 0.9  # quantiles of the subjects' first times
 
 
@@ -75,11 +77,14 @@ def fit_comparison(
     low, high = starts.quantile(list(USUAL_STARTS)).fillna(0.0)
     sizes = np.bincount(visits.subjects)
     least = np.clip(sizes[sizes > 1].sum() / 2, MIN_NULL_ROWS, MIN_VALUES)
-    variations = [
-        lender.variations[column] if lender and borrows[column] else fit_variation(series, least)
-        for column, series in enumerate(_series_of(values, visits, step))
-    ]
-    return Comparison(step, (float(low), float(high)), tuple(variations))
+    ordered = _in_order(visits, step)
+
+    def variation_of(column: int) -> Variation:
+        if lender and borrows[column]:
+            return lender.variations[column]
+        return fit_variation(_known(ordered, values[:, column]), least)
+
+    return Comparison(step, (float(low), float(high)), tuple(_for_columns(variation_of, values)))
 
 
 def compare(
@@ -89,22 +94,42 @@ def compare(
     variations, subject_count = comparison.variations, visits.subjects.max(initial=-1) + 1
     own = _blank("visits", len(values), variations)
     whole = _blank("subjects", subject_count, variations)
-    whole, queries = whole._replace(origins=whole.origins.copy()), []
-    for column, series in enumerate(_series_of(values, visits, comparison.step)):
-        if not len(series.values):
-            continue
-        variation = variations[column]
-        if variation.kind == "constant":
-            series, found = _without_changes(series)
-            queries.append(found.assign(column=column))
-        elif variation.kind == "varying":
+    whole = whole._replace(origins=whole.origins.copy())
+    ordered = _in_order(visits, comparison.step)
+
+    def enter_column(column: int) -> pd.DataFrame:
+        series, variation = _known(ordered, values[:, column]), variations[column]
+        queries = NO_QUERIES
+        if variation.kind == "constant" and len(series.values):
+            series, queries = _without_changes(series)
+        elif variation.kind == "varying" and len(series.values):
             series = _enter_visits(own, column, series, visits.hashes, labels[column])
         first = series.only(series.is_first)
         cells = visits.subjects[first.rows], column
         spread = _first_spread(variation, comparison, visits.times[first.rows])
         _enter(whole, cells, first.values, variation.first_levels.center, spread)
         whole.origins[cells] = first.rows
-    return Compared((own, whole), joined(queries))
+        return queries.assign(column=column)
+
+    return Compared((own, whole), joined(_for_columns(enter_column, values)))
+
+
+def _for_columns(work: Callable[[int], Any], values: np.ndarray) -> list[Any]:
+    threads = thread_count() if len(values) > LONG_TABLE else 1
+    return side_by_side(work, range(values.shape[1]), threads)
+
+
+def _in_order(visits: Visits, step: float) -> Series:
+    """Sort the rows. Each subject's times start at 0, which keeps their digits."""
+    order = visits.order
+    subjects, times = visits.subjects[order], np.nan_to_num(visits.times[order])
+    times = (times - times[np.searchsorted(subjects, subjects)]) / step
+    return Series(order, subjects, times, np.empty(0))
+
+
+def _known(ordered: Series, column: np.ndarray) -> Series:
+    series = ordered._replace(values=column[ordered.rows])
+    return series.only(~gaps) if (gaps := np.isnan(series.values)).any() else series
 
 
 def _without_changes(series: Series) -> tuple[Series, pd.DataFrame]:
@@ -125,14 +150,6 @@ def _enter_visits(
         noise = dither * normal_draws(hashes[series.rows], label)
     _enter(table, (series.rows, column), series.values, center, np.hypot(spread, dither), noise)
     return series.only(trusted)
-
-
-def _series_of(values: np.ndarray, visits: Visits, step: float) -> Iterator[Series]:
-    order = visits.order
-    subjects, times = visits.subjects[order], np.nan_to_num(visits.times[order])
-    times = (times - times[np.searchsorted(subjects, subjects)]) / step
-    for column in values.T:
-        yield (whole := Series(order, subjects, times, column[order])).only(~np.isnan(whole.values))
 
 
 def _blank(kind: Kind, rows: int, variations: tuple[Variation, ...]) -> Departures:

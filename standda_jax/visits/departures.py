@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from standda_jax.visits.variation import Expectation, Variation, expect, in_spreads
+from standda_jax.visits.variation import Variation, expect, in_spreads
 from standda_jax.visits.windows import Neighbours, Series, predict
 
 DOUBTED_ABOVE = 5.0  # departure
 ROUNDS = 3  # Each leaves out at most one value of a window.
-VALUES_PER_CHUNK = 8192  # whose windows fit into a processor's cache
+VALUES_PER_CHUNK = 2**15  # Fewer keep threads waiting for Python, and more miss the cache.
 
 
 class Judged(NamedTuple):
@@ -22,53 +22,35 @@ class Judged(NamedTuple):
 
 def judge(series: Series, variation: Variation) -> Judged:
     """A wrong value makes its neighbours look wrong too, so they are judged again without it."""
-    straightened, trusted = variation.straightened(series.values), np.ones(len(series.values), bool)
-    found = _expected(series, variation, trusted)
+    straightened, trend = variation.straightened(series.values), variation.drift * series.times
+    levels, trusted = straightened - trend, np.ones(len(trend), bool)
+    center, spread, widening, sizes = np.empty((4, len(trend)))
 
-    def change_trust(marks: np.ndarray) -> None:
-        trusted[marks] = ~trusted[marks]
-        again = (np.bincount(series.subjects, marks) > 0)[series.subjects]
-        anew = _expected(series.only(again), variation, trusted[again])
-        for field, own in zip(found, anew, strict=True):
-            field[again] = own
+    def compare(neighbours: Neighbours, places: np.ndarray) -> None:
+        for own in np.split(places, range(VALUES_PER_CHUNK, len(places), VALUES_PER_CHUNK)):
+            predicted = predict(neighbours.of(own), levels, variation.walk, variation.slope)
+            center[own], spread[own], widening[own] = expect(variation, predicted, trend[own])
+            sizes[own] = np.fmax(np.abs(in_spreads(straightened[own], center[own], spread[own])), 0)
 
-    def sizes() -> np.ndarray:
-        return np.nan_to_num(np.abs(in_spreads(straightened, found.center, found.spread)))
-
+    compare(neighbours := Neighbours(series, trusted), np.arange(len(trend)))
     for _ in range(ROUNDS):
-        worst = _worst_of_windows(series, variation, trusted, sizes(), found.widening)
-        if not worst.any():
+        if not (worst := _worst_of_windows(neighbours, variation, sizes, widening)).any():
             break
-        change_trust(worst)
+        neighbours = Neighbours(series, trusted := trusted & ~worst)
+        compare(neighbours, neighbours.near(worst))
     # Where a subject's other visits vary as much, the value was no worse than they.
-    if (cleared := ~trusted & (sizes() <= DOUBTED_ABOVE)).any():
-        change_trust(cleared)
-    return Judged(found.center, found.spread, trusted)
-
-
-def _expected(series: Series, variation: Variation, trusted: np.ndarray) -> Expectation:
-    neighbours, trend = Neighbours(series, trusted), variation.drift * series.times
-    straightened = variation.straightened(series.values)
-    levels, found = straightened - trend, np.empty((3, len(trusted)))
-    for start in range(0, len(trusted), VALUES_PER_CHUNK):
-        places = np.arange(start, min(start + VALUES_PER_CHUNK, len(trusted)))
-        windows = neighbours.of(places)
-        predicted = predict(windows, levels, variation.walk, variation.slope)
-        found[:, places] = expect(variation, predicted, trend[places])
-    return Expectation(*found)
+    if (cleared := ~trusted & (sizes <= DOUBTED_ABOVE)).any():
+        compare(Neighbours(series, trusted := trusted | cleared), neighbours.near(cleared))
+    return Judged(center, spread, trusted)
 
 
 def _worst_of_windows(
-    series: Series,
-    variation: Variation,
-    trusted: np.ndarray,
-    sizes: np.ndarray,
-    widening: np.ndarray,
+    neighbours: Neighbours, variation: Variation, sizes: np.ndarray, widening: np.ndarray
 ) -> np.ndarray:
     """Mark the doubtful values that have no worse one in their windows."""
     # Two wrong values in one window widen each other's spread, so that does not excuse them.
-    is_doubtful = trusted & (sizes * np.fmax(widening, 1) > DOUBTED_ABOVE)
-    places, neighbours = np.flatnonzero(is_doubtful), Neighbours(series, trusted)
+    is_doubtful = neighbours.trusted & (sizes * np.fmax(widening, 1) > DOUBTED_ABOVE)
+    places, series = np.flatnonzero(is_doubtful), neighbours.series
     # Two visits depart from each other equally far. The one that is unusual in itself is worse.
     away = np.abs(variation.straightened(series.values[places]) - variation.levels.center)
     is_pair = neighbours.counts[series.subjects[places]] <= 2

@@ -32,7 +32,7 @@ class Series(NamedTuple):
 
 
 class Windows(NamedTuple):
-    """The neighbours of some values. Each field is `WINDOW` x values."""
+    """The neighbours of some values. Each field has a line for each place in a window."""
 
     places: np.ndarray  # in the series; the value's own, where it has too few neighbours
     is_filled: np.ndarray
@@ -56,11 +56,20 @@ class Neighbours:
         self.counts = np.bincount(series.subjects, trusted).astype(int)
         self.starts, self.before = self.counts.cumsum() - self.counts, trusted.cumsum() - trusted
 
+    def near(self, marks: np.ndarray) -> np.ndarray:
+        """List the places whose windows could reach the marked values, if those were trusted."""
+        subjects = self.series.subjects
+        ranks = self.before + (2 * WINDOW + 1) * subjects
+        marked = ranks[marks]
+        first_in_reach = marked.take(np.searchsorted(marked, ranks - WINDOW), mode="clip")
+        return np.flatnonzero(np.abs(first_in_reach - ranks) <= WINDOW)
+
     def of(self, chosen: np.ndarray) -> Windows:
         """Return the windows of the values at these places."""
         subjects, is_trusted = self.series.subjects[chosen], self.trusted[chosen]
         others, start = self.counts[subjects] - is_trusted, self.starts[subjects]
-        earlier, slots = self.before[chosen] - start, np.arange(WINDOW)[:, None]
+        earlier = self.before[chosen] - start
+        slots = np.arange(min(others.max(initial=1), WINDOW))[:, None]
         ranks = slots + np.minimum(earlier - WINDOW // 2, others - WINDOW).clip(min=0)
         found = self.places.take(start + ranks + (is_trusted & (ranks >= earlier)), mode="clip")
         places, times = np.where(slots < others, found, chosen), self.series.times
@@ -82,7 +91,7 @@ def predict(windows: Windows, values: np.ndarray, walk: Any, slope: Any) -> Pred
     factor: list[list[Any]] = []
     ones: list[Any] = []
     offsets: list[Any] = []
-    for i in range(WINDOW):
+    for i in range(len(lags)):
         line: list[Any] = []
         factor.append(line)
         for j in range(i + 1):

@@ -161,3 +161,17 @@ def test_a_column_that_few_subjects_have_twice_is_left_to_the_table_of_subjects(
     own, subjects = compared(table)[1].tables
     assert np.isnan(own.values[:, 0]).all()
     assert subjects.values[0, 0] > 10
+
+
+def test_every_window_that_trust_in_some_values_changes_is_near_them():
+    rng = np.random.default_rng(0)
+    subjects = np.repeat(np.arange(40), rng.integers(1, 40, 40))
+    every = np.arange(len(subjects))
+    series, trusted = (
+        Series(every, subjects, 1.0 * every, 0.0 * every),
+        rng.random(len(every)) > 0.3,
+    )
+    marks = ~trusted & (rng.random(len(every)) < 0.1)
+    without, with_them = (Neighbours(series, x) for x in (trusted, trusted | marks))
+    changed = every[(without.of(every).places != with_them.of(every).places).any(axis=0)]
+    assert set(changed) <= set(without.near(marks)) < set(every)

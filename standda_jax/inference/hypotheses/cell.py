@@ -79,18 +79,25 @@ def _worst_cells(offsets: Any, observed: Any, precision: Any, dof: Any, xp: Modu
 def _with_gaps(offsets: Any, observed: Any, scatter: Any, dof: Any, xp: ModuleType) -> Ray:
     """Give each row the precision of its own cells. The filled ones follow those."""
 
-    def ray_of(row: tuple[Any, Any]) -> Ray:
-        offset, known = row
+    def rays_of(own: Any, known: Any) -> Ray:
         pairs = known[:, None] & known
         precision = xp.linalg.inv(xp.where(pairs, scatter, xp.eye(len(known)))) * pairs
-        ray = _worst_cells(offset[None], known[None], precision, dof, xp)
-        ray = jax.tree.map(lambda part: part[0], ray)
-        origin, direction = (xp.where(known, x, scatter @ (precision @ x)) for x in ray[:2])
+        ray = _worst_cells(own, xp.broadcast_to(known, own.shape), precision, dof, xp)
+        origin, direction = (
+            xp.where(known, x, (x[:, None] @ precision @ scatter)[:, 0]) for x in ray[:2]
+        )
         return ray._replace(origin=origin, direction=direction)
 
-    if xp is np:
-        rays = map(ray_of, zip(offsets, observed, strict=True))
-        return Ray._make(map(np.array, zip(*rays, strict=True)))
+    def ray_of(row: tuple[Any, Any]) -> Ray:
+        return jax.tree.map(lambda part: part[0], rays_of(row[0][None], row[1]))
+
+    if xp is np:  # Rows that lack the same cells share their precision.
+        patterns, kinds, counts = np.unique(
+            observed, axis=0, return_inverse=True, return_counts=True
+        )
+        order = np.argsort(kinds.ravel(), kind="stable")
+        rays = map(rays_of, np.split(offsets[order], counts.cumsum()[:-1]), patterns)
+        return Ray._make(np.concatenate(x)[np.argsort(order)] for x in zip(*rays, strict=True))
     size = min(len(offsets), max(1, MAX_CELLS // scatter.size))
     return jax.lax.map(ray_of, (offsets, observed), batch_size=size)
 
