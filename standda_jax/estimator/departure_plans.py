@@ -39,8 +39,7 @@ def departure_plans(plan: Plan) -> tuple[Read, list[tuple[Plan, Departures]]]:
 def _plan_for(plan: Plan, source: Read, target: Read) -> Plan | None:
     """Plan to test these departures, unless they are too few or all equal."""
     unused = too_sparse(target.rows.values) | plan.unused
-    if not (has_cells := target.rows.without_columns(unused).has_cells).all():
-        target = target.only(has_cells)
+    source, target = source.with_cells_outside(unused), target.with_cells_outside(unused)
     if len(source.rows) < MIN_NULL_ROWS:
         source = target.only(slice(0))
     if len(target.rows) < (2 if len(source.rows) else MIN_NULL_ROWS):

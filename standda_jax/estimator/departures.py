@@ -1,7 +1,7 @@
 """Testing a table with subjects: its departures go in, and findings on its own values come out."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -44,22 +44,21 @@ def on_own_rows(tested: Sequence[tuple[Departures, list[Outcome]]], read: Read) 
     """Turn the outcomes for each table of departures into those for the rows that were `read`."""
     quantiles = quantiles_of(read.rows.values)
     usual = np.quantile(quantiles, [USUAL_TAIL, 0.5, 1 - USUAL_TAIL], 0, method="nearest")
-    shared: dict[str, Any] = {"usual": usual, "column_sd": mean_and_spread(quantiles)[1]}
-    pairs = [(table, outcome) for table, outcomes in tested for outcome in outcomes]
+    column_sd, first = mean_and_spread(quantiles)[1], tested[0][0]
     parts = [
-        _in_own_units(x.findings, table, read, quantiles)._replace(
-            compared_with=table.kind, **shared
+        _in_own_units(outcome.findings, table, read, quantiles)._replace(
+            compared_with=table.kind,
+            usual=np.where(outcome.fitted.unused, np.nan, usual),
+            column_sd=column_sd,
+            # A source's rows count once, and its subjects are among them.
+            source_scores=outcome.findings.source_scores if table is first else np.empty(0),
         )
-        for table, x in pairs
+        for table, outcomes in tested
+        for outcome in outcomes
     ]
-    # A source's rows count once, and its subjects are among them.
-    parts = [
-        x if x.compared_with == parts[0].compared_with else x._replace(source_scores=np.empty(0))
-        for x in parts
-    ]
+    every = (outcome for _, outcomes in tested for outcome in outcomes)
     return [
-        x._replace(findings=own)
-        for (_, x), own in zip(pairs, _one_line_each(parts, read), strict=True)
+        x._replace(findings=own) for x, own in zip(every, _one_line_each(parts, read), strict=True)
     ]
 
 

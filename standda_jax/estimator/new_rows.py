@@ -135,11 +135,11 @@ def _test_visits(
     )
     tested, notes = [], step_notes(target.visits, fitted.comparisons["target"].step, fitted.columns)
     for detector in fitted.detectors:
-        ours = as_read(target, table := tables[detector.compared_with or "visits"])
-        ours = ours.only(ours.rows.without_columns(detector.unused).has_cells)
-        theirs = as_read(source, lent[table.kind]).rows if lent else ours.rows[:0]
-        theirs = theirs[theirs.without_columns(detector.unused).has_cells]
-        own = Batch(theirs, ours, batch.by_threshold or not len(ours.rows))
+        table = tables[detector.compared_with or "visits"]
+        ours = as_read(target, table).with_cells_outside(detector.unused)
+        theirs = as_read(source, lent[table.kind]) if lent else source
+        others = theirs.with_cells_outside(detector.unused).rows
+        own = Batch(others, ours, batch.by_threshold or not len(ours.rows))
         tested.append((table, [_test(detector, params, options, own)]))
         notes += _departure_notes(detector, ours)
     return target, on_own_rows(tested, target), notes

@@ -68,6 +68,11 @@ class Read(NamedTuple):
         values = pd.DataFrame(rows.values[order]).groupby(subjects[order]).first()
         return Rows(values.to_numpy(), rows.categories[firsts])
 
+    def with_cells_outside(self, unused: np.ndarray) -> "Read":
+        """Keep the rows that have a value in some other column than these."""
+        has_cells = self.rows.without_columns(unused).has_cells
+        return self if has_cells.all() else self.only(has_cells)
+
     def only(self, chosen: Any) -> "Read":
         """Keep some of the rows that are used, without the notes."""
         return self._replace(rows=self.rows[chosen], positions=self.positions[chosen], notes=[])

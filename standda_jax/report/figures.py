@@ -22,6 +22,7 @@ def score_figure(
     """Draw both domains' scores, and mark the flagged target rows. pyplot is not involved."""
     figure = Figure(figsize=(8, 3), layout="constrained")
     ax = figure.subplots()
+    source = source[~np.isnan(source)]  # A row may have values in unused columns only.
     pooled = np.append(source, target)
     edges = np.histogram_bin_edges(pooled, BINS, (0, pooled.max() * 1.001 or 1))
     lowest = 0.0

@@ -70,11 +70,17 @@ def likely_visits(
 
 def _candidates(labels: pd.DataFrame, numbers: pd.DataFrame) -> list[Candidate]:
     """List the evident ones first, and then those with the most subjects."""
-    found = [
-        Candidate(name, pd.factorize(column, use_na_sentinel=False)[0], True)
-        for name, column in numbers.items()
-        if numbers_subjects(str(name), column.to_numpy(float)) and not _is_time(name, column)
-    ]
+    found = []
+    for name, column in numbers.items():
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        is_evident = numbers_subjects(str(name), column.to_numpy(float))
+        has_runs = (
+            MIN_SUBJECTS <= len(distinct) == np.count_nonzero(np.diff(codes)) + 1 <= len(codes) / 2
+        )
+        # Sorting by a measurement gives runs too, but of uneven lengths.
+        is_even = has_runs and np.ptp(sizes := np.bincount(codes)) <= sizes.min()
+        if (is_evident or is_even) and not _is_time(name, column):
+            found.append(Candidate(name, codes, is_evident))
     for name, column in labels.items():
         codes, keys = category_keys(as_categories(column))
         is_named = bool(SUBJECT_NAME.fullmatch(str(name))) or str(name).lower() in (

@@ -5,8 +5,9 @@ from html.parser import HTMLParser
 
 import pandas as pd
 import pytest
+from people import people
 from playwright.sync_api import sync_playwright
-from support import COV, draw, in_other_units, random_model
+from support import COV, SMALL, draw, in_other_units, random_model
 
 import standda_jax as sd
 
@@ -135,3 +136,10 @@ def test_nothing_is_cut_off_in_a_browser(browser, width, media):
     assert folded == (media == "screen")
     page.locator("details").evaluate_all("all => all.forEach(each => each.open = true)")
     assert page.evaluate(CUT_OFF) == []
+
+
+@pytest.mark.filterwarnings("ignore:Left out columns", "ignore:Cells are missing")
+def test_a_source_row_with_values_in_unused_columns_only_does_not_keep_the_page_from_being_drawn():
+    source, target = people(300), people(200, seed=1).assign(age=np.nan)
+    source.loc[0, ["weight", "calories", "pulse"]] = np.nan
+    assert "data:image/png" in sd.StandDA(**SMALL).fit_test(source, target).to_html()
