@@ -9,9 +9,10 @@ from standda_jax.report.queries import Query, row_name, screened_queries
 MAX_SINGLE = 3  # queries of one kind. Of more, one stands for all.
 
 
-def screening_summary(contents: Contents) -> tuple[str, list[str]]:
+def screening_summary(contents: Contents) -> tuple[str, list[tuple[str, Query]]]:
     """Return a heading, and a sentence for each query from screening or each kind of them."""
-    queries, sentences = screened_queries(contents), []
+    queries = screened_queries(contents)
+    sentences: list[tuple[str, Query]] = []
     reasons = list(dict.fromkeys(x.reason for x in queries))
 
     def kind_of(query: Query) -> tuple[int, int]:
@@ -23,7 +24,7 @@ def screening_summary(contents: Contents) -> tuple[str, list[str]]:
             x.sentence(row_name(contents, x.position, True, x.column)) for x in own[:MAX_SINGLE]
         ]
         more = f"{texts[0]} {len(own) - 1:,} more rows are like it."
-        sentences += texts if len(own) <= MAX_SINGLE else [more]
+        sentences += zip(texts if len(own) <= MAX_SINGLE else [more], own, strict=False)
     heading = (
         f"Screening gives {_counted(len(queries))}. It only compares values with one another and "
         "with any limits, so it has no p-values."

@@ -66,6 +66,7 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
         for sentence, positions in wording.findings(contents)
     ]
     queries, earlier = open_queries(contents) if contents.has_sites else ([], 0)
+    heading, screened = screening_summary(contents)
     return _TEMPLATES.get_template("report.html").render(
         queries=[
             (row_name(contents, x.position, True, x.column), x.sentence(), _series_for(contents, x))
@@ -73,8 +74,9 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
         ],
         query_count=len(queries),
         earlier=earlier,
-        max_cards=MAX_CARDS,
-        screening=screening_summary(contents),
+        screening_heading=heading,
+        screened=[(text, _series_for(contents, x)) for text, x in screened[:MAX_CARDS]],
+        screened_count=len(screened),
         answered=answered_summary(contents),
         whole_page=whole_page,
         title=inert(_title(details))

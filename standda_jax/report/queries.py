@@ -15,7 +15,7 @@ from standda_jax.report.wording import MAX_REASONS, breaches, other_visits
 
 FIELDS = ["column", "value", "expected", "reason", "p_value", "text"]
 # The surest come first. Those of the test stand between the last two.
-SCREENED = ["limit", "sign", "unit", "swapped", "code", "changed", "copy"]
+SCREENED = ["limit", "sign", "unit", "swapped", "code", "changed", "jump", "copy"]
 
 
 class Query(NamedTuple):
@@ -61,7 +61,7 @@ def _once_for_each_subject(contents: Contents, lines: pd.DataFrame) -> pd.DataFr
     lines = lines.assign(visits=1)
     if (timeline := contents.timeline) is None:
         return lines
-    cells = lines[~lines["reason"].isin(["limit", "changed", "copy"])]
+    cells = lines[~lines["reason"].isin(["limit", "changed", "jump", "copy"])]
     for _, own in cells.groupby([timeline.history.subjects[cells["position"]], "column", "reason"]):
         series = timeline.series(own["position"].iloc[0], own["column"].iloc[0])
         if len(own) == len(series):
@@ -87,6 +87,8 @@ def _from_screening(contents: Contents, line: dict[Any, Any]) -> Query:
     if reason == "limit":
         side = "below" if line["value"] < detail else "above"
         why = f"{query.why}, {side} the limit of {spelt(detail)}"
+    elif reason == "jump":
+        why = f"{query.why}, where about {spelt(query.expected)} is expected"
     elif reason == "changed":
         usual = contents.shown(column, line["expected"])
         why, query = (
@@ -164,7 +166,7 @@ def _wrong_cell(contents: Contents, position: int, cell: Any, screened: Any) -> 
     beside = " from the other subjects" * contents.is_of_subject(position)
     parts = [f"{query.why}, where about {spelt(query.expected)} is expected{beside}"]
     parts += [f"the row {text}" for text in breaches(contents, position)]
-    if screened and screened["reason"] != "swapped":
+    if screened and screened["reason"] in ("sign", "unit", "code"):
         parts.append(f"it {_cause(screened)}")
     return _with_other_visits(contents, query._replace(why=", and ".join(parts)))
 

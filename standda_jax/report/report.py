@@ -156,7 +156,7 @@ class Report:
         The test gives the `reason` "unusual value", "unusual row" or "broken rule", with a
         `p_value`. Screening gives "limit", "sign", "unit", "code" or "copy", and has no p-value.
         Either may give "swapped", in one line for both cells. With a `subject`, the test also gives
-        "unusual subject", and screening "changed", in a column that is constant within subjects.
+        "unusual subject", and screening "jump", or "changed" in a column that is constant.
 
         `answered` is an earlier list, as a DataFrame or the path of a CSV or xlsx file, or a list
         of those. A cell with the same identifiers, column and value is then left out, and
@@ -309,6 +309,8 @@ def contents_of(report: Report, answered: Any = None) -> Contents:
     index = report._labels
     significant, unknown = frame["significant"].to_numpy(), np.full(len(report._columns), np.nan)
     cells = report._cells_by_position(significant)
+    swaps = {k: v for x in report._folds for k, v in x.swaps().items() if significant[k]}
+    found = report._screened
     return Contents(
         frame=frame.reset_index(drop=True),
         index=index,
@@ -335,8 +337,9 @@ def contents_of(report: Report, answered: Any = None) -> Contents:
             if fold.values is not None
             for row, values in zip(fold.flagged.tolist(), fold.values, strict=True)
         },
-        swaps={k: v for x in report._folds for k, v in x.swaps().items() if significant[k]},
-        screened=report._screened,
+        swaps=swaps,
+        # Two swapped values are two jumps, and share one query.
+        screened=found[(found["reason"] != "jump") | ~found["position"].isin(list(swaps))],
         decimals=unknown if report._decimals is None else report._decimals,
         answered=None if answered is None else read_answered(answered, index),
         timeline=report._history and Timeline(report._history),

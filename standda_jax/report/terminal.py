@@ -19,7 +19,7 @@ def describe(contents: Contents, max_rows: int | None = None) -> str:
     wholes = [_listed(wording.differences_heading(contents), differences)] if differences else []
     about = list(map(paragraph, filter(None, [" ".join(contents.about)])))
     heading, found = screening_summary(contents)
-    screened = [_listed(heading, _first_of(found, len(found)))] if found else []
+    screened = [_listed(heading, _first_of([x for x, _ in found], len(found)))] if found else []
     screened += map(paragraph, filter(None, [answered_summary(contents)]))
     if contents.flagged.empty:
         return "\n\n".join([*screened, paragraph(wording.heading(contents)), *wholes, *about])

@@ -2,10 +2,12 @@
 
 | Field | What it holds |
 | `position`, `column` | Where it is. The column is -1 for a whole row |
-| `reason` | "limit", "swapped", "sign", "unit", "code", "apart", "changed" or "copy" |
+| `reason` | "limit", "swapped", "sign", "unit", "code", "apart", "copy", or one of visits |
 | `value`, `expected` | What was recorded, and what the reason would make of it |
 | `detail` | The limit, the other column, the unit's place in `UNITS`, or the original's position |
 | `is_set_aside` | Whether the cell counts as missing |
+
+Comparing visits gives the reasons "changed" and "jump".
 """
 
 from collections.abc import Iterable

@@ -26,6 +26,7 @@ Kind = Literal["visits", "subjects"]
 # A column's values are compared if so many have others of their subject, or half of all visits do.
 MIN_VALUES = 20
 MIN_LATER_VALUES = 30  # after each subject's first. With fewer, a target varies as its source.
+JUMP_ABOVE = 30.0  # departure
 LONG_TABLE = 50_000  # rows, from which threads save time
 USUAL_STARTS = 0.1, 0.9  # quantiles of the subjects' first times
 
@@ -60,7 +61,7 @@ class Departures(NamedTuple):
 
 
 class Compared(NamedTuple):
-    """Both tables, and the queries on columns that are constant within subjects."""
+    """Both tables, and the queries on jumps and on columns that should not change."""
 
     tables: tuple[Departures, Departures]
     queries: pd.DataFrame
@@ -111,7 +112,17 @@ def compare(
         whole.origins[cells] = first.rows
         return queries.assign(column=column)
 
-    return Compared((own, whole), joined(_for_columns(enter_column, values)))
+    changes = _for_columns(enter_column, values)
+    return Compared((own, whole), joined([*changes, _jumps(own, values)]))
+
+
+def _jumps(table: Departures, values: np.ndarray) -> pd.DataFrame:
+    """Query the departures that anybody would see. The test cannot, if others are as large."""
+    rows, columns = np.nonzero((table.values > JUMP_ABOVE) | (table.values < -JUMP_ABOVE))
+    expected = table.restored(rows, np.zeros(1))[np.arange(len(rows)), columns]
+    return queries_at(
+        rows, column=columns, reason="jump", value=values[rows, columns], expected=expected
+    )
 
 
 def _for_columns(work: Callable[[int], Any], values: np.ndarray) -> list[Any]:

@@ -269,3 +269,22 @@ def test_a_slip_is_found_in_a_subject_whose_values_all_look_like_another_unit():
     queries = detector().fit_test(table).queries().set_index("row")
     assert queries["reason"][WRONG] == "unusual value"
     assert set(queries.index[queries["patient"] == "P0-005"]) == {40, WRONG}
+
+
+def test_a_gross_jump_gets_a_query_also_where_other_subjects_have_as_large_ones():
+    table = patients(120)
+    rows = np.arange(WRONG, 900, 16)
+    table.loc[rows, "weight"] *= np.geomspace(1.6, 2.6, len(rows)).round(2)
+    with warnings.catch_warnings(action="ignore"):
+        queries = detector(training_anomalies=0.01).fit_test(table).queries().set_index("row")
+    assert set(rows) <= set(queries.index)
+    assert queries.loc[WRONG, "reason"] == "jump"
+    assert queries.loc[WRONG, "expected"] == pytest.approx(table["weight"][WRONG - 1], rel=0.04)
+
+
+def test_two_swapped_values_share_one_query():
+    table = patients(120)
+    table.loc[WRONG, ["weight", "calories"]] = table.loc[WRONG, ["calories", "weight"]].tolist()
+    assert detector().fit_test(table).queries().query("row == @WRONG")["reason"].tolist() == [
+        "swapped"
+    ]
