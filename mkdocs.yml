@@ -17,6 +17,7 @@ nav:
       - docs/estimator.md
       - docs/gaps-and-groups.md
       - docs/sites-and-cells.md
+      - docs/visits.md
       - docs/saving.md
       - docs/networks.md
       - docs/inference.md
@@ -29,6 +30,7 @@ nav:
       - notebooks/by_hand.md
       - notebooks/synthetic_study.md
       - notebooks/real_data.md
+      - notebooks/visits.md
       - notebooks/batches.md
       - notebooks/selective.md
       - notebooks/images.md

@@ -56,7 +56,7 @@ def load_tables(
     if options.alone:
         paths[:2] = None, options.source
     formats = (
-        Format(**dict(zip(FORMAT_FLAGS, values, strict=True)))
+        Format(**dict(zip(FORMAT_FLAGS, values, strict=True)), known_name=options.values_from)
         for values in zip(*(getattr(options, flag) for flag in FORMAT_FLAGS), strict=True)
     )
     faults: list[Fault] = []

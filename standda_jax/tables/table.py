@@ -218,7 +218,9 @@ def _header_of_row_names(cells: pd.DataFrame, lengths: pd.Series, grid: Grid) ->
 
 def _header_position(grid: Grid, form: Format) -> int | None:
     if form.header is None:
-        return find_header(grid)
+        lines = grid.cells.head(SAMPLED_ROWS).to_numpy().tolist() if form.known_name else []
+        found = [place for place, line in enumerate(lines) if find_name(str(form.known_name), line)]
+        return found[0] if found else find_header(grid)
     if form.header == "none":
         return None
     if form.header not in grid.cells.index:

@@ -146,3 +146,8 @@ def test_sites_and_kinds_are_neither_subjects_nor_tests():
     rows["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(999, size=300), "D")
     rows["weight"] += 40 * (rows["kind"] == "a")
     assert read(rows).likely_roles == {}
+
+
+def test_a_first_line_whose_result_is_a_word_is_no_header():
+    Path("t.csv").write_text(LINES.replace("remark\n", "remark\na,first,urine,,negative,,\n"))
+    assert len(read_table(Path("t.csv"), Format(known_name="Value")).cells) == 7

@@ -25,6 +25,7 @@ class Format(NamedTuple):
     decimal: str | None = None
     header: int | Literal["none"] | None = None  # its line
     sheet: str | None = None
+    known_name: str | None = None  # of a column. The first line that holds it is the header.
 
 
 class Grid(NamedTuple):
