@@ -105,11 +105,8 @@ def compare(
             series, queries = _without_changes(series)
         elif variation.kind == "varying" and len(series.values):
             series = _enter_visits(own, column, series, visits.hashes, labels[column])
-        first = series.only(series.is_first)
-        cells = visits.subjects[first.rows], column
-        spread = _first_spread(variation, comparison, visits.times[first.rows])
-        _enter(whole, cells, first.values, variation.first_levels.center, spread)
-        whole.origins[cells] = first.rows
+        if not variation.starts_alike:
+            _enter_subjects(whole, column, series.only(series.is_first), visits, comparison)
         return queries.assign(column=column)
 
     changes = _for_columns(enter_column, values)
@@ -123,6 +120,28 @@ def _jumps(table: Departures, values: np.ndarray) -> pd.DataFrame:
     return queries_at(
         rows, column=columns, reason="jump", value=values[rows, columns], expected=expected
     )
+
+
+def _enter_subjects(
+    table: Departures, column: int, firsts: Series, visits: Visits, comparison: Comparison
+) -> None:
+    """A subject who is first seen later or earlier than most may have moved in that time."""
+    variation, times = table.variations[column], visits.times[firsts.rows]
+    steps = np.nan_to_num(np.abs(times - times.clip(*comparison.starts))) / comparison.step
+    wandered = variation.unit * np.sqrt(variation.walk * steps + variation.slope * steps**2)
+    center, usual = (
+        variation.first_levels.center,
+        variation.first_levels.spread or variation.levels.spread,
+    )
+    spread = np.hypot(usual, np.hypot(variation.drift * steps, wandered))
+    # Its value is drawn in, and rounded again: the map of a coarse column relies on its ties.
+    drawn = variation.restored(
+        center + (variation.straightened(firsts.values) - center) * (usual / spread)
+    )
+    values = np.where(steps > 0, variation.rounded(drawn), firsts.values)
+    cells = visits.subjects[firsts.rows], column
+    table.values[cells] = in_spreads(variation.straightened(values), center, usual)
+    table.centers[cells], table.spreads[cells], table.origins[cells] = center, spread, firsts.rows
 
 
 def _for_columns(work: Callable[[int], Any], values: np.ndarray) -> list[Any]:
@@ -155,11 +174,14 @@ def _enter_visits(
     table: Departures, column: int, series: Series, hashes: np.ndarray, label: Hashable
 ) -> Series:
     """Fill a column of the table, and return the values that are not doubted."""
-    center, spread, trusted = judge(series, table.variations[column])
-    noise = dither = dither_for(table.variations[column], center)
+    variation, cells = table.variations[column], (series.rows, column)
+    center, spread, trusted = judge(series, variation)
+    straightened, dither = variation.straightened(series.values), dither_for(variation, center)
     if (dither > 0).any():
-        noise = dither * normal_draws(hashes[series.rows], label)
-    _enter(table, (series.rows, column), series.values, center, np.hypot(spread, dither), noise)
+        straightened = straightened + dither * normal_draws(hashes[series.rows], label)
+        spread = np.hypot(spread, dither)
+    table.values[cells] = in_spreads(straightened, center, spread)
+    table.centers[cells], table.spreads[cells] = center, spread
     return series.only(trusted)
 
 
@@ -168,24 +190,3 @@ def _blank(kind: Kind, rows: int, variations: tuple[Variation, ...]) -> Departur
     values, centers, spreads = (np.full(shape, np.nan) for _ in range(3))
     origins = np.broadcast_to(np.arange(rows)[:, None], shape)
     return Departures(kind, values, centers, spreads, origins, variations)
-
-
-def _enter(
-    table: Departures,
-    cells: tuple[np.ndarray, int],
-    values: np.ndarray,
-    center: np.ndarray | float,
-    spread: np.ndarray,
-    noise: np.ndarray | float = 0.0,
-) -> None:
-    straightened = table.variations[cells[1]].straightened(values)
-    table.centers[cells], table.spreads[cells] = center, spread
-    table.values[cells] = in_spreads(straightened + noise, center, spread)
-
-
-def _first_spread(variation: Variation, comparison: Comparison, times: np.ndarray) -> np.ndarray:
-    """A subject who is first seen later or earlier than most may have moved in that time."""
-    steps = np.nan_to_num(np.abs(times - times.clip(*comparison.starts))) / comparison.step
-    wandered = variation.unit * np.sqrt(variation.walk * steps + variation.slope * steps**2)
-    moved = np.hypot(variation.drift * steps, wandered)
-    return np.hypot(variation.first_levels.spread or variation.levels.spread, moved)

@@ -8,8 +8,9 @@ from standda_jax.visits.windows import Series
 # Of the values after a subject's first, at most this share may differ from its usual one. That must
 # also be rare beside the chance that two subjects differ, or the column records rare events.
 MAX_DIFFERING, MAX_BESIDE_SUBJECTS = 0.05, 0.1
-# A column that varies a little, and was rounded, often differs by a single step.
-MAX_FLICKERS = 0.003
+# A column that varies a little, and was rounded, often differs by a single step. In one with
+# two values, such as the sex, so does every slip.
+MAX_FLICKERS, MAX_IF_BINARY = 0.005, 0.02
 
 
 def usual_values(series: Series) -> np.ndarray:
@@ -43,6 +44,8 @@ def is_constant_within(series: Series, rounding: float) -> bool:
     shares = np.unique(usual[is_first], return_counts=True)[1] / is_first.sum()
     is_rare = differing <= min(most, MAX_BESIDE_SUBJECTS * (1 - shares @ shares) * later)
     flickers = first_of_runs(series, usual) & (np.abs(series.values - usual) < 1.5 * rounding)
-    is_rare &= flickers.sum() <= max(1, MAX_FLICKERS * later)
+    is_rare &= flickers.sum() <= max(
+        2, (MAX_FLICKERS if len(shares) > 2 else MAX_IF_BINARY) * later
+    )
     # Changes that last, as of a dose, are no slips.
     return bool(is_rare and (runs <= 2 or differing < 1.5 * runs))

@@ -14,6 +14,7 @@ WALKS, SLOPES = (0.0, 0.1, 0.5, 3.0, 30.0), (0.0, 0.02, 0.3, 5.0, 100.0)
 SAMPLED_VALUES = 1500
 # The logarithm bends into a line at this multiple of a low quantile, lest small values rule it.
 BEND, SMALL_SIZE = 5.0, 0.02
+ALIKE = 0.95  # the share of the subjects that start at one value
 SMALL_CHANGE = 0.1  # quantile
 # Each wrong value spoils the errors of six neighbours too, so the unit rests on the smaller ones.
 UNIT_QUANTILE, UNIT_SIZE = 0.7, 1.1
@@ -30,7 +31,8 @@ def fit_variation(series: Series, least: float) -> Variation:
         return _with_levels(plain, series)
     if is_constant_within(series, rounding):
         return _with_levels(plain._replace(kind="constant"), series)
-    plain = plain._replace(kind="varying")
+    copies = np.unique(_sampled(series.values[series.is_first]), return_counts=True)[1]
+    plain = plain._replace(kind="varying", starts_alike=bool(copies.max() > ALIKE * copies.sum()))
     if 2 * np.count_nonzero(changes) < len(changes):
         plain = plain._replace(small_change=float(np.quantile(changes[changes > 0], SMALL_CHANGE)))
     scales = (_with_levels(plain._replace(bend=x), series) for x in _bends(sample))
@@ -72,12 +74,8 @@ def _best_of_grid(variation: Variation, series: Series) -> tuple[float, Variatio
     rates = _sampled(np.diff(straightened)[is_step] / lags[is_step])
     drift = float(np.median(rates)) if len(rates) else 0.0
 
-    # In a column that seldom changes, a subject whose values never do says nothing of the noise.
-    tells = ~series.is_first
-    if variation.small_change:
-        tells &= np.diff(series.values, prepend=0) != 0
-    places = _sampled(np.flatnonzero((np.bincount(series.subjects, tells) > 0)[series.subjects]))
-    windows, trend = Neighbours(series, np.ones(len(tells), bool)).of(places), drift * series.times
+    neighbours, trend = Neighbours(series, np.ones(len(series.values), bool)), drift * series.times
+    windows = neighbours.of(places := _telling_places(neighbours, variation))
     walks, slopes = np.array(list(product(WALKS, SLOPES))).T[..., None]
     found = predict(windows, straightened - trend, walks, slopes)
     errors = np.abs((straightened - trend)[places] - found.mean) / np.sqrt(1 + found.variance)
@@ -90,3 +88,12 @@ def _best_of_grid(variation: Variation, series: Series) -> tuple[float, Variatio
     best = np.nan_to_num(fits, nan=-np.inf).argmax()
     unit, walk, slope = (float(x[best, 0]) for x in (units, walks, slopes))
     return fits[best], variation._replace(drift=drift, unit=unit, walk=walk, slope=slope)
+
+
+def _telling_places(neighbours: Neighbours, variation: Variation) -> np.ndarray:
+    """Sample values that have others. Where a column seldom changes, equal ones show no noise."""
+    series = neighbours.series
+    if not variation.small_change:
+        return _sampled(np.flatnonzero(neighbours.counts[series.subjects] > 1))
+    changes = (np.diff(series.values, prepend=0) != 0) & ~series.is_first
+    return _sampled(np.flatnonzero(changes | np.roll(changes, -1)))

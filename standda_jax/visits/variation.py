@@ -9,6 +9,7 @@ from standda_jax.visits.windows import Prediction
 
 COLUMN_WEIGHT = 3.0  # A window's own spread is mixed with the column's, as so many values.
 TAIL = 4.0  # degrees of freedom, of the errors and of the subjects' levels
+FINEST_ROUNDING = 1e-7
 FARTHEST = 1e6  # departure. A further one says no more, and its square could overflow.
 
 
@@ -29,6 +30,7 @@ class Variation(NamedTuple):
     small_change: float = 0.0  # In a column that seldom changes, it acts as such a step.
     levels: Levels = Levels()  # of all values
     first_levels: Levels = Levels()  # of each subject's first
+    starts_alike: bool = False  # as a count from 0 does. First values then show no odd subject.
     drift: float = 0.0  # the usual change in one step
     unit: Any = 1.0  # the spread of the noise; while it is fitted, one for each point of the grid
     walk: float = 0.0  # the variance that a random walk adds in one step, over the noise's
@@ -43,6 +45,12 @@ class Variation(NamedTuple):
         if self.bend is None:
             return straightened
         return self.bend * np.sinh(np.clip(straightened, -700, 700))
+
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        """Round values as the column's were, if those have few decimals."""
+        if self.rounding < FINEST_ROUNDING:
+            return values
+        return values.round(round(-np.log10(self.rounding)))
 
     def stretch(self, values: np.ndarray) -> Any:
         """Return the derivative of `straightened`."""
@@ -79,7 +87,7 @@ def expect(variation: Variation, found: Prediction, trend: np.ndarray) -> Expect
     return Expectation(center + pull * (usual - center), spread, widening)
 
 
-def in_spreads(straightened: np.ndarray, center: Any, spread: np.ndarray) -> np.ndarray:
+def in_spreads(straightened: np.ndarray, center: Any, spread: Any) -> np.ndarray:
     """Return departures."""
     with np.errstate(over="ignore"):
         return ((straightened - center) / spread).clip(-FARTHEST, FARTHEST)

@@ -8,7 +8,8 @@ from scipy.stats import kstest, t
 
 from standda_jax.tables.columns import Columns
 from standda_jax.tables.visits import read_visits
-from standda_jax.visits.comparing import compare, fit_comparison
+from standda_jax.visits.comparing import JUMP_ABOVE, compare, fit_comparison
+from standda_jax.visits.departures import DOUBTED_ABOVE
 from standda_jax.visits.windows import Neighbours, Series, predict
 
 
@@ -115,8 +116,8 @@ def test_one_step_of_a_coarse_column_is_no_departure_but_many_are():
     values[:4, 3] += 1
     values[9, 3] += 8
     found = departures(panel(values))[0]
-    assert found[9 * 8 + 3] > 8 * found.drop(9 * 8 + 3).std()
-    assert found.drop(9 * 8 + 3).abs().max() < 6 * found.drop(9 * 8 + 3).std()
+    assert found.drop(9 * 8 + 3).abs().max() < DOUBTED_ABOVE < found[9 * 8 + 3]
+    assert found.drop(9 * 8 + 3).std() > 0.5
 
 
 def test_a_visit_that_differs_in_a_constant_column_gets_one_query():
@@ -175,3 +176,34 @@ def test_every_window_that_trust_in_some_values_changes_is_near_them():
     without, with_them = (Neighbours(series, x) for x in (trusted, trusted | marks))
     changed = every[(without.of(every).places != with_them.of(every).places).any(axis=0)]
     assert set(changed) <= set(without.near(marks)) < set(every)
+
+
+def test_subjects_who_start_at_odd_times_keep_the_ties_of_a_coarse_column():
+    rng = np.random.default_rng(0)
+    table = panel(
+        (rng.normal(30, 1, (300, 1)) + rng.normal(0, 0.5, (300, 4)).cumsum(axis=1)).round()
+    )
+    table["week"] += np.repeat(rng.exponential(2, 300), 4)
+    firsts = compared(table)[1].tables[1].values
+    assert 3 < len(np.unique(firsts)) <= table["x"].nunique()
+
+
+def test_the_rare_rises_of_a_column_that_is_mostly_zero_depart_little():
+    rng = np.random.default_rng(0)
+    values = rng.exponential(50, (3, 400)) * (rng.random((3, 400)) < 0.02)
+    values[0, 200] = 3000
+    found = departures(panel(values))[0].abs()
+    assert found[found.index[values.ravel() > 0]].median() < 2
+    assert found.index[found > JUMP_ABOVE].tolist() == [200]
+
+
+def test_a_count_from_zero_shows_no_odd_subject():
+    values = np.random.default_rng(0).poisson(5.0, (60, 6)).cumsum(axis=1) * 1.0
+    values[1:] -= values[1:, :1]
+    assert np.isnan(compared(panel(values))[1].tables[1].values).all()
+
+
+def test_a_few_slips_in_a_constant_column_with_two_values_get_queries():
+    values = np.repeat(np.arange(80.0)[:, None] % 2, 6, axis=1)
+    values[:4, 2] = 1 - values[:4, 2]
+    assert sorted(compared(panel(values))[1].queries["position"]) == [2, 8, 14, 20]
