@@ -120,10 +120,8 @@ def deliver(
         sites = tables.categories.iloc[:, 0] if tables and "site" in frame else None
         own = lines
         if lines is not None and len(leading):
-            own = lines.copy()
-            own[leading.index.get_level_values("row")] = lines_of(
-                leading.index.get_level_values("row"), leading["column"]
-            )
+            own, flagged = lines.copy(), leading.index.get_level_values("row")
+            own[flagged] = lines_of(flagged, leading["column"])
         return rows_as_csv(frame, leading, labels, own, sites, is_on_screen(options.output))
 
     def lines_of(rows: "pd.Index", columns: "pd.Series") -> list[int | None]:

@@ -6,7 +6,6 @@ The estimator's code takes a second to import, so it is loaded only once a file 
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
-from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from standda_jax.basics.text import inert
@@ -36,9 +35,8 @@ def parameters(options: Namespace) -> dict[str, Any]:
 def new_detector(options: Namespace) -> "Parameters":
     from standda_jax.estimator.parameters import Parameters
 
-    given = parameters(options) | {
-        x: getattr(options, x) for x in ("context", "by", "subject", "time")
-    }
+    given = parameters(options) | {"context": options.context, "by": options.by}
+    given |= {"subject": options.subject, "time": options.time}
     given["limits"] = dict(options.limit) or None
     return Parameters(random_state=options.seed, sort_columns=True, **given)
 
@@ -71,9 +69,7 @@ def load_tables(
 
         missing = missing_rule(params := new_detector(options), takes_gaps(params))
     sites = [] if getattr(options, "by", None) is None else [options.by]
-    visits = [
-        x if x is None else str(x) for x in attrgetter("subject", "time")(fitted_on or options)
-    ]
+    named = fitted_on or options
     roles = Roles(
         *(options.ignore, options.id, options.split_by, options.target_value, missing),
         context=list(map(str, fitted_on.context))
@@ -82,8 +78,8 @@ def load_tables(
         by=sites[0] if sites else None,
         missing_values=options.missing_value,
         columns=options.columns,
-        subject=visits[0],
-        time=visits[1],
+        subject=None if named.subject is None else str(named.subject),
+        time=None if named.time is None else str(named.time),
         names_from=options.names_from,
         values_from=options.values_from,
     )

@@ -59,7 +59,10 @@ def _notes(plan: Plan, plans: dict[Kind, Plan], comparison: Comparison) -> list[
     columns = plan.request.columns
     is_fixed = np.array([x.kind == "constant" for x in comparison.variations]) & ~plan.unused
     notes = note_on("constant within", columns, is_fixed)
+    if "visits" not in plans and not notes:
+        return [note("no visits", (columns.subject,))]
+    has_few = (plans["visits"].unused if "visits" in plans else True) & ~plan.unused & ~is_fixed
+    notes += note_on("few visits", columns, has_few)
     if "visits" not in plans:
-        return notes + [note("no visits", (columns.subject,))] * (not is_fixed.any())
-    notes += note_on("few visits", columns, plans["visits"].unused & ~plan.unused & ~is_fixed)
+        return notes
     return [note("compared" if "subjects" in plans else "few subjects"), *notes]

@@ -25,9 +25,8 @@ def compared(
     found = compare(read.in_place, cast("Visits", read.visits), comparison, columns.labels)
     earlier = read.screened.set_index(["position", "column"]).index
     is_new = ~found.queries.set_index(["position", "column"]).index.isin(earlier)
-    return read._replace(screened=joined([read.screened, found.queries[is_new]])), {
-        x.kind: x for x in found.tables
-    }
+    screened = joined([read.screened, found.queries[is_new]])
+    return read._replace(screened=screened), {table.kind: table for table in found.tables}
 
 
 def as_read(read: Read, table: Departures) -> Read:

@@ -71,10 +71,8 @@ def evaluate_new(
     batch = Batch(others.rows, own, by_threshold, row_cov, known)
     notes += own.notes + others.notes
     if fitted.compared_with is None:
-        outcomes, (differences, remarks) = (
-            [_test(fitted, params, options, batch)],
-            _beside_training(fitted, batch),
-        )
+        outcomes = [_test(fitted, params, options, batch)]
+        differences, remarks = _beside_training(fitted, batch)
     else:
         own, outcomes, remarks = _test_visits(fitted, params, options, others, batch)
         differences = differences_between(others, own, columns)
@@ -128,11 +126,9 @@ def _test_visits(
 ) -> tuple[Read, list[Outcome], list[Note]]:
     """Test both tables of departures. The target comes back with all its queries."""
     target, tables = compared(batch.target, fitted.comparisons["target"], fitted.columns)
-    lent = (
-        compared(source, fitted.comparisons["source"], fitted.columns)[1]
-        if len(source.rows)
-        else None
-    )
+    lent = None
+    if len(source.rows):
+        _, lent = compared(source, fitted.comparisons["source"], fitted.columns)
     tested, notes = [], step_notes(target.visits, fitted.comparisons["target"].step, fitted.columns)
     for detector in fitted.detectors:
         table = tables[detector.compared_with or "visits"]
@@ -147,9 +143,12 @@ def _test_visits(
 
 def _departure_notes(fitted: Fitted, departures: Read) -> list[Note]:
     """Note columns that have moved as a whole, and rows that are not new."""
-    values, profile = departures.rows.without_columns(fitted.unused).values, fitted.profile
+    rows, profile = departures.rows.without_columns(fitted.unused), fitted.profile
     if fitted.compared_with == "visits":
-        seen = overlap_notes(values, profile.learnt_from, profile.repeated)
+        seen = overlap_notes(rows.values, profile.learnt_from, profile.repeated)
         return [x._replace(code="training visits") for x in seen]
-    moved = shift_notes(values, profile.quantiles["target"], fitted.columns, "target")
+    if fitted.columns.has_sites and len(rows):
+        scaler, sites = fitted.scalers["target"], departures.categories[0]
+        return change_notes(later_differences(rows, scaler, sites, fitted.columns.labels))
+    moved = shift_notes(rows.values, profile.quantiles["target"], fitted.columns, "target")
     return [note("subjects moved", x.columns) for x in moved]

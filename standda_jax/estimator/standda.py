@@ -371,10 +371,8 @@ class StandDA(BaseEstimator, Parameters):
         read = read_rows(self, fitted.columns, fitted.categories, table, name, gaps)
         if fitted.compared_with is None:
             return read
-        departures = compared(read, fitted.comparisons[domain], fitted.columns)[1][
-            fitted.compared_with
-        ]
-        own = as_read(read, departures)
+        _, tables = compared(read, fitted.comparisons[domain], fitted.columns)
+        own = as_read(read, departures := tables[fitted.compared_with])
         return own._replace(positions=departures.positions(own.positions))
 
     def _covariance(self) -> Covariance | None:

@@ -78,8 +78,8 @@ SENTENCES = {
     "with other subjects'.",
     "no visits": "Too few rows have other visits of their subject, so the subjects are only "
     "compared with one another. Check that {columns} names the subjects.",
-    "few subjects": "There are too few subjects to compare them with one another, so one who is "
-    "unusual at every visit goes unnoticed.",
+    "few subjects": "There are too few subjects, or their first values are too alike, to compare "
+    "them with one another. So one who is unusual at every visit goes unnoticed.",
     "not compared": "Some rows were not tested, since the detector has learnt nothing to compare "
     "them with. Give their subjects' other visits too, or fit on more subjects: {labels}.",
     "subjects moved": "The subjects' first values of {columns} differ as a whole from those of "

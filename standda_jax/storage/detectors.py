@@ -18,9 +18,12 @@ from standda_jax.storage.upgrades import upgraded_content, upgraded_pickle, upgr
 from standda_jax.tables.columns import Columns
 
 NETWORKS = ("extractor", "autoencoder")
-WITHOUT_SUBJECTS: dict[str, Any] = dict.fromkeys(
-    ("subject", "time", "compared_with", "for_subjects")
-) | {"comparisons": {}}
+ROLES = ("context", "by", "subject", "time")
+# What a file holds in effect, if it is from before there were subjects.
+WITHOUT_SUBJECTS: dict[str, Any] = {
+    **dict.fromkeys(("subject", "time", "compared_with", "for_subjects")),
+    "comparisons": {},
+}
 # The other fields of a `Fitted` are stored under their own names.
 SPELLED_OUT = ("columns", "model", "for_subjects", "later")
 
@@ -104,13 +107,7 @@ def _decode(content: dict[str, Any]) -> Fitted:
 
 
 def _encode_setting(name: str, value: Any) -> Any:
-    if name in (
-        *NETWORKS,
-        "context",
-        "by",
-        "subject",
-        "time",
-    ):  # The model and its columns hold them.
+    if name in (*NETWORKS, *ROLES):  # They are stored with the model and its columns.
         return value is not None
     if name == "limits" and value is not None:
         return {"limits": [[encode(x), *np.array(y, object).tolist()] for x, y in value.items()]}

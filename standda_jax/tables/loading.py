@@ -80,10 +80,11 @@ def load(
     for table in tables:
         drop_summaries(table, roles)
     untested, notes = untested_columns(tables, roles.aside, [*chosen, *known], only=bool(chosen))
-    aside, ids = [*roles.aside, *untested], roles.ids or identifier_columns(tested)
+    aside, ids = [*roles.aside, *untested], roles.ids
     if not ids and roles.time is None and (evident := pick_identifier(tested, untested)):
         ids = [evident]
         notes.append(f"{evident!r} labels the rows in the results. Choose another with --id.")
+    ids = ids or identifier_columns(tested)
 
     parts = [(table, _everything(table)) for table in tables]
     if roles.split_by is not None and tested.find(roles.split_by):

@@ -33,9 +33,7 @@ def bookkeeping_columns(table: Table) -> list[str]:
         return []
     others = [x for x in table.names if x in statuses or PLACES.fullmatch(x) or OTHERS.fullmatch(x)]
     # An export may have been made without its records' names.
-    has_record = is_named or (
-        record not in others and bool(PLACES.fullmatch(names[0]) if names else False)
-    )
+    has_record = is_named or (record not in others and any(map(PLACES.fullmatch, names[:1])))
     return [record] * has_record + others
 
 

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Hashable
 from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -66,10 +65,8 @@ def _from_text(
     codes, _ = category_keys(cells)
     spellings = cells[np.unique(codes, return_index=True)[1]]
     is_known = np.array([x.lower() not in MISSING for x in spellings], bool)
-    codes, texts = (
-        np.where(is_known, is_known.cumsum() - 1, -1)[codes],
-        spellings[is_known].tolist(),
-    )
+    codes = np.where(is_known, is_known.cumsum() - 1, -1)[codes]
+    texts = spellings[is_known].tolist()
     steps = _steps_between(codes, subjects)
     for read in (_dates(texts, steps, name), _numbered(texts)):
         if read is not None:
@@ -88,8 +85,8 @@ def _steps_between(codes: np.ndarray, subjects: np.ndarray) -> np.ndarray:
 
 
 def _in_days(dates: pd.Series) -> np.ndarray:
-    moments = pd.to_datetime(dates, utc=True).dt.as_unit("s")
-    return ((moments - pd.Timestamp(0, unit="s", tz="UTC")) / DAY).to_numpy(float, na_value=np.nan)
+    moments = pd.to_datetime(dates, utc=True).dt.as_unit("us")
+    return ((moments - pd.Timestamp(0, unit="us", tz="UTC")) / DAY).to_numpy(float, na_value=np.nan)
 
 
 def _dates(texts: list[str], steps: np.ndarray, name: Hashable) -> np.ndarray | None:
@@ -170,8 +167,7 @@ def _order_of_rows(texts: list[str], steps: np.ndarray, name: Hashable) -> list[
     except CycleError:
         cause = "the subjects' rows have them in different orders"
     else:
-        is_sorted = all(texts[x].casefold() < texts[y].casefold() for x, y in pairwise(order))
-        if len(texts) <= 2 or not is_sorted:
+        if len(steps) < 2 or any(texts[x].casefold() > texts[y].casefold() for x, y in steps):
             return order
         cause = "the rows have them in the order of the alphabet"
     raise ValueError(f"{name!r} holds names without an order: {listed(texts)}; {cause}. {CURE}")

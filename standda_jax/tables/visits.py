@@ -42,13 +42,11 @@ def read_visits(
     shared: list[str] = []
     if sites is not None:  # Many studies number each site's subjects from 1.
         pairs = np.unique(subjects * (sites.max(initial=0) + 1) + sites, return_inverse=True)[1]
-        is_shared = pd.Series(pairs).groupby(subjects).transform("nunique").to_numpy() > 1
-        subjects, shared = (
-            pairs,
-            as_categories(
-                names[is_shared & ~alone].groupby(codes[is_shared & ~alone]).first()
-            ).tolist(),
-        )
+        is_shared = (
+            pd.Series(pairs).groupby(subjects).transform("nunique") > 1
+        ).to_numpy() & ~alone
+        shared = as_categories(names[is_shared].groupby(codes[is_shared]).first()).tolist()
+        subjects = pairs
     labels = {_title(columns.subject): _shown(frame, columns.subject, names)}
     order: list[str] = []
     if given is None:
@@ -61,12 +59,10 @@ def read_visits(
     alone |= np.isnan(times)
     subjects = np.where(alone, subjects.max(initial=0) + alone.cumsum(), subjects)
     subjects = np.unique(subjects, return_inverse=True)[1]
-    hashes = pd.util.hash_array(
-        pd.util.hash_array(keys, categorize=False)[codes] ^ pd.util.hash_array(times + 0.0)
-    )
-    return Visits(subjects, times, labels, hashes, np.lexsort([times, subjects])), Remarks(
-        alone, order, shared
-    )
+    of_names = pd.util.hash_array(keys, categorize=False)[codes]
+    hashes = pd.util.hash_array(of_names ^ pd.util.hash_array(times + 0.0))
+    visits = Visits(subjects, times, labels, hashes, np.lexsort([times, subjects]))
+    return visits, Remarks(alone, order, shared)
 
 
 def usual_step(visits: Visits) -> float | None:

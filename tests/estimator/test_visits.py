@@ -288,3 +288,14 @@ def test_two_swapped_values_share_one_query():
     assert detector().fit_test(table).queries().query("row == @WRONG")["reason"].tolist() == [
         "swapped"
     ]
+
+
+def test_a_batch_of_one_site_is_judged_beside_that_sites_training_rows():
+    def at_sites(count, seed):
+        table = patients(count, seed=seed).assign(site=lambda x: x.index // 8 % 3)
+        return table.assign(pulse=table["pulse"] + 25 * table["site"])
+
+    fitted, rows = detector(by="site").fit(at_sites(120, 0)), at_sites(150, 1).query("site == 2")
+    assert not fitted.test_rows(rows).warnings
+    with pytest.warns(UserWarning, match="These sites differ as a whole.*'weight': '2'"):
+        fitted.test_rows(rows.assign(weight=rows["weight"] * 2.2))

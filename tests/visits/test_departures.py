@@ -193,8 +193,8 @@ def test_the_rare_rises_of_a_column_that_is_mostly_zero_depart_little():
     values = rng.exponential(50, (3, 400)) * (rng.random((3, 400)) < 0.02)
     values[0, 200] = 3000
     found = departures(panel(values))[0].abs()
-    assert found[found.index[values.ravel() > 0]].median() < 2
-    assert found.index[found > JUMP_ABOVE].tolist() == [200]
+    assert found.drop(200).max() < JUMP_ABOVE / 3
+    assert found[200] > JUMP_ABOVE
 
 
 def test_a_count_from_zero_shows_no_odd_subject():
