@@ -34,6 +34,7 @@ import standda_jax as sd
 ROLES = {"subject": "subject", "time": "time"}
 KINDS = "planted", "tenfold", "another's"
 RULE = 4.0  # standard deviations
+ROUNDS = 3  # of the timed runs, whose median counts
 
 
 def with_faults(path: Path, seed: int) -> Table:
@@ -112,7 +113,8 @@ def show_costs() -> None:
     }
     quiet = partial(warnings.simplefilter, "ignore")
     with ProcessPoolExecutor(1, get_context("spawn"), quiet, max_tasks_per_child=1) as pool:
-        costs = pd.DataFrame(pool.map(cost, *zip(*runs.values(), strict=True)), list(runs))
+        every = pool.map(cost, *zip(*[*runs.values()] * ROUNDS, strict=True))
+        costs = pd.DataFrame(every, [*runs] * ROUNDS).groupby(level=0, sort=False).median()
     show("Cost", costs.join((costs / costs.iloc[0]).add_suffix(", ratio")))
 
 

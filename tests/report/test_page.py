@@ -3,9 +3,10 @@
 import shutil
 from html.parser import HTMLParser
 
+import numpy as np
 import pandas as pd
 import pytest
-from people import people
+from people import patients, people
 from playwright.sync_api import sync_playwright
 from support import COV, SMALL, draw, in_other_units, random_model
 
@@ -143,3 +144,19 @@ def test_a_source_row_with_values_in_unused_columns_only_does_not_keep_the_page_
     source, target = people(300), people(200, seed=1).assign(age=np.nan)
     source.loc[0, ["weight", "calories", "pulse"]] = np.nan
     assert "data:image/png" in sd.StandDA(**SMALL).fit_test(source, target).to_html()
+
+
+def test_a_series_stays_within_a_phones_page(browser):
+    table = patients(120).assign(site=lambda x: x.index // 8 % 2)
+    table["week"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * table["week"], "D")
+    table.loc[43, "weight"] += 20
+    report = sd.StandDA(**SMALL, by="site", subject="patient", time="week").fit_test(table)
+    page = browser.new_page(viewport={"width": 320, "height": 800})
+    for html in (report.to_html(), report.to_html(site=1)):
+        page.set_content(html)
+        boxes = [
+            x.bounding_box() for x in page.locator(".series").first.locator("circle, text").all()
+        ]
+        assert len(boxes) > 8
+        assert all(0 <= box["x"] <= 320 - box["width"] for box in boxes)
+        assert page.evaluate(CUT_OFF) == []

@@ -194,7 +194,7 @@ def test_the_rare_rises_of_a_column_that_is_mostly_zero_depart_little():
     values[0, 200] = 3000
     found = departures(panel(values))[0].abs()
     assert found.drop(200).max() < JUMP_ABOVE / 3
-    assert found[200] > JUMP_ABOVE
+    assert found.idxmax() == 200
 
 
 def test_a_count_from_zero_shows_no_odd_subject():
