@@ -232,7 +232,7 @@ def test_a_saved_detector_gives_the_same_and_names_no_subject(fitted, tmp_path):
 def test_a_detector_and_a_report_of_version_5_open():
     expected = json.loads((SAVED / "expected-visits-5.json").read_text())
     loaded = sd.StandDA.load(SAVED / "visits-5.safetensors")
-    pickled = pickle.loads((SAVED / "visits-5.pickle").read_bytes())
+    pickled = pickle.loads((SAVED / "visits-5.pickle").read_bytes())["report"]
     for report in (loaded.test_rows(pd.DataFrame(expected["rows"])), pickled):
         np.testing.assert_allclose(
             report.to_frame()["log_p_value"].dropna(), expected["log_p"], 1e-6

@@ -137,7 +137,8 @@ def test_a_report_of_every_earlier_release_gives_queries():
         ]
     assert len(reports) >= 5
     for old in reports:
-        assert len(old.queries()) == old.to_frame()["significant"].sum()
+        tested = old.queries().query("reason != 'changed'")
+        assert len(tested) == old.to_frame()["significant"].sum()
 
 
 def test_an_answered_query_is_left_out_until_its_value_changes(report):
