@@ -213,7 +213,7 @@ def _numbers(
     """Return these columns of the `rows` that are used, indexed by the rows' numbers."""
     for name in names:
         faults += column_faults(table, name, takes_gaps=roles.missing != "error")
-        table.warnings += column_warnings(table, name)
+        table.warnings += column_warnings(table, name, may_grow=roles.subject is not None)
     table.warnings += code_warnings(table, names)
     if censored := [name for name in names if table.readings[name].has_limits]:
         table.note(

@@ -112,8 +112,8 @@ def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
     return min((x for x in names if x in table.cells and is_fit(x)), key=rank, default=None)
 
 
-def column_warnings(table: Table, name: str) -> Iterator[str]:
-    """Warn if a tested column seems to hold no measurements."""
+def column_warnings(table: Table, name: str, may_grow: bool) -> Iterator[str]:
+    """Warn if a tested column seems to hold no measurements. Those of visits `may_grow`."""
     cells, reading = table.cells[name].head(SAMPLED_ROWS), table.readings[name]
     absent, kind = is_missing(cells), None
     if len(cells) > 2 and (reading.values[1:] == reading.values[:-1] + 1).all():
@@ -122,7 +122,7 @@ def column_warnings(table: Table, name: str) -> Iterator[str]:
         kind = "looks like dates"
     elif matches(cells, "0[0-9]+").any() and (matches(cells, "[0-9]+") | absent).all():
         kind = "looks like codes, by its leading zeros"
-    elif _may_be_serial(reading.values):
+    elif not may_grow and _may_be_serial(reading.values):
         kind = "runs in order, like a serial number"
     if kind:
         yield (

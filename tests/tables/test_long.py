@@ -151,3 +151,10 @@ def test_sites_and_kinds_are_neither_subjects_nor_tests():
 def test_a_first_line_whose_result_is_a_word_is_no_header():
     Path("t.csv").write_text(LINES.replace("remark\n", "remark\na,first,urine,,negative,,\n"))
     assert len(read_table(Path("t.csv"), Format(known_name="Value")).cells) == 7
+
+
+def test_a_count_that_grows_from_visit_to_visit_is_no_serial_number():
+    visits = patients(5, visits=30)
+    visits["calories"] = visits["calories"].round().groupby(visits["patient"]).cumsum()
+    assert any("serial number" in text for text in read(visits).cautions)
+    assert read(visits, subject="patient", time="week").cautions == []
