@@ -45,7 +45,7 @@ def on_own_rows(tested: Sequence[tuple[Departures, list[Outcome]]], read: Read) 
     usual = np.quantile(quantiles, [USUAL_TAIL, 0.5, 1 - USUAL_TAIL], 0, method="nearest")
     column_sd, first = mean_and_spread(quantiles)[1], tested[0][0]
     parts = [
-        _in_own_units(outcome.findings, table, read, quantiles)._replace(
+        _in_own_units(outcome.findings, table, read, quantiles, usual[1])._replace(
             compared_with=table.kind,
             usual=np.where(outcome.fitted.unused, np.nan, usual),
             column_sd=column_sd,
@@ -62,7 +62,7 @@ def on_own_rows(tested: Sequence[tuple[Departures, list[Outcome]]], read: Read) 
 
 
 def _in_own_units(
-    found: Findings, table: Departures, read: Read, quantiles: np.ndarray
+    found: Findings, table: Departures, read: Read, quantiles: np.ndarray, medians: np.ndarray
 ) -> Findings:
     positions = table.positions(found.positions)
     if (
@@ -85,7 +85,7 @@ def _in_own_units(
     return found._replace(
         positions=positions,
         values=values,
-        differences=values - np.quantile(quantiles, 0.5, axis=0, method="nearest"),
+        differences=values - medians,
         expected=expected,
         expected_range=np.array(ends),
         deviations=np.where(is_judged, found.deviations, 0.0),

@@ -66,11 +66,12 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
         for sentence, positions in wording.findings(contents)
     ]
     queries, earlier = open_queries(contents) if contents.has_sites else ([], 0)
+    listed_queries = [] if contents.site is None else queries[:MAX_ROWS]
     heading, screened = screening_summary(contents)
     return _TEMPLATES.get_template("report.html").render(
         queries=[
             (row_name(contents, x.position, True, x.column), x.sentence(), _series_for(contents, x))
-            for x in queries[: MAX_ROWS * (contents.site is not None)]
+            for x in listed_queries
         ],
         query_count=len(queries),
         earlier=earlier,

@@ -305,7 +305,7 @@ def contents_of(report: Report, answered: Any = None) -> Contents:
     )
     is_unexpected = leading["deviation"].abs() > UNUSUAL_ABOVE
     # Beside all rows, a value of one category may be unusual and still be right.
-    is_grouped = bool({"by", "context", "subject"} & set(report._settings))
+    is_grouped = report._sites is not None or bool({"context", "subject"} & set(report._settings))
     index = report._labels
     significant, unknown = frame["significant"].to_numpy(), np.full(len(report._columns), np.nan)
     cells = report._cells_by_position(significant)

@@ -82,13 +82,12 @@ def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
     if left_out.empty:
         return []
     step = -(-len(numbers) // SAMPLED_ROWS)
-    useful = []
+    ranks, useful = numbers[::step].rank(), []
     for name, cells in left_out[::step].items():
         codes, keys = category_keys(as_categories(cells))
-        if 1 < len(keys) <= len(codes) / MIN_ROWS_PER_CATEGORY:
-            useful += [name] * bool(
-                explained_shares(numbers[::step], codes).mean() >= MIN_EXPLAINED
-            )
+        is_category = 1 < len(keys) <= len(codes) / MIN_ROWS_PER_CATEGORY
+        if is_category and explained_shares(ranks, codes).mean() >= MIN_EXPLAINED:
+            useful.append(name)
     advice = (
         f"Much of the variation between rows goes with {listed(useful)}. To judge each row beside "
         "those of its own category, add --context COLUMN, or for sites --by COLUMN. Do not give a "
@@ -98,9 +97,8 @@ def context_advice(left_out: pd.DataFrame, numbers: pd.DataFrame) -> list[str]:
     return [advice] if useful else []
 
 
-def explained_shares(numbers: pd.DataFrame, codes: np.ndarray) -> pd.Series:
+def explained_shares(ranks: pd.DataFrame, codes: np.ndarray) -> pd.Series:
     """Return the share of the variance of each column's ranks that the rows' categories explain."""
-    ranks = numbers.rank()
     ranks = ranks.loc[:, ranks.var() > 0]
     groups = ranks.groupby(codes)
     squares = ((ranks - groups.transform("mean")) ** 2).sum()

@@ -120,7 +120,7 @@ def _rises(column: pd.Series, codes: np.ndarray) -> bool:
 def _differ(measured: pd.DataFrame, codes: np.ndarray) -> bool:
     """Say whether subjects differ much, also beside a growth that they share from row to row."""
     turns, ranks = pd.Series(codes).groupby(codes).cumcount().to_numpy(), measured.rank()
-    tables = ranks, ranks - ranks.groupby(turns).transform("mean")
+    tables = ranks, (ranks - ranks.groupby(turns).transform("mean")).rank()
     return any(explained_shares(own, codes).mean() >= MIN_EXPLAINED for own in tables)
 
 
@@ -143,7 +143,8 @@ def _likely_long(table: Table) -> dict[str, str]:
         codes, tests = table.cells[name][lines].factorize()
         if not 2 <= len(tests) <= min(MAX_TESTS, len(codes) / 5):
             continue
-        explains = explained_shares(pd.DataFrame(numeric[values[0]]), codes).mean() >= MIN_EXPLAINED
+        ranks = pd.DataFrame(numeric[values[0]]).rank()
+        explains = explained_shares(ranks, codes).mean() >= MIN_EXPLAINED
         is_named, takes_turns = bool(TEST_NAME.fullmatch(name)), _takes_turns(table.cells[name])
         if (is_named and (named or explains)) or (explains and takes_turns):
             return {"names-from": name, "values-from": values[0]}

@@ -137,9 +137,8 @@ def _labels_of_roles(
     """Name the context, and the subjects and times, as the model or else the target does."""
     if fitted_on is not None:
         return list(fitted_on.context), list(fitted_on.of_visits)
-    return [tested.find(x) or x for x in roles.context], [
-        tested.find(x) or x for x in roles.of_visits
-    ]
+    context: list[Hashable] = [tested.find(x) or x for x in roles.context]
+    return context, [tested.find(x) or x for x in roles.of_visits]
 
 
 def _with_useful_advice(faults: list[Fault], table: Table, aside: Sequence[str]) -> list[Fault]:

@@ -40,10 +40,11 @@ def is_constant_within(series: Series, rounding: float) -> bool:
     if not later or changes > 2 * most:
         return False
     usual = usual_values(series)
-    differing, runs = (series.values != usual).sum(), first_of_runs(series, usual).sum()
+    begins_run = first_of_runs(series, usual)
+    differing, runs = (series.values != usual).sum(), begins_run.sum()
     shares = np.unique(usual[is_first], return_counts=True)[1] / is_first.sum()
     is_rare = differing <= min(most, MAX_BESIDE_SUBJECTS * (1 - shares @ shares) * later)
-    flickers = first_of_runs(series, usual) & (np.abs(series.values - usual) < 1.5 * rounding)
+    flickers = begins_run & (np.abs(series.values - usual) < 1.5 * rounding)
     is_rare &= flickers.sum() <= max(
         2, (MAX_FLICKERS if len(shares) > 2 else MAX_IF_BINARY) * later
     )
