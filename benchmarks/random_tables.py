@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import poisson
 
 WIDTHS = 2, 3, 5, 8, 12, 20, 30, 40  # Each is compiled for, so there are only a few.
+WIDE_WIDTHS = 60, 150, 500, 1500
 KINDS = "Gaussian", "skewed", "counts", "rounded", "mostly zero"
 LAYOUTS = "none", "few", "uneven", "small"
 SMALL_GROUP = 5
@@ -51,6 +52,23 @@ def draw_shape(seed: int) -> Shape:
         groups_differ=bool(rng.random() < 0.6),
         source_rows=round(log_uniform(100, 3000, rng)) if has_source else 0,
         missing=rng.uniform(0.01, 0.2) if rng.random() < 0.35 else 0.0,
+    )
+
+
+def draw_wide_shape(seed: int) -> Shape:
+    """Draw a table with about as many columns as rows, or with far more. Half have gaps."""
+    rng, width = np.random.default_rng([seed, 0]), WIDE_WIDTHS[seed % len(WIDE_WIDTHS)]
+    sites = "few" if rng.random() < 0.15 else "none"
+    has_source = sites == "none" and rng.random() < 0.5
+    return Shape(
+        rows=round(log_uniform(30, min(2 * width - 1, 400), rng)),
+        width=width,
+        kind=str(rng.choice(KINDS)) if rng.random() < 0.5 else "mixed",
+        sites=sites,
+        context="none",
+        groups_differ=bool(rng.random() < 0.6),
+        source_rows=round(log_uniform(100, 600, rng)) if has_source else 0,
+        missing=rng.uniform(0.01, 0.2) if rng.random() < 0.5 else 0.0,
     )
 
 

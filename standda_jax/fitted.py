@@ -8,7 +8,7 @@ import numpy as np
 
 from standda_jax.diagnostics.differences import Difference
 from standda_jax.diagnostics.note import Note
-from standda_jax.distributions.conditional import fill_missing, whitening
+from standda_jax.distributions.inverses import fill_missing
 from standda_jax.inference.problem import Problem
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
@@ -63,6 +63,7 @@ class Fitted(NamedTuple):
     model: Model
     health: Health | None = None  # None for pre-trained networks
     approximation: Approximation | None = None
+    is_linear: bool = False  # whether the model is the linear autoencoder of the null's scatter
     # With subjects, it tests one of two tables of departures. The first holds the other's fit.
     compared_with: Kind | None = None
     comparisons: Mapping[Domain, Comparison] = {}
@@ -117,6 +118,5 @@ class Fitted(NamedTuple):
         scaled = self.scaled(rows, domain)
         gaps = np.isnan(scaled)
         if gaps.any() and self.student is not None:
-            center, scatter, _ = self.student.null
-            scaled = fill_missing(scaled, center, whitening(scatter))
+            scaled = fill_missing(scaled, self.student.null.center, self.student.inverse)
         return np.where(gaps.all(axis=1), np.nan, plain_scores(self.model, scaled))

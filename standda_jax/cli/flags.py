@@ -17,7 +17,7 @@ SHARE: dict[str, Any] = {"type": float, "metavar": "SHARE"}
 PARAMETERS = (
     *("contamination", "level", "correction", "confidence", "test", "holdout", "scaling"),
     *("error", "extractor", "autoencoder", "approximate", "input_shape", "backend"),
-    *("missing", "training_anomalies", "flagging"),
+    *("missing", "training_anomalies", "flagging", "networks"),
 )
 FORMAT_FLAGS = ("encoding", "delimiter", "decimal", "header", "sheet")
 DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
@@ -185,9 +185,14 @@ def _training(parser: Any) -> None:
     add("--holdout", help="share of rows that chi and conformal set aside (default: 0.5)", **SHARE)
     add(
         "--scaling",
-        choices=("domain", "shared", "none", "normal-scores"),
-        help="of the columns (default: normal-scores for student, else domain; with "
+        choices=("domain", "shared", "none", "normal-scores", "embedding"),
+        help="of the columns (default: embedding or normal-scores for student, else domain; with "
         "--autoencoder, none)",
+    )
+    add(
+        "--networks",
+        choices=("auto", "linear", "trained"),
+        help="a linear autoencoder, or the paper's networks (default: linear for a wide table)",
     )
     add("--error", choices=("absolute", "squared"), help="of reconstruction (default: absolute)")
     add("--seed", type=int, default=0, metavar="N", help="for the folds and training (default: 0)")

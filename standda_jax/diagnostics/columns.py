@@ -10,6 +10,7 @@ from standda_jax.basics.precision import is_constant
 from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.tables.columns import Columns, Rows
+from standda_jax.tables.widths import is_wide
 
 MIN_ROWS = 20  # In fewer, a column is constant by chance.
 SAMPLED_ROWS = 3000
@@ -56,7 +57,8 @@ def degeneracy_notes(rows: np.ndarray, unused: np.ndarray, columns: Columns) -> 
     ordered, (count, width) = Ordered.of(rows), rows.shape
     last_but_one = np.arange(count).clip(max=ordered.counts[:, None] - 2)
     fixed = is_constant(ordered.values[:, 1:].T) | is_constant(ordered.at(last_but_one).T)
-    notes = note_on("constant", columns, fixed & ~unused)
+    # In a wide table, another value there is nothing special.
+    notes = note_on("constant", columns, fixed & ~unused & (not is_wide(count, width)))
     return notes + [note("wide", width=width, rows=count)] * (count <= width)
 
 

@@ -22,7 +22,7 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, offsets: Any, observed: Any, precision: Any, xp: ModuleType = np) -> "Cells":
         """Take rows that all have the same cells, and the precision of those."""
-        weights = xp.where((own := xp.diagonal(precision)) > 0, own, 1.0)
+        weights = xp.where((own := precision.diagonal()) > 0, own, 1.0)
         pulls = (offsets[:, None] @ precision)[:, 0]
         return cls(offsets, pulls, xp.broadcast_to(weights, offsets.shape), observed)
 

@@ -30,9 +30,8 @@ def whitening(scatter: Any, xp: ModuleType = np) -> Any:
     return jax.scipy.linalg.solve_triangular(factor, xp.eye(len(scatter)), lower=True)
 
 
-def lengths(offsets: Any, whiten: Any, xp: ModuleType = np) -> Any:
-    """Return each row's Mahalanobis length, also where its square would overflow."""
-    whitened = (offsets[:, None] @ whiten.T)[:, 0]
+def norms(whitened: Any, xp: ModuleType = np) -> Any:
+    """Return each row's length, also where its square would overflow."""
     size = xp.abs(whitened).max(axis=1, initial=0.0)
     return size * xp.sqrt(((whitened / xp.where(size > 0, size, 1.0)[:, None]) ** 2).sum(axis=1))
 
@@ -71,30 +70,7 @@ def gaps_by_count(missing: np.ndarray, precision: np.ndarray) -> Iterator[tuple[
             )
 
 
-def standardised(whiten: Any) -> tuple[Any, Any]:
-    """Return a unit for each column, and the inverse of the scatter in those units."""
-    unit = 1 / abs(whiten).max(axis=0)
-    whiten = whiten * unit
-    return unit, whiten.T @ whiten
-
-
-def fill_missing(rows: Any, center: Any, whiten: Any, xp: ModuleType = np) -> Any:
-    """Replace each NaN by its mean given the row's other cells. See `whitening` for `whiten`."""
-    missing = xp.isnan(rows)
-    if xp is np and not missing.any():
-        return rows
-    unit, precision = standardised(whiten)
-    offsets = (rows - center) / unit
-    if xp is np:
-        with np.errstate(over="ignore", invalid="ignore"):
-            for part, gaps in gaps_by_count(missing, precision):
-                offsets[part] = gaps.filled(offsets[part], precision)
-    else:
-        offsets = solve_within(missing, precision, xp.where(missing, 0.0, offsets))
-    return xp.where(missing, center + offsets * unit, rows)
-
-
-def solve_within(missing: Array, precision: Array, offsets: Array) -> Array:
+def solve_within(missing: Array, precision: Any, offsets: Array) -> Array:
     """Set the `missing` offsets, which are 0, to their conditional means within a trace.
 
     Conjugate gradients take about one product for each gap, so complete rows cost nothing, and

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from standda_jax.distributions.cells import Cells
-from standda_jax.distributions.conditional import standardised
+from standda_jax.distributions.inverses import Inverse
 
 UNUSUAL_ABOVE = 3.5  # conditional standard deviations
 MAX_UNUSUAL = 3
@@ -20,21 +19,19 @@ class Departures(NamedTuple):
     order: np.ndarray  # of each row's columns, the most unusual first
 
 
-def departures(
-    rows: np.ndarray, center: np.ndarray, scatter: np.ndarray, whiten: np.ndarray
-) -> Departures:
+def departures(rows: np.ndarray, center: np.ndarray, inverse: Inverse) -> Departures:
     """Judge each cell by the others of its row.
 
     One wrong cell makes its neighbours look wrong too. So the most unusual cell is set aside, as
     if it were missing, before the next is looked for.
     """
-    unit, precision = standardised(whiten)
+    unit, precision = inverse.standardised()
     offsets = (rows - center) / unit
     means, deviation, sd = (np.empty_like(offsets) for _ in range(3))
     hidden, turn = np.isnan(offsets), np.full(offsets.shape, MAX_UNUSUAL)
 
     def judge(chosen: np.ndarray, left_out: np.ndarray) -> None:
-        cells = Cells.with_gaps(np.where(left_out, np.nan, offsets)[chosen], precision)
+        cells = inverse.cells(np.where(left_out, np.nan, offsets)[chosen], precision)
         means[chosen], sd[chosen] = cells.expected, cells.spreads
         deviation[chosen] = (offsets - means)[chosen] / sd[chosen]
 
@@ -47,7 +44,7 @@ def departures(
         hidden[active, worst], turn[active, worst] = True, step
     # A row with more such cells is wild as a whole, and its far cells say nothing of the others.
     wild = np.flatnonzero((np.where(hidden, 0.0, np.abs(deviation)) > UNUSUAL_ABOVE).any(axis=1))
-    is_far = np.abs(rows - center) > UNUSUAL_ABOVE * np.sqrt(np.diagonal(scatter))
+    is_far = np.abs(rows - center) > UNUSUAL_ABOVE * inverse.spreads
     judge(wild, hidden | is_far)
     order = np.lexsort([-np.nan_to_num(np.abs(deviation), nan=-1.0), turn])
     return Departures(center + means * unit, deviation, sd * unit, order)

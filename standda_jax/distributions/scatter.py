@@ -8,12 +8,8 @@ from scipy.special import ndtri
 from standda_jax.basics.precision import is_constant
 from standda_jax.basics.threads import stop_if_cancelled
 from standda_jax.distributions.cells import Cells
-from standda_jax.distributions.conditional import (
-    fill_missing,
-    gaps_by_count,
-    standardised,
-    whitening,
-)
+from standda_jax.distributions.conditional import gaps_by_count, whitening
+from standda_jax.distributions.inverses import FactorInverse, FullInverse, Inverse, fill_missing
 from standda_jax.distributions.ordered import Ordered
 
 # The center and the shape are those of a t with so many degrees of freedom: outliers weigh little.
@@ -39,6 +35,17 @@ class Scatter(NamedTuple):
         matrix[np.diag_indices_from(matrix)] += self.diagonal
         return matrix
 
+    @property
+    def inverse(self) -> Inverse:
+        """In whichever form is smaller."""
+        if len(self.factor) < len(self.center):
+            return FactorInverse.of(self.diagonal, self.factor)
+        return FullInverse.of(self.matrix)
+
+    def times(self, size: float) -> "Scatter":
+        """Multiply all spreads."""
+        return Scatter(self.center, self.diagonal * size**2, self.factor * size)
+
     def mixed(self, other: "Scatter", share: float) -> "Scatter":
         """Take this share of the matrix from `other`."""
         if not share:
@@ -49,7 +56,7 @@ class Scatter(NamedTuple):
     def filled(self, rows: np.ndarray) -> np.ndarray:
         """Replace each NaN by its mean given the row's other cells."""
         has_gaps = np.isnan(rows).any()
-        return fill_missing(rows, self.center, whitening(self.matrix)) if has_gaps else rows
+        return fill_missing(rows, self.center, self.inverse) if has_gaps else rows
 
     def measure(self, rows: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the squared radii of complete rows, and the matrix's log determinant."""
@@ -66,15 +73,8 @@ class Scatter(NamedTuple):
 
     def cells(self, rows: np.ndarray) -> Cells:
         """Judge each cell by the others of its row."""
-        if np.isnan(rows).any():
-            unit, precision = standardised(whitening(self.matrix))
-            return Cells.with_gaps((rows - self.center) / unit, precision).in_units(unit)
-        unit = np.sqrt(self.diagonal)
-        offsets, factor = (rows - self.center) / unit, self.factor / unit
-        shared = whitening(np.eye(len(factor)) + factor @ factor.T) @ factor  # Woodbury again
-        weights = np.broadcast_to(1 - (shared**2).sum(axis=0), rows.shape)
-        pulls = offsets - offsets @ shared.T @ shared
-        return Cells(offsets, pulls, weights, np.ones(rows.shape, bool)).in_units(unit)
+        unit, precision = (inverse := self.inverse).standardised()
+        return inverse.cells((rows - self.center) / unit, precision).in_units(unit)
 
 
 def fit_scatter(rows: np.ndarray, rtol: float = 1e-3, floor: np.ndarray | float = 0.0) -> Scatter:
@@ -83,7 +83,7 @@ def fit_scatter(rows: np.ndarray, rtol: float = 1e-3, floor: np.ndarray | float 
     No column's variance is taken to be below `floor`.
     """
     (count, width), missing = rows.shape, np.isnan(rows)
-    median, unit = _median_and_unit(rows)
+    median, unit = median_and_unit(rows)
     rows = ((rows - median) / unit).clip(-1e100, 1e100)
     least = (np.sqrt(floor) / unit).clip(max=1e100) ** 2
     fit, weights = Scatter(np.zeros(width), np.ones(width), np.zeros((1, width))), np.zeros(count)
@@ -98,7 +98,8 @@ def fit_scatter(rows: np.ndarray, rtol: float = 1e-3, floor: np.ndarray | float 
     return Scatter(median + unit * fit.center, fit.diagonal * unit**2, fit.factor * unit)
 
 
-def _median_and_unit(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def median_and_unit(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's median, and a robust spread that is never 0."""
     columns = Ordered.of(rows)
     deviations = Ordered.of(np.abs(rows - (median := columns.median())))
     unit = deviations.median() / ndtri(0.75)

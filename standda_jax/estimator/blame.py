@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from standda_jax.distributions.conditional import fill_missing, lengths
 from standda_jax.distributions.expected import UNUSUAL_ABOVE
+from standda_jax.distributions.inverses import fill_missing
 from standda_jax.estimator.expected_cells import expected_cells
 from standda_jax.fitted import Fitted
 from standda_jax.inference.problem import Problem
@@ -100,7 +100,7 @@ def _suspects(
         return terms
     mended, center = own[np.zeros(len(terms), int)], problem.null.center
     mended.values[np.arange(len(terms)), terms] = mends
-    scaled = fill_missing(fitted.scaled(mended, "target"), center, problem.whiten)
-    radii = lengths(scaled - center, problem.whiten)
+    scaled = fill_missing(fitted.scaled(mended, "target"), center, problem.inverse)
+    radii = problem.inverse.lengths(scaled - center)
     best, second = np.sort(radii)[:2].clip(max=1e100)
     return terms[radii.argmin(keepdims=True)] if second**2 - best**2 > UNUSUAL_ABOVE**2 else terms

@@ -3,8 +3,16 @@
 from typing import Any, NamedTuple
 
 from standda_jax.basics.advice import setting
+from standda_jax.basics.checks import check_choice
 from standda_jax.diagnostics.note import Note, note
-from standda_jax.estimator.parameters import Parameters, check_ranges, context_of, requested_test
+from standda_jax.estimator.parameters import (
+    AUTOENCODER_WIDTHS,
+    NetworksChoice,
+    Parameters,
+    check_ranges,
+    context_of,
+    requested_test,
+)
 from standda_jax.fitted import Fitted
 from standda_jax.inference.checks import check_options
 from standda_jax.inference.confidence import check_confidence
@@ -104,10 +112,32 @@ def takes_calibration(test: str) -> bool:
     return FITTERS[test] is CONFORMAL
 
 
-def flags_by_threshold(params: Parameters, test: str, in_fit_test: bool) -> bool:
+def takes_linear(params: Parameters, test: str, is_wide: bool) -> bool:
+    """Settle the parameter `networks`. Whoever gives the layers' widths wants them trained."""
+    check_choice("networks", params.networks, NetworksChoice)
+    asked = setting("networks", params.networks)
+    if params.networks != "auto" and params.autoencoder is not None:
+        raise ValueError(f"{asked} does not go with a pre-trained autoencoder.")
+    if params.networks == "linear" and test != DEFAULT:
+        raise ValueError(f"{asked} needs the {DEFAULT!r} test, not {test!r}.")
+    if params.networks != "auto":
+        return params.networks == "linear"
+    has_widths = not isinstance(params.extractor_widths, str) or (
+        tuple(params.autoencoder_widths) != AUTOENCODER_WIDTHS
+    )
+    return is_wide and test == DEFAULT and params.autoencoder is None and not has_widths
+
+
+def takes_embedding(params: Parameters) -> bool:
+    """Say whether the other parameters let `scaling="auto"` take a table for an embedding."""
+    is_plain = not context_of(params) and params.subject is None and params.autoencoder is None
+    return is_plain and choose(params).test == DEFAULT
+
+
+def flags_by_threshold(params: Parameters, test: str, prefers_it: bool) -> bool:
     """Settle the parameter `flagging`."""
     if params.flagging == "auto":
-        return in_fit_test and test == DEFAULT
+        return prefers_it and test == DEFAULT
     return params.flagging == "threshold"
 
 

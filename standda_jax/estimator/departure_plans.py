@@ -47,7 +47,9 @@ def _plan_for(plan: Plan, source: Read, target: Read) -> Plan | None:
     if (np.fmin.reduce(target.rows.values) == np.fmax.reduce(target.rows.values))[~unused].all():
         return None
     request = plan.request._replace(seeks_rules=False)
-    return plan._replace(request=request, source=source, target=target, unused=unused)
+    return plan._replace(
+        request=request, source=source, target=target, unused=unused
+    ).for_its_shape()
 
 
 def _fitted(read: Read, lender: Comparison | None) -> Comparison:

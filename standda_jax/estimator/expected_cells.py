@@ -18,7 +18,7 @@ MAX_CODES = 12  # distinct values of a column that is taken to have no others
 def expected_cells(fitted: Fitted, rows: Rows, problem: Problem) -> dict[str, Any]:
     """Return the fields of `Findings` that hold expected values. The `problem` gives the null."""
     null, tail = problem.null, problem.cell_tail
-    found = departures(fitted.scaled(rows, "target"), null.center, null.scatter, problem.whiten)
+    found = departures(fitted.scaled(rows, "target"), null.center, problem.inverse)
     reach = (
         stdtrit(null.dof, RANGE_QUANTILE)
         if tail is None

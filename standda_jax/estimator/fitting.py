@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,13 @@ import pandas as pd
 from standda_jax.basics.progress import progress_bar
 from standda_jax.basics.threads import one_blas_thread
 from standda_jax.diagnostics.note import Note
-from standda_jax.distributions.conditional import fill_missing, whitening
+from standda_jax.distributions.inverses import fill_missing
 from standda_jax.distributions.ordered import quantiles_of
 from standda_jax.estimator.choosing import FITTERS, later_tests
 from standda_jax.estimator.departure_plans import departure_plans
 from standda_jax.estimator.parameters import Parameters, random_generator
 from standda_jax.estimator.plan import Plan, make_plan
-from standda_jax.fitted import Fitted, Profile
+from standda_jax.fitted import Approximation, Fitted, Profile
 from standda_jax.network.forward import plain_scores
 from standda_jax.network.model import Model
 from standda_jax.nulls.base import Learnt, Record, Request
@@ -26,8 +26,19 @@ from standda_jax.nulls.threshold import Threshold
 from standda_jax.scaling.plain import mean_and_spread
 from standda_jax.scaling.scaler import Domain
 from standda_jax.tables.records import fingerprints
+from standda_jax.training.collapse import Health
+from standda_jax.training.linear import linear_health
 
 TRAINING_LIMIT = 8.0  # Wild scores, which robust scaling keeps far out, must not rule a minibatch.
+
+
+class Networks(NamedTuple):
+    """A model, and what goes with it."""
+
+    model: Model
+    record: Record  # with any threshold for its scores
+    health: Health | None
+    approximation: Approximation | None = None
 
 
 def fit_detector(params: Parameters, source: Any, target: Any) -> tuple[Fitted, list[Note]]:
@@ -47,7 +58,7 @@ def fit_plan(plan: Plan) -> Fitted:
 
 def _fit_table(plan: Plan, rng: np.random.Generator) -> Fitted:
     params = plan.params
-    shown = params.progress and not plan.pretrained
+    shown = params.progress and not plan.pretrained and not plan.request.is_linear
     with one_blas_thread(), progress_bar("Training", shown, plan.recipe.steps) as bar:
         learnt = plan.fitter.learn(*plan.training_rows, plan.request, rng)
         (fitted,) = finish(plan, [learnt], rng, bar.update)
@@ -77,17 +88,7 @@ def finish(
     plan: Plan, parts: Sequence[Learnt], rng: np.random.Generator, advance: Callable[[int], object]
 ) -> list[Fitted]:
     """Add one set of networks to the fits of these parts, which leave it the same rows."""
-    learnt, health, approximation = parts[0], None, None
-    source, target = _network_rows(learnt, "source"), _network_rows(learnt, "target")
-    if plan.pretrained:
-        model, approximation = plan.pretrained.adopt(np.vstack([source, target]))
-    else:
-        from standda_jax.training.train import train  # Flax and Optax take a second to import.
-
-        if whitens := plan.fitter.whitens and plan.scaling in ("normal-scores", "domain"):
-            source, target = (x.clip(-TRAINING_LIMIT, TRAINING_LIMIT) for x in (source, target))
-        model, health = train(source, target, plan.recipe, rng, advance, whitens)
-    profile = _profile(plan, learnt)
+    networks, profile = _networks(plan, parts, rng, advance), _profile(plan, parts[0])
     return [
         Fitted(
             test=plan.test,
@@ -97,25 +98,45 @@ def finish(
             categories=plan.target.categories,
             unused=plan.unused,
             scalers=part.scalers,
-            records={plan.test: record},
+            records={plan.test: own.record},
             profile=profile,
             doubts=part.doubts + plan.doubts,
             notes=plan.notes + part.notes,
-            model=model,
-            health=health,
-            approximation=approximation,
+            model=own.model,
+            health=own.health,
+            approximation=own.approximation,
+            is_linear=plan.request.is_linear,
             compared_with=plan.compared_with,
             comparisons=plan.comparisons,
         )
-        for part, record in zip(parts, _records(parts, model), strict=True)
+        for part, own in zip(parts, networks, strict=True)
     ]
+
+
+def _networks(
+    plan: Plan, parts: Sequence[Learnt], rng: np.random.Generator, advance: Callable[[int], object]
+) -> list[Networks]:
+    """Take each part's linear autoencoder, or the user's networks, or else train some."""
+    if plan.request.is_linear:
+        advance(plan.recipe.steps)
+        return [Networks(x.model, x.record, linear_health(x.model)) for x in parts if x.model]
+    health, approximation = None, None
+    source, target = _network_rows(parts[0], "source"), _network_rows(parts[0], "target")
+    if plan.pretrained:
+        model, approximation = plan.pretrained.adopt(np.vstack([source, target]))
+    else:
+        from standda_jax.training.train import train  # Flax and Optax take a second to import.
+
+        if whitens := plan.fitter.whitens and plan.scaling in ("normal-scores", "domain"):
+            source, target = (x.clip(-TRAINING_LIMIT, TRAINING_LIMIT) for x in (source, target))
+        model, health = train(source, target, plan.recipe, rng, advance, whitens)
+    return [Networks(model, x, health, approximation) for x in _records(parts, model)]
 
 
 def _network_rows(learnt: Learnt, domain: Domain) -> np.ndarray:
     scores = learnt.scaled(domain)
     if isinstance(learnt.record, StudentRecord) and np.isnan(scores).any():
-        center, scatter, _ = learnt.record.null
-        return fill_missing(scores, center, whitening(scatter))
+        return fill_missing(scores, learnt.record.null.center, learnt.record.inverse)
     return scores
 
 

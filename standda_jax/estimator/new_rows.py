@@ -32,7 +32,7 @@ from standda_jax.estimator.reading import Read, Screen, read_rows
 from standda_jax.fitted import Fitted
 from standda_jax.inference.problem import Options
 from standda_jax.report.report import Report
-from standda_jax.screening.screen import screen_new, screen_training
+from standda_jax.screening.screen import screen_new, screen_nothing, screen_training
 
 QUICK_TEST = 2.0  # seconds within which a single batch shows no bar
 
@@ -67,7 +67,8 @@ def evaluate_new(
     if np.shape(row_cov) == (len(own.index),) * 2:
         row_cov = np.asarray(row_cov)[np.ix_(own.positions, own.positions)]
 
-    by_threshold = alone or choosing.flags_by_threshold(params, fitted.test, False)
+    # A linear autoencoder is the target's alone, so by rank a source would take most flags.
+    by_threshold = alone or choosing.flags_by_threshold(params, fitted.test, fitted.is_linear)
     batch = Batch(others.rows, own, by_threshold, row_cov, known)
     notes += own.notes + others.notes
     if fitted.compared_with is None:
@@ -86,6 +87,8 @@ def _screen_for(fitted: Fitted) -> Screen | None:
     """A detector of departures has kept no values, and one of the first release no quantiles."""
     if fitted.compared_with is not None:
         return screen_training
+    if fitted.scaling == "embedding":
+        return screen_nothing
     if (quantiles := fitted.profile.quantiles.get("target")) is None:
         return None
     return partial(screen_new, scale=partial(fitted.scaled, domain="target"), quantiles=quantiles)

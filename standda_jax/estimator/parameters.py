@@ -23,9 +23,11 @@ TestChoice = Literal["auto", RowTest]
 MethodChoice = Literal["auto", Method]
 ScalingChoice = Literal["auto", Scaling]
 Flagging = Literal["auto", "rank", "threshold"]
+NetworksChoice = Literal["auto", "linear", "trained"]
 Missing = Literal["test", "error", "drop"]
 
 MAX_TRAINING_ANOMALIES = 0.2
+AUTOENCODER_WIDTHS = (32, 2, 32)
 # These take effect at the next call. All others need a new fit.
 TESTING = {
     *("contamination", "test", "level", "correction", "confidence", "method", "alternative"),
@@ -60,6 +62,7 @@ class Parameters:
         flagging: Flagging = "auto",
         training_anomalies: float = 0.05,
         scaling: ScalingChoice = "auto",
+        networks: NetworksChoice = "auto",
         error: Error = "absolute",
         extractor: Any = None,
         autoencoder: Any = None,
@@ -68,7 +71,7 @@ class Parameters:
         output: int | str | None = None,
         extractor_widths: Sequence[int] | Literal["auto"] = "auto",
         critic_widths: Sequence[int] = (32,),
-        autoencoder_widths: Sequence[int] = (32, 2, 32),
+        autoencoder_widths: Sequence[int] = AUTOENCODER_WIDTHS,
         extractor_steps: int = 100,
         critic_steps: int = 3,
         autoencoder_steps: int = 300,
@@ -106,6 +109,7 @@ class Parameters:
         self.flagging = flagging
         self.training_anomalies = training_anomalies
         self.scaling = scaling
+        self.networks = networks
         self.error = error
         self.extractor = extractor
         self.autoencoder = autoencoder

@@ -18,9 +18,17 @@ from standda_jax.diagnostics.columns import (
 from standda_jax.diagnostics.differences import Difference, differences_in
 from standda_jax.diagnostics.logs import log_notes
 from standda_jax.diagnostics.normality import violations_in, wild_violations
-from standda_jax.diagnostics.note import Note, note_on
+from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.diagnostics.visits import repeat_notes
-from standda_jax.estimator.choosing import FITTERS, check_fit, choose, takes_calibration, takes_gaps
+from standda_jax.estimator.choosing import (
+    FITTERS,
+    check_fit,
+    choose,
+    takes_calibration,
+    takes_embedding,
+    takes_gaps,
+    takes_linear,
+)
 from standda_jax.estimator.parameters import (
     Parameters,
     ScalingChoice,
@@ -29,13 +37,14 @@ from standda_jax.estimator.parameters import (
     context_of,
 )
 from standda_jax.estimator.pretrained import Pretrained
-from standda_jax.estimator.reading import Read, read_rows
+from standda_jax.estimator.reading import Read, Screen, read_rows
 from standda_jax.nulls.base import Fitter, Request
 from standda_jax.scaling.plain import fit_plain_scalers
 from standda_jax.scaling.scaler import Domain, Scaling
-from standda_jax.screening.screen import screen_training
+from standda_jax.screening.screen import screen_nothing, screen_training
 from standda_jax.tables.categories import in_order
 from standda_jax.tables.columns import Columns, Rows
+from standda_jax.tables.widths import are_only_numbered, is_wide, look_like_embeddings
 from standda_jax.training.recipe import Recipe
 from standda_jax.visits.comparing import Comparison, Kind
 
@@ -79,6 +88,12 @@ class Plan(NamedTuple):
         calibrated = takes_calibration(self.test) and self.request.holdout == 0
         return not self.request.learns_scores and (calibrated or self.request.cov is not None)
 
+    def for_its_shape(self) -> "Plan":
+        """Settle what depends on whether the target is wide."""
+        wide = self.scaling == "embedding" or is_wide(*self.target.rows.values.shape)
+        linear = takes_linear(self.params, self.test, wide)
+        return self._replace(request=self.request._replace(is_wide=wide, is_linear=linear))
+
     def table_notes(self) -> list[Note]:
         """List what concerns these very rows, and no later ones."""
         source, target = self.source, self.target
@@ -115,17 +130,19 @@ def make_plan(
     columns = Columns.of(source, target, *roles)
     recipe = Recipe.from_params(params.get_params(), len(columns.labels))
     pretrained = Pretrained.read(params, len(columns.labels))
-    others, own = _read(params, columns, source, target)
+    is_embedding = _is_embedding(params, columns, target)
+    screen = screen_nothing if is_embedding else screen_training
+    others, own = _read(params, columns, source, target, screen)
     unused = _unused_columns(own, columns)
 
     test, reason = choose(params, any(np.isnan(x.rows.values).any() for x in (others, own)))
-    scaling = params.scaling
+    scaling = "embedding" if is_embedding else params.scaling
     if scaling == "auto":
         scaling = "none" if pretrained else FITTERS[test].scaling
-    if columns.context and scaling == "none":
+    if columns.context and scaling in ("none", "embedding"):
         raise ValueError(
             "Sites and contexts are part of the scaling, so they do not go with "
-            f"{setting('scaling', 'none')}."
+            f"{setting('scaling', scaling)}."
         )
     holdout = 0.0 if has_calibration else params.holdout
     request = Request(
@@ -133,9 +150,13 @@ def make_plan(
     )
     plan = Plan(
         params, test, reason, FITTERS[test], request, recipe, pretrained, others, own, unused
-    )
+    ).for_its_shape()
 
     notes = note_on("unused", columns, unused)
+    if is_embedding:  # What the checks below say of single columns would mean nothing.
+        notes += [note("taken for embedding")] * (params.scaling == "auto")
+        doubts = _doubts(plan) if plan.fitter.assumes_gaussian else []
+        return plan._replace(notes=tuple(notes), doubts=tuple(doubts))
     if takes_gaps(params):
         notes += degeneracy_notes(own.rows.values, unused, columns)
         notes += [] if own.visits else cluster_notes(own.rows, columns)
@@ -164,9 +185,21 @@ def differences_between(source: Read, target: Read, columns: Columns) -> list[Di
     return [in_rows.get(x[:3], x) for x in found if not x.rows or x[:3] in in_rows]
 
 
-def _read(params: Parameters, columns: Columns, source: Any, target: Any) -> tuple[Read, Read]:
+def _is_embedding(params: Parameters, columns: Columns, target: Any) -> bool:
+    if params.scaling == "embedding" and params.subject is not None:
+        raise ValueError(f"{setting('scaling', 'embedding')} does not go with a subject.")
+    if params.scaling != "auto":
+        return params.scaling == "embedding"
+    if not takes_embedding(params) or not are_only_numbered(columns.labels):
+        return False
+    return look_like_embeddings(columns.rows(target, "target", gaps_allowed=True))
+
+
+def _read(
+    params: Parameters, columns: Columns, source: Any, target: Any, screen: Screen
+) -> tuple[Read, Read]:
     gaps, unknown = takes_gaps(params), ((),) * len(columns.context)
-    read = partial(read_rows, params, columns, takes_gaps=gaps, screen=screen_training)
+    read = partial(read_rows, params, columns, takes_gaps=gaps, screen=screen)
     own = read(unknown, target, "target")
     if source is None:
         return own.only(slice(0)), own

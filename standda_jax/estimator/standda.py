@@ -269,7 +269,7 @@ class StandDA(BaseEstimator, Parameters):
     def null_(self) -> StudentNull | None:
         """See the class."""
         student = self._fitted.student
-        return student and student.null
+        return student and student.full_null
 
     @property
     def cov_(self) -> np.ndarray | None:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from standda_jax.basics.threads import platform
-from standda_jax.distributions.conditional import fill_missing, whitening
+from standda_jax.distributions.inverses import FullInverse, fill_missing
 from standda_jax.inference.hypotheses import line_test, look_up
 from standda_jax.inference.hypotheses.base import DirectTest
 from standda_jax.inference.methods import Batch, Lanes
@@ -32,12 +32,12 @@ def flag(problem: Problem, options: Options, xp: ModuleType) -> tuple[Problem, S
     faults = [] if xp is np else look_up(options.test).faults(problem)
     model = on_device(problem.model) if xp is np else fold_runs(problem.model, jnp)
     problem = problem._replace(model=model)
-    if problem.null is not None and problem.whiten is None:
-        problem = problem._replace(whiten=whitening(xp.asarray(problem.null.scatter), xp))
+    if problem.null is not None and problem.inverse is None:
+        problem = problem._replace(inverse=FullInverse.of(xp.asarray(problem.null.scatter), xp))
     if options.missing == "test":
         tables = [xp.asarray(problem.source), xp.asarray(problem.target)]
         center, observed = xp.asarray(problem.null.center), ~xp.isnan(xp.concatenate(tables))
-        source, target = (fill_missing(rows, center, problem.whiten, xp) for rows in tables)
+        source, target = (fill_missing(rows, center, problem.inverse, xp) for rows in tables)
         problem = problem._replace(source=source, target=target, observed=observed)
     return problem, select(problem, faults, xp)
 

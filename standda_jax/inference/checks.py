@@ -44,6 +44,8 @@ def checked(problem: Problem, options: Options) -> tuple[Problem, Options]:
     _check_suit(problem, test)
     given = {name: getattr(problem, name) for name in ARGUMENTS}
     check_column_order({name: given[name] for name in (*TABLES, "cov")})
+    if problem.inverse is not None:  # Its null is sound, and may hold its scatter as factors.
+        del given["null"]
     arrays = {name: _converted(given[name], name) for name in given if given[name] is not None}
     arrays.setdefault("target", np.empty(0))
     arrays.setdefault("source", np.empty((0, *arrays["target"].shape[-1:])))

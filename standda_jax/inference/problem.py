@@ -38,7 +38,7 @@ class Problem(NamedTuple):
     threshold: Any = None
     # The rest is no argument of `infer`. The estimator gives the first two, and `flag` the others.
     cell_tail: CellTail | None = None
-    whiten: Any = None  # of a null that is known to be sound
+    inverse: Any = None  # of the scatter of a null that is known to be sound
     observed: Any = None  # once gaps are filled: the cells that each source and target row had
 
     @property

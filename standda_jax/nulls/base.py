@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from standda_jax.diagnostics.note import Note
+from standda_jax.network.model import Model
 from standda_jax.nulls.measuring import Sample
 from standda_jax.scaling.scaler import Domain, Scaler, Scaling
 from standda_jax.tables.columns import Columns, Rows
@@ -22,6 +23,8 @@ class Request(NamedTuple):
     anomalies: float
     trains: bool  # False for pre-trained networks
     seeks_rules: bool = True  # Departures from other visits obey none that the values do.
+    is_wide: bool = False  # Its scatter is then a few factors.
+    is_linear: bool = False  # Its autoencoder then follows from the scatter, without training.
 
     @property
     def learns_scores(self) -> bool:
@@ -48,6 +51,7 @@ class Learnt(NamedTuple):
     doubts: tuple[Note, ...] = ()  # of the test's assumptions
     kept: dict[Domain, np.ndarray] | None = None  # marks the rows that are no suspects
     samples: tuple[Sample, ...] = ()  # for the Student test's threshold
+    model: Model | None = None  # if it needs no training
 
     def usual(self, domain: Domain) -> Rows:
         """Return one domain's rows, without any suspects."""

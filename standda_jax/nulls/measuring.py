@@ -4,13 +4,13 @@ A map or a scatter that has seen a row never puts it far out, which would make t
 So the rows are cut into parts, and each is scaled and measured by a fit to the others.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from standda_jax.distributions.cells import Cells
-from standda_jax.distributions.scatter import SHAPE_DOF, Scatter, fit_scatter
+from standda_jax.distributions.scatter import SHAPE_DOF, Scatter
 from standda_jax.scaling.fitting import ScalingMethod
 from standda_jax.scaling.scaler import Scaler
 from standda_jax.tables.columns import Rows
@@ -19,6 +19,17 @@ from standda_jax.tables.records import TrainingRows
 FARTHEST = 1e30  # Further out, a row is as surely an anomaly, and its squares might overflow.
 MEASURED_ROWS = 3000  # of each domain; more would change little
 LENT_SHARES = 0.0, 0.2, 0.45, 0.7, 0.9  # of the scatter, to choose from
+
+
+class Method(NamedTuple):
+    """How one set of rows is fitted."""
+
+    scaling: ScalingMethod
+    fit_scatter: Callable[..., Scatter]  # takes scores, and the `floor` of their variances
+
+    def scatter_of(self, scores: np.ndarray) -> Scatter:
+        """Fit to some scaled rows."""
+        return self.fit_scatter(scores, floor=self.scaling.least_variance(scores))
 
 
 class Fit(NamedTuple):
@@ -44,10 +55,11 @@ class Sample(NamedTuple):
     cells: Cells
     kept: np.ndarray
     varied: np.ndarray
+    parts: np.ndarray
 
 
 def fit_domains(
-    source: TrainingRows, target: TrainingRows, method: ScalingMethod, rng: np.random.Generator
+    source: TrainingRows, target: TrainingRows, method: Method, rng: np.random.Generator
 ) -> list[Fit]:
     """Fit to the target. With a `source`, also fit to as many of its rows, as if they were one.
 
@@ -57,13 +69,12 @@ def fit_domains(
     def scatter_of(own: TrainingRows, scaler: Scaler) -> Scatter:
         usable = own.kept & own.varied
         chosen = rng.permutation(np.flatnonzero(usable if usable.any() else own.kept))
-        scores = scaler(own.rows[chosen[:MEASURED_ROWS]]).clip(-FARTHEST, FARTHEST)
-        return fit_scatter(scores, 0.05, method.least_variance(scores))
+        return method.scatter_of(scaler(own.rows[chosen[:MEASURED_ROWS]]).clip(-FARTHEST, FARTHEST))
 
     tables = [target]
     if len(source):
         tables += [source.only(rng.permutation(len(source))[: len(target)]), source]
-    scalers = method.fit_scalers(tables)
+    scalers = method.scaling.fit_scalers(tables)
     scatters = list(map(scatter_of, tables, scalers))
     return [Fit(*own, scatters[-1]) for own in zip(scalers[:2], scatters[:2], strict=True)]
 
@@ -102,6 +113,7 @@ def measure(
         scatter = fit.mixed(lent_share)
         cells = scatter.cells(fit.scores(whole.rows[chosen]))
         scores = scatter.center + cells.offsets
-        found.append((scores, whole.kept[chosen], whole.varied[chosen], *cells))
-    scores, kept, varied, *fields = map(np.concatenate, zip(*found, strict=True))
-    return Sample(scores, Cells(*fields), kept, varied)
+        marks = (x[chosen] for x in (whole.kept, whole.varied, whole.parts))
+        found.append((scores, *marks, *cells))
+    scores, kept, varied, numbers, *fields = map(np.concatenate, zip(*found, strict=True))
+    return Sample(scores, Cells(*fields), kept, varied, numbers)

@@ -1,17 +1,23 @@
 """What the Student test settles once for all parts: relations, suspects, and the way to scale."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from standda_jax.diagnostics.note import Note, note, note_on
+from standda_jax.distributions.factors import fit_embedding, fit_factors
+from standda_jax.distributions.scatter import fit_scatter
+from standda_jax.distributions.tail_fit import TailSettings
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
 from standda_jax.nulls.base import Request, check_sizes
-from standda_jax.nulls.suspects import SuspectSettings, mark_suspects
+from standda_jax.nulls.measuring import Method
+from standda_jax.nulls.suspects import SuspectSettings, mark_far_rows, mark_outlying, mark_suspects
 from standda_jax.nulls.tails import FarSettings
 from standda_jax.scaling.finding_relations import RelationSettings, find_relations, plan_search
-from standda_jax.scaling.fitting import ScalingMethod, ScalingSettings, normal_scores
+from standda_jax.scaling.fitting import ScalingSettings, normal_scores, tempered
 from standda_jax.scaling.plain import fit_plain_scalers, group_units, rank_scores
 from standda_jax.scaling.relations import Relations
 from standda_jax.scaling.scaler import Domain, Scaler
@@ -29,9 +35,30 @@ class StudentSettings(NamedTuple):
     scaling: ScalingSettings = ScalingSettings()
     suspects: SuspectSettings = SuspectSettings()
     far: FarSettings = FarSettings()
+    # A long radius hardly varies by chance, so in a wide table the bulk shows the tail too.
+    far_if_wide: FarSettings = FarSettings(
+        TailSettings(slack=0.5, floor=1e-3), share=0.8, first_dof=8.0
+    )
+    # Real embeddings have a few rows further out than their bulk implies.
+    embedding_rows_per_dof: float = 100.0
     independent_rows: int = 1000  # A target of so many rows borrows nothing, which saves time.
     # The source is unlike the target if its scatter costs so much log likelihood for each cell.
     max_misfit: float = 0.15
+
+
+# Marks outlying cells or suspects, and says whether clearly more rows lie far out.
+Marker = Callable[[TrainingRows], tuple[TrainingRows, bool]]
+
+
+class Kind(NamedTuple):
+    """The parts in which the fits of a long table, a wide one and an embedding differ."""
+
+    method: Method
+    mark_first: Marker  # in the data's units
+    mark_scaled: Marker
+    far: FarSettings
+    max_misfit: float
+    least_rows: int = 1  # of a target that has a source
 
 
 class Prepared(NamedTuple):
@@ -41,7 +68,7 @@ class Prepared(NamedTuple):
     first: Scaler  # the target's steps in front of the fit
     target: TrainingRows  # after those
     lender: TrainingRows  # the source after its own; without rows, if the target borrows nothing
-    method: ScalingMethod
+    kind: Kind
     for_source: Scaler | None  # all steps of a source's rows
     anomalies: float
     notes: list[Note]
@@ -61,25 +88,25 @@ def prepare(
         "target": _training_rows(target, split.target, rng),
     }
     theirs, ours = recorded.values()
-    check_sizes(theirs.rows, ours.rows, 1 if len(theirs) else MIN_NULL_ROWS)
+    kind = _kind_of(request, settings)
+    check_sizes(theirs.rows, ours.rows, kind.least_rows if len(theirs) else MIN_NULL_ROWS)
     lent = slice(None if len(ours) < settings.independent_rows else 0)
 
     relations, notes = _relations(theirs.rows, ours.rows, request, settings.relations)
     if relations:
         theirs, ours = (_obeying(x, relations) for x in (theirs, ours))
-    mark = request.anomalies, settings.scaling, settings.suspects
-    theirs = mark_suspects(theirs, *mark)[0]
-    ours, is_crowded = mark_suspects(ours, *mark)
-    notes += [note("many anomalies", allowed=request.anomalies)] * is_crowded
-
+    (theirs, _), (ours, is_crowded) = kind.mark_first(theirs), kind.mark_first(ours)
     first = dict.fromkeys(recorded, Scaler((relations,) if relations else ()))
     if request.scaling != "normal-scores":
         first = fit_plain_scalers(theirs.usual.values, ours.usual.values, request.scaling)
         theirs = theirs.with_values(first["source"](theirs.rows))
         ours = ours.with_values(first["target"](ours.rows))
-    method, for_source = METHODS.get(request.scaling, group_units)(settings.scaling), None
+    (theirs, _), (ours, has_many) = kind.mark_scaled(theirs), kind.mark_scaled(ours)
+    notes += [note("many anomalies", allowed=request.anomalies)] * (is_crowded or has_many)
+    for_source = None
     if len(theirs):
-        for_source = Scaler((*first["source"].steps, *method.fit_scalers([theirs])[0].steps))
+        last = kind.method.scaling.fit_scalers([theirs])[0]
+        for_source = Scaler((*first["source"].steps, *last.steps))
     for domain, own in zip(recorded, (theirs, ours), strict=True):
         recorded[domain] = own.with_values(recorded[domain].rows.values)
     return Prepared(
@@ -87,11 +114,37 @@ def prepare(
         first=first["target"],
         target=ours,
         lender=theirs.only(lent),
-        method=method,
+        kind=kind,
         for_source=for_source,
         anomalies=request.anomalies,
         notes=notes,
     )
+
+
+def _kind_of(request: Request, settings: StudentSettings) -> Kind:
+    """Pick the parts of the fit, once."""
+    scaling = METHODS.get(request.scaling, group_units)(settings.scaling)
+    given: dict[str, Any] = {"anomalies": request.anomalies, "settings": settings.suspects}
+    far, misfit = settings.far_if_wide, settings.max_misfit
+    if request.scaling == "embedding":
+        # No column means anything alone. A source is always unlike it, and cannot show its size.
+        method = Method(scaling._replace(least_variance=lambda scores: 0.0), fit_embedding)
+        by_row = partial(mark_far_rows, method=method, **given)
+        far = far._replace(
+            tests_cells=False, gaussian_above=np.inf, rows_per_dof=settings.embedding_rows_per_dof
+        )
+        return Kind(method, _unmarked, by_row, far, np.inf, MIN_NULL_ROWS)
+    if request.is_wide:
+        method = Method(tempered(scaling) if request.scaling in METHODS else scaling, fit_factors)
+        by_cell = partial(mark_outlying, scaling=settings.scaling, **given)
+        return Kind(method, by_cell, partial(mark_far_rows, method=method, **given), far, misfit)
+    method = Method(scaling, partial(fit_scatter, rtol=0.05))
+    by_both = partial(mark_suspects, scaling=settings.scaling, **given)
+    return Kind(method, by_both, _unmarked, settings.far, misfit)
+
+
+def _unmarked(own: TrainingRows) -> tuple[TrainingRows, bool]:
+    return own, False
 
 
 def _training_rows(rows: Rows, parts: np.ndarray, rng: np.random.Generator) -> TrainingRows:

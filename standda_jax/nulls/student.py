@@ -1,12 +1,14 @@
 """What the Student test learns: a fit without each part of the rows, and one tail for them all."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from standda_jax.diagnostics.note import Note, note
-from standda_jax.distributions.conditional import whitening
+from standda_jax.distributions.inverses import FactorInverse, FullInverse, Inverse
+from standda_jax.distributions.scatter import Scatter
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS, StudentNull
 from standda_jax.inference.problem import CellTail
 from standda_jax.nulls.base import Fitter, Learnt, Request, check_sizes
@@ -25,28 +27,44 @@ from standda_jax.scaling.fitting import own_share
 from standda_jax.scaling.scaler import Domain, Scaler
 from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import Split, TrainingRows, split_tables
+from standda_jax.training.linear import linear_model
 
 # Each of these parts is measured by a fit to the others. A long target needs fewer.
 PARTS, FEW_PARTS, LONG_TARGET = 9, 3, 6000
+MANY_PARTS, SHORT_TARGET = 27, 100
+UNSEEN = 3  # On a wide table, the networks of `fit` leave out one in so many parts.
 
 
 class StudentRecord(NamedTuple):
     """For scaled target rows."""
 
-    null: StudentNull
+    null: StudentNull  # That of a wide table holds a `Scatter` in place of the matrix.
     cell_tail: CellTail | None  # Without one, no cell is tested.
     anomalies: float  # the share of them that the fit allowed for
     own_share: float  # of the maps and the tail, that the target took from itself
     lent_scatter: float  # the share of the scatter that it took from the source
     threshold: Threshold | None = None  # It comes with the networks.
     suspects: int = 0  # among the target's rows
+    usual_radius: float | None = None  # the median of normal rows
+
+    @property
+    def inverse(self) -> Inverse:
+        """Of the null's scatter."""
+        scatter = self.null.scatter
+        return scatter.inverse if isinstance(scatter, Scatter) else FullInverse.of(scatter)
+
+    @property
+    def full_null(self) -> StudentNull:
+        """The null as `infer` takes it."""
+        scatter = self.null.scatter
+        return (
+            self.null._replace(scatter=scatter.matrix)
+            if isinstance(scatter, Scatter)
+            else self.null
+        )
 
     def arguments(self) -> dict[str, Any]:
-        return {
-            "null": self.null,
-            "cell_tail": self.cell_tail,
-            "whiten": whitening(self.null.scatter),
-        }
+        return {"null": self.null, "cell_tail": self.cell_tail, "inverse": self.inverse}
 
 
 class CrossFit(NamedTuple):
@@ -64,9 +82,9 @@ def cross_fit(
     prepared: Prepared, split: Split, rng: np.random.Generator, settings: StudentSettings
 ) -> CrossFit:
     """Fit without each part, measure the part by that fit, and fit the tails to all of them."""
-    source, target = prepared.lender, prepared.target
+    source, target, kind = prepared.lender, prepared.target, prepared.kind
     fits = {
-        part: fit_domains(source.without(part), target.without(part), prepared.method, rng)
+        part: fit_domains(source.without(part), target.without(part), kind.method, rng)
         for part in np.union1d(split.source, split.target).tolist()
     }
 
@@ -82,9 +100,9 @@ def cross_fit(
     samples = tuple(measure(parts, lent_share, rng) for parts in (own, lent) if parts)
 
     share = float(own_share(len(target), settings.scaling)) if lent else 1.0
-    allowed = allowed_tail(source, target, settings.far)
-    tails = fit_tails(samples, share, allowed, prepared.anomalies, settings.far)
-    notes = [note("unlike source")] if share < 0.5 and misfit > settings.max_misfit else []
+    allowed = allowed_tail(source, target, kind.far)
+    tails = fit_tails(samples, share, allowed, prepared.anomalies, kind.far)
+    notes = [note("unlike source")] if share < 0.5 and misfit > kind.max_misfit else []
     return CrossFit({x: fits[x][0] for x in fits}, samples, tails, share, lent_share, notes)
 
 
@@ -96,11 +114,17 @@ def learn(
     settings: StudentSettings,
 ) -> Learnt:
     """Fit to all rows, with the tails that their parts show."""
-    split = split_tables(source, target, 1, _part_count(target), rng)
+    # In a short and wide table, a fit to nearly all rows still puts new ones visibly further out.
+    is_short = request.is_wide and not len(source) and len(target) < SHORT_TARGET
+    split = split_tables(source, target, 1, MANY_PARTS if is_short else _part_count(target), rng)
     prepared = prepare(source, target, split, request, rng, settings)
     crossed = cross_fit(prepared, split, rng, settings)
-    whole = fit_domains(prepared.lender, prepared.target, prepared.method, rng)[0]
-    return _learnt(prepared, prepared.recorded, crossed, whole)
+    whole = fit_domains(prepared.lender, prepared.target, prepared.kind.method, rng)[0]
+    rows = prepared.recorded
+    if _networks_overfit(request):
+        rows = {name: _without_unseen(x) for name, x in rows.items()}
+        crossed = _for_threshold(crossed, 0, UNSEEN)
+    return _learnt(prepared, rows, crossed, whole, request)
 
 
 def learn_parts(
@@ -118,10 +142,32 @@ def learn_parts(
         outside[fold] = {name: x.only(x.parts % split.folds != fold) for name, x in tables}
         check_sizes(source, outside[fold]["target"].rows, 1)
     crossed = cross_fit(prepared, split, rng, settings)
-    return {
-        part: _learnt(prepared, outside[part % split.folds], crossed, crossed.fits[part])
-        for part in np.unique(split.target).tolist()
+    seen = {
+        fold: _for_threshold(crossed, fold, split.folds) if _networks_overfit(request) else crossed
+        for fold in outside
     }
+    folds = {part: part % split.folds for part in np.unique(split.target).tolist()}
+    return {
+        part: _learnt(prepared, outside[fold], seen[fold], crossed.fits[part], request)
+        for part, fold in folds.items()
+    }
+
+
+def _networks_overfit(request: Request) -> bool:
+    """Networks score the wide rows that they were trained on far lower than new ones."""
+    return request.is_wide and request.trains and not request.is_linear
+
+
+def _without_unseen(own: TrainingRows) -> TrainingRows:
+    seen = own.kept & (own.parts % UNSEEN != 0)
+    return replace(own, kept=seen) if seen.any() else own
+
+
+def _for_threshold(crossed: CrossFit, fold: int, folds: int) -> CrossFit:
+    """Have only the rows of one fold set the threshold."""
+    marks = (x.kept & (x.parts % folds == fold) for x in crossed.samples)
+    pairs = zip(crossed.samples, marks, strict=True)
+    return crossed._replace(samples=tuple(x._replace(kept=y) if y.any() else x for x, y in pairs))
 
 
 def learn_beside(
@@ -139,21 +185,41 @@ def _part_count(target: Rows) -> int:
 
 
 def _learnt(
-    prepared: Prepared, rows: dict[Domain, TrainingRows], crossed: CrossFit, fit: Fit
+    prepared: Prepared,
+    rows: dict[Domain, TrainingRows],
+    crossed: CrossFit,
+    fit: Fit,
+    request: Request,
 ) -> Learnt:
-    scatter, (unit, dof, cell_tail) = fit.mixed(crossed.lent_share), crossed.tails
-    null = StudentNull(scatter.center, scatter.matrix * unit**2, np.float64(dof))
-    shares, suspects = (crossed.own_share, crossed.lent_share), int((~prepared.target.kept).sum())
+    unit, dof, cell_tail = crossed.tails
+    scatter = fit.mixed(crossed.lent_share).times(unit)
+    squares = [x.cells.squares[x.kept] / unit**2 for x in crossed.samples]
+    record = StudentRecord(
+        StudentNull(
+            scatter.center, scatter if request.is_wide else scatter.matrix, np.float64(dof)
+        ),
+        cell_tail,
+        prepared.anomalies,
+        crossed.own_share,
+        crossed.lent_share,
+        suspects=int((~prepared.target.kept).sum()),
+        usual_radius=float(np.median(squares[0]) ** 0.5),
+    )
+    model = None
+    if request.is_linear:  # Its score is the squared radius, which each row has been measured by.
+        model = linear_model(scatter.center, FactorInverse.of(scatter.diagonal, scatter.factor))
+        record = record._replace(threshold=Threshold.of(squares, crossed.own_share))
     scaler = Scaler((*prepared.first.steps, *fit.scaler.steps))
     return Learnt(
         scalers={"source": prepared.for_source or scaler, "target": scaler},
-        record=StudentRecord(null, cell_tail, prepared.anomalies, *shares, suspects=suspects),
+        record=record,
         source=rows["source"].rows,
         target=rows["target"].rows,
         aside=rows["target"].rows[:0],
         notes=(*prepared.notes, *crossed.notes),
         kept={domain: own.kept for domain, own in rows.items()},
         samples=crossed.samples,
+        model=model,
     )
 
 

@@ -9,12 +9,16 @@ from scipy.special import bdtrc, ndtri
 
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.distributions.tail_fit import radius_at
+from standda_jax.nulls.measuring import FARTHEST, MEASURED_ROWS, Method
 from standda_jax.scaling.fitting import ScalingSettings
 from standda_jax.scaling.groups import levels_of, with_groups
 from standda_jax.scaling.scaler import Scaler
 from standda_jax.screening.curves import curve_scores
 from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import TrainingRows
+
+MIN_JUDGED = 10  # rows of a wide table
+LOOKS = 3  # Each of so many parts of those is measured by the others.
 
 
 class SuspectSettings(NamedTuple):
@@ -31,6 +35,8 @@ class SuspectSettings(NamedTuple):
     # tail is this times the square of the anomalies' share. Many are worth more false suspects.
     by_radius: float = 0.4
     dof: float = 30.0
+    # In a wide table, the log of a suspect's radius is so many deviations above the median.
+    far_row: float = 3.5
 
 
 def mark_suspects(
@@ -54,6 +60,50 @@ def mark_suspects(
     is_crowded = far > most and bdtrc(far - 1, judged, anomalies) < 1e-3
     marked = replace(own, outlying=sizes > settings.outlying).with_suspects(suspects)
     return marked, bool(is_crowded)
+
+
+def mark_outlying(
+    own: TrainingRows, anomalies: float, scaling: ScalingSettings, settings: SuspectSettings
+) -> tuple[TrainingRows, bool]:
+    """Mark the cells alone. In a wide table, many a normal row has such a cell."""
+    if not anomalies or not len(own):
+        return own, False
+    sizes = _cell_scores(own.rows, settings.most * anomalies, scaling, settings)[1]
+    return replace(own, outlying=sizes > settings.outlying), False
+
+
+def mark_far_rows(
+    own: TrainingRows, method: Method, anomalies: float, settings: SuspectSettings
+) -> tuple[TrainingRows, bool]:
+    """Mark the suspects of a wide table, and say whether clearly more rows lie far out.
+
+    Like faults hide one another from a scatter, so the first look ignores how columns go together.
+    """
+    if not anomalies or own.varied.sum() < MIN_JUDGED:
+        return own, False
+    scores = method.scaling.fit_scalers([own])[0](own.rows).clip(-FARTHEST, FARTHEST)
+    counts, turns = (~np.isnan(scores)).sum(axis=1), own.parts % LOOKS
+    judged, most = own.varied.sum(), round(settings.most * anomalies * own.varied.sum())
+
+    def excess_of(squares: np.ndarray) -> np.ndarray:
+        sizes = np.log((squares / counts).clip(min=1e-100))
+        low, middle, high = np.quantile(sizes[own.varied], [0.2, 0.5, 0.8])
+        spread = max((high - low) / (2 * ndtri(0.8)), np.sqrt(2 / scores.shape[1]))
+        return own.varied * (sizes - middle) / spread / settings.far_row
+
+    def farthest(excess: np.ndarray) -> np.ndarray:
+        return (excess > 1) & (np.argsort(np.argsort(-excess, kind="stable")) < most)
+
+    plain = excess_of(np.nansum((scores - Ordered.of(scores).median()) ** 2, axis=1))
+    usual, squares = own.varied & ~farthest(plain), np.ones(len(own))
+    for turn in np.unique(turns).tolist():
+        if (others := usual & (turns != turn)).any():
+            scatter = method.scatter_of(scores[others][:MEASURED_ROWS])
+            squares[turns == turn] = scatter.measure(scatter.filled(scores[turns == turn]))[0]
+    excess = np.maximum(plain, excess_of(squares))
+    far = (excess > 1).sum()
+    is_crowded = far > most and bdtrc(far - 1, judged, anomalies) < 1e-3
+    return own.with_suspects(farthest(excess)), bool(is_crowded)
 
 
 def _cell_scores(

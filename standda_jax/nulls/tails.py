@@ -34,7 +34,9 @@ class FarSettings(NamedTuple):
     # rows, but below the anomalies.
     matched: float = 0.06
     matched_over_anomalies: float = 1.2
-    # A source cannot vouch for a light tail, so n target rows allow a dof of 3 + n / this.
+    # A source cannot vouch for a light tail, so n target rows allow a dof of the first of
+    # these + n / the second.
+    first_dof: float = 3.0
     rows_per_dof: float = 25.0
     # No number of rows shows how a column goes on past its last value. So d columns allow a dof of
     # this + d times the next: one far value is a smaller part of a longer radius.
@@ -44,6 +46,7 @@ class FarSettings(NamedTuple):
     # level for all together, and in enough rows to tell.
     gaussian_above: float = 0.01
     gaussian_rows: int = 500
+    tests_cells: bool = True
     cell_dof: float = 4.0  # within the cell test's statistic
     cell_quantile: float = 0.98  # gives each column's unit
 
@@ -59,7 +62,7 @@ class Tails(NamedTuple):
 
     unit: float  # of the target's radii
     dof: float
-    cells: CellTail
+    cells: CellTail | None
 
 
 def allowed_tail(source: TrainingRows, target: TrainingRows, settings: FarSettings) -> TailSettings:
@@ -69,8 +72,9 @@ def allowed_tail(source: TrainingRows, target: TrainingRows, settings: FarSettin
     looks_gaussian = (chances * len(chances) > settings.gaussian_above).all()
     if looks_gaussian and len(source) + len(target) >= settings.gaussian_rows:
         return settings.tail._replace(slack=0.0)
+    by_rows = settings.first_dof + len(target) / settings.rows_per_dof
     by_columns = settings.most_dof + settings.dof_per_column * tables[0].shape[1]
-    return settings.tail._replace(max_dof=min(3 + len(target) / settings.rows_per_dof, by_columns))
+    return settings.tail._replace(max_dof=min(by_rows, by_columns))
 
 
 def fit_tails(
@@ -88,7 +92,8 @@ def fit_tails(
         x._replace(anomalies=anomalies / share) for x in (allowed, settings.tail)
     )
     unit, dof = _fit_radii(tables, own_share, share, matched, for_rows)
-    return Tails(unit, dof, _fit_cells(tables, unit, share, for_cells, settings))
+    cells = _fit_cells(tables, unit, share, for_cells, settings) if settings.tests_cells else None
+    return Tails(unit, dof, cells)
 
 
 def _fit_radii(

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
-from standda_jax.distributions.conditional import fill_missing, whitening
+from standda_jax.distributions.inverses import FullInverse, fill_missing
 from standda_jax.inference.hypotheses import line_test
 from standda_jax.inference.region import Region
 from standda_jax.network.forward import plain_scores
@@ -41,7 +41,7 @@ def scores_along_line(
     z = np.linspace(region.searched[0], _shown_end(region), POINTS)
     if region.null is not None:
         fill = partial(
-            fill_missing, center=region.null.center, whiten=whitening(region.null.scatter)
+            fill_missing, center=region.null.center, inverse=FullInverse.of(region.null.scatter)
         )
         target = fill(np.asarray(target, float))
         source = None if source is None else fill(np.asarray(source, float))

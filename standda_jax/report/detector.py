@@ -73,7 +73,7 @@ def _common_notes(fits: Sequence[Fitted]) -> list[Note]:
 def notes_of(fits: Sequence[Fitted]) -> list[Note]:
     """List what most of the folds' fits have noted, any collapse, and each exact rule, once."""
     notes = [x for x in _common_notes(fits) if x.code not in ABOUT_THE_FIT]
-    healths = [fit.health for fit in fits if fit.health]
+    healths = [fit.health for fit in fits if fit.health and not fit.is_linear]
     if kept := [health.extractor for health in healths if health.has_collapsed[0]]:
         notes.append(note("extractor collapsed", kept=min(kept)))
     if any(health.has_collapsed[1] for health in healths):
@@ -115,7 +115,7 @@ def about_fits(fits: Sequence[Fitted]) -> list[str]:
             f"the source, and {scatter:.0%} of how the columns go together."
         )
     elif source:
-        is_trained = fits[0].health is not None
+        is_trained = fits[0].health is not None and not fits[0].is_linear
         taken = ": only the networks took anything from the source" * is_trained
         sentences.append(f"The target is large enough to stand alone{taken}.")
     if count := students[0].suspects:

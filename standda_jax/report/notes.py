@@ -36,6 +36,8 @@ SENTENCES = {
     "{columns}. A row with another value there is likely to be significant.",
     "wide": "With {width} columns and only {rows} target rows, little can be learnt of how the "
     "columns go together.",
+    "taken for embedding": "The rows were taken for embeddings, since their many columns are only "
+    "numbered and seem to share one unit. If they are measurements, use {setting}.",
     "rules": "Some columns follow from one another: {columns}. Each row that has their cells is "
     "checked against {rules}, up to the rounding that the table shows.",
     "too wide for rules": "Exact rules such as totals were not looked for, since the table has "
@@ -147,6 +149,7 @@ SENTENCES = {
 # What stands for `{setting}`, and further advice that only a Python program can follow.
 SETTINGS = {
     "screened apart": ("training_anomalies", 0.2),
+    "taken for embedding": ("scaling", "normal-scores"),
     "clusters": ("training_anomalies", 0.2),
     "many anomalies": ("training_anomalies", 0.15),
     "extractor collapsed": ("scaling", "domain"),
@@ -162,6 +165,7 @@ REMARKS = {"gaps", "rules", "too wide for rules", "unseen sites", "screened limi
 REMARKS |= {"order of times", "at several sites", "few visits", "few subjects", "training visits"}
 # These apply to any small table, so they stand with what is said about the fit.
 ABOUT_THE_FIT = {"too short for rules", "gaps hide rules", "compared", "constant within"}
+ABOUT_THE_FIT |= {"wide", "too wide for rules", "taken for embedding"}
 # These name or count rows or sites, or are text that may.
 PARTICULAR = {"text", "dropped", "empty", "gaps", "merged", "stretch", "tied", "stuck", "unseen"}
 PARTICULAR |= {"unseen sites", "changed sites", "changed site"}

@@ -21,7 +21,7 @@ from standda_jax.scaling.groups import (
     robust_moments,
     with_groups,
 )
-from standda_jax.scaling.normal_scores import NormalScores
+from standda_jax.scaling.normal_scores import NormalScores, Tempered
 from standda_jax.scaling.scaler import Blend, Scaler, Step
 from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import TrainingRows
@@ -97,6 +97,18 @@ def normal_scores(settings: ScalingSettings) -> ScalingMethod:
         return [*(fit_target(x, source, settings) for x in targets), source.shape.scaler(settings)]
 
     return ScalingMethod(fit_scalers, lambda scores: settings.min_variance)
+
+
+def tempered(method: ScalingMethod) -> ScalingMethod:
+    """Add the last step of a wide table. A column's commonest value shows nothing of its tails."""
+
+    def fit_scalers(tables: Sequence[TrainingRows]) -> list[Scaler]:
+        columns = (Ordered.of(x.usual.values) for x in tables)
+        steps = (Tempered((x.counts - x.commonest()[1]).clip(min=1.0)) for x in columns)
+        pairs = zip(method.fit_scalers(tables), steps, strict=True)
+        return [Scaler((*scaler.steps, step)) for scaler, step in pairs]
+
+    return method._replace(fit_scalers=fit_scalers)
 
 
 def fit_shape(own: TrainingRows, others: np.ndarray, settings: ScalingSettings) -> Shape:

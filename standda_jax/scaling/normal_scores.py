@@ -33,6 +33,22 @@ class NormalScores(NamedTuple):
         return np.array([kind in kinds for kind in self.kinds])
 
 
+class Tempered(NamedTuple):
+    """Draws far scores in, as if each were a t with its column's `dof` and became a normal score.
+
+    A few values show badly how a column goes on, and among hundreds of columns some always mislead.
+    """
+
+    dof: np.ndarray
+
+    def __call__(self, rows: Rows, xp: ModuleType = np) -> Any:
+        squares = rows.values.clip(-1e150, 1e150) ** 2
+        return xp.sign(rows.values) * xp.sqrt(self.dof * xp.log1p(squares / self.dof))
+
+    def inverse(self, rows: Rows) -> np.ndarray:
+        return np.sign(rows.values) * np.sqrt(self.dof * np.expm1(rows.values**2 / self.dof))
+
+
 def _mapped(
     rows: Any, knots: np.ndarray, heights: np.ndarray, slopes: np.ndarray, xp: ModuleType
 ) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from standda_jax.basics.precision import is_constant
+from standda_jax.distributions.conditional import norms
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.scaling.column_maps import MapSettings, fit_ranks
 from standda_jax.scaling.fitting import ScalingMethod, ScalingSettings
@@ -30,9 +31,10 @@ def fit_plain_scalers(source: np.ndarray, target: np.ndarray, scaling: str) -> d
             return Scaler((step,))
         return Scaler((step, fit_ranks(step(Rows.of(rows)), MapSettings())))
 
-    own, source = _standardiser(target, shared.unit), source if len(source) else target
+    standardiser = _one_unit if scaling == "embedding" else _standardiser
+    own, source = standardiser(target, shared.unit), source if len(source) else target
     return {
-        "source": scaler_of(source, _standardiser(source, own.unit)),
+        "source": scaler_of(source, standardiser(source, own.unit)),
         "target": scaler_of(target, own),
     }
 
@@ -47,6 +49,13 @@ def mean_and_spread(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _standardiser(rows: np.ndarray, unit_if_constant: np.ndarray) -> Affine:
     mean, spread = mean_and_spread(rows)
     return Affine(mean, np.where(spread > 0, spread, unit_if_constant))
+
+
+def _one_unit(rows: np.ndarray, unit_if_constant: np.ndarray) -> Affine:
+    """The sizes of an embedding's columns carry meaning, so none is enlarged beside the others."""
+    mean, spread = mean_and_spread(rows)
+    unit = norms(spread[None])[0] / np.sqrt(len(spread))
+    return Affine(mean, np.full(len(mean), unit or unit_if_constant.max()))
 
 
 def group_units(settings: ScalingSettings) -> ScalingMethod:

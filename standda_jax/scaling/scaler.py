@@ -10,7 +10,7 @@ import numpy as np
 
 from standda_jax.tables.columns import Rows
 
-Scaling = Literal["domain", "shared", "none", "normal-scores"]
+Scaling = Literal["domain", "shared", "none", "normal-scores", "embedding"]
 Domain = Literal["source", "target"]
 
 LARGEST = 1e305  # A step's values stop here, so that the next one meets no infinity.

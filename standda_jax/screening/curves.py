@@ -4,7 +4,7 @@ On each side of the median, the curve goes through the values at two normal scor
 there exponentially. That is straight for a Gaussian column, and steeper for a lognormal one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -37,7 +37,7 @@ class Curve(NamedTuple):
         return STEP * np.where(self.growth > 1, bent, straight)
 
 
-def fit_curve(columns: Ordered, behind: np.ndarray, doubt: float) -> Curve:
+def fit_curve(columns: Ordered, behind: np.ndarray, doubt: Any) -> Curve:
     """Fit to all but the highest values, once for each of their numbers in a line of `behind`."""
     median = columns.quantile(0.5)[:, None]
     # A pile at the median says nothing of the other values.
@@ -74,7 +74,7 @@ def widest_gaps(columns: Ordered, most: float) -> np.ndarray:
 
 
 def scores_at_gaps(
-    columns: Ordered, behind: np.ndarray, doubt: float = DOUBT
+    columns: Ordered, behind: np.ndarray, doubt: Any = DOUBT
 ) -> tuple[np.ndarray, np.ndarray]:
     """Score the values on either side of each gap, by the curve of those in front of it."""
     curve, ranks = fit_curve(columns, behind, doubt), columns.counts[:, None] - behind

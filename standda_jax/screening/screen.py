@@ -57,6 +57,11 @@ def screen_new(
     return _apart(rows.values, np.vstack([rows.values, quantiles]), as_in_training)
 
 
+def screen_nothing(rows: Rows) -> pd.DataFrame:
+    """List no cell, as for an embedding, whose values nobody has typed."""
+    return NO_QUERIES
+
+
 def is_group(size: Any, rows: int) -> Any:
     """Say whether so many values among these rows can hide one another."""
     return size >= max(MIN_GROUP, MIN_GROUP_SHARE * rows)

@@ -19,10 +19,11 @@ from standda_jax.tables.columns import Columns
 
 NETWORKS = ("extractor", "autoencoder")
 ROLES = ("context", "by", "subject", "time")
-# What a file holds in effect, if it is from before there were subjects.
-WITHOUT_SUBJECTS: dict[str, Any] = {
+# What a file holds in effect, if it is from before these fields existed.
+ABSENT_EARLIER: dict[str, Any] = {
     **dict.fromkeys(("subject", "time", "compared_with", "for_subjects")),
     "comparisons": {},
+    "is_linear": False,
 }
 # The other fields of a `Fitted` are stored under their own names.
 SPELLED_OUT = ("columns", "model", "for_subjects", "later")
@@ -95,7 +96,7 @@ def _encode(fitted: Fitted) -> dict[str, Any]:
 
 
 def _decode(content: dict[str, Any]) -> Fitted:
-    content = WITHOUT_SUBJECTS | content
+    content = ABSENT_EARLIER | content
     model = Model(*(decode_layers(content[part]) for part in NETWORKS), error=content["error"])
     names = "columns", "columns_are_named", "context", "has_sites", "subject", "time"
     columns = Columns(*(decode(content[name]) for name in names))

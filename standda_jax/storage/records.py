@@ -7,6 +7,7 @@ import pandas as pd
 
 from standda_jax.diagnostics.differences import Difference
 from standda_jax.diagnostics.note import Note
+from standda_jax.distributions.scatter import Scatter
 from standda_jax.fitted import Approximation, Profile
 from standda_jax.inference.hypotheses.student_null import StudentNull
 from standda_jax.inference.problem import CellTail
@@ -15,7 +16,7 @@ from standda_jax.nulls.gaussian import Covariance
 from standda_jax.nulls.student import StudentRecord
 from standda_jax.nulls.threshold import Threshold
 from standda_jax.scaling.groups import Groups
-from standda_jax.scaling.normal_scores import NormalScores
+from standda_jax.scaling.normal_scores import NormalScores, Tempered
 from standda_jax.scaling.relations import Relations
 from standda_jax.scaling.scaler import Affine, Blend, Scaler
 from standda_jax.storage import old_records
@@ -45,7 +46,9 @@ RECORDS: dict[str, type] = {
     "relations": Relations,
     "rounding": Rounding,
     "scaler": Scaler,
+    "scatter": Scatter,
     "student": StudentRecord,
+    "tempered": Tempered,
     "threshold": Threshold,
     "variation": Variation,
 }

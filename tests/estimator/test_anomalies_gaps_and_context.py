@@ -14,8 +14,8 @@ from support import COV, SMALL, draw, queried
 import standda_jax as sd
 from standda_jax.basics.threads import side_by_side, stop_if_cancelled
 from standda_jax.datasets.demo import UNCHANGED, breast_cancer_demo
-from standda_jax.distributions.conditional import whitening
 from standda_jax.distributions.expected import departures
+from standda_jax.distributions.inverses import FullInverse
 from standda_jax.distributions.scatter import fit_scatter
 from standda_jax.estimator.expected_cells import plausible
 
@@ -248,7 +248,7 @@ def test_all_of_it_survives_saving_and_pickling(tmp_path):
 def test_a_cell_is_expected_at_its_mean_given_the_rows_ordinary_cells():
     scatter = 0.8 ** np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
     row = np.array([0.5, np.nan, -6.0, 0.7, 0.4])
-    found = departures(row[None], np.zeros(5), scatter, whitening(scatter))
+    found = departures(row[None], np.zeros(5), FullInverse.of(scatter))
     assert found.order[0, [0, -1]].tolist() == [2, 1]
     for cell, given in ((2, [0, 3, 4]), (3, [0, 4])):
         weights = np.linalg.solve(scatter[np.ix_(given, given)], scatter[given, cell])
@@ -311,5 +311,5 @@ def test_a_context_of_days_works_in_arrow_and_is_among_the_feature_names():
 
 def test_no_cell_of_a_wild_row_is_expected_to_be_wild():
     scatter = 0.2 * np.eye(8) + 0.8
-    found = departures(np.full((1, 8), 2000.0), np.zeros(8), scatter, whitening(scatter))
+    found = departures(np.full((1, 8), 2000.0), np.zeros(8), FullInverse.of(scatter))
     np.testing.assert_allclose(found.expected, 0, atol=1e-6)

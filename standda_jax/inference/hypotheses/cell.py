@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from standda_jax.distributions.cells import Cells
-from standda_jax.distributions.conditional import MAX_CELLS, standardised
+from standda_jax.distributions.conditional import MAX_CELLS
+from standda_jax.distributions.inverses import Inverse
 from standda_jax.inference.hypotheses.student import Ray, Student
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.selection import Selection
@@ -29,8 +30,8 @@ class Cell(Student):
     def batch(
         self, problem: Problem, selection: Selection, rows: Any, xp: ModuleType
     ) -> tuple[Any, Ray]:
-        (center, scatter, dof), tail = map(xp.asarray, problem.null), problem.cell_tail
-        unit, precision = standardised(problem.whiten)
+        center, dof = xp.asarray(problem.null.center), xp.asarray(problem.null.dof)
+        (unit, precision), tail = problem.inverse.standardised(), problem.cell_tail
         offsets = (xp.asarray(problem.target)[rows] - center) / unit
         observed = xp.ones(offsets.shape, bool)
         if problem.observed is not None:
@@ -39,7 +40,7 @@ class Cell(Student):
         if problem.observed is None or (xp is np and observed.all()):
             ray = _worst_cells(offsets, observed, precision, inner_dof, xp)
         else:
-            ray = _with_gaps(offsets, observed, scatter / unit / unit[:, None], inner_dof, xp)
+            ray = _with_gaps(offsets, observed, problem.inverse, unit, inner_dof, xp)
         if tail is not None:
             size = tail.units[ray.column]
             ray = ray._replace(
@@ -76,12 +77,13 @@ def _worst_cells(offsets: Any, observed: Any, precision: Any, dof: Any, xp: Modu
     return Ray(origin, direction, radius, least, 0 * count + 1, dof + count - 1, column)
 
 
-def _with_gaps(offsets: Any, observed: Any, scatter: Any, dof: Any, xp: ModuleType) -> Ray:
+def _with_gaps(
+    offsets: Any, observed: Any, inverse: Inverse, unit: Any, dof: Any, xp: ModuleType
+) -> Ray:
     """Give each row the precision of its own cells. The filled ones follow those."""
 
     def rays_of(own: Any, known: Any) -> Ray:
-        pairs = known[:, None] & known
-        precision = xp.linalg.inv(xp.where(pairs, scatter, xp.eye(len(known)))) * pairs
+        precision, scatter = inverse.of_cells(known, unit, xp)
         ray = _worst_cells(own, xp.broadcast_to(known, own.shape), precision, dof, xp)
         origin, direction = (
             xp.where(known, x, (x[:, None] @ precision @ scatter)[:, 0]) for x in ray[:2]
@@ -98,7 +100,7 @@ def _with_gaps(offsets: Any, observed: Any, scatter: Any, dof: Any, xp: ModuleTy
         order = np.argsort(kinds.ravel(), kind="stable")
         rays = map(rays_of, np.split(offsets[order], counts.cumsum()[:-1]), patterns)
         return Ray._make(np.concatenate(x)[np.argsort(order)] for x in zip(*rays, strict=True))
-    size = min(len(offsets), max(1, MAX_CELLS // scatter.size))
+    size = min(len(offsets), max(1, MAX_CELLS // len(unit) ** 2))
     return jax.lax.map(ray_of, (offsets, observed), batch_size=size)
 
 

@@ -9,7 +9,6 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, Scalar
 
 from standda_jax.basics.checks import check_covariance, check_finite, is_covariance, is_number_that
-from standda_jax.distributions.conditional import lengths
 from standda_jax.distributions.tails import student_tails
 from standda_jax.inference.hypotheses.base import LineTest
 from standda_jax.inference.problem import Options, Problem
@@ -60,7 +59,7 @@ class Student(LineTest):
                 f"has shape {null.center.shape}."
             )
         check_finite("null.center", null.center)
-        if problem.whiten is None:
+        if problem.inverse is None:
             check_covariance("null.scatter", null.scatter, columns, "columns")
         if not is_number_that(_is_dof, null.dof):
             raise ValueError(f"null.dof must be a finite number above 0, not {null.dof}.")
@@ -73,7 +72,7 @@ class Student(LineTest):
         return [
             (~jnp.isfinite(center).all(), Status.NOT_FINITE),
             (~_is_dof(jnp.asarray(dof)), Status.INVALID_OPTION),
-            (problem.whiten is None and ~is_covariance(scatter), Status.INVALID_COVARIANCE),
+            (problem.inverse is None and ~is_covariance(scatter), Status.INVALID_COVARIANCE),
         ]
 
     def batch(
@@ -82,7 +81,7 @@ class Student(LineTest):
         """No other row moves, so of all the others only the cut matters, whatever their number."""
         center, ones = xp.asarray(problem.null.center), xp.ones(len(rows), int)
         offsets = xp.asarray(problem.target)[rows] - center
-        z = lengths(offsets, problem.whiten, xp)
+        z = problem.inverse.lengths(offsets, xp)
         # A row's observed cells are a t of that dimension.
         cells = (
             len(center) * ones

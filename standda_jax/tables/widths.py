@@ -1,0 +1,48 @@
+"""Which tables are wide, and which of those hold embeddings."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from standda_jax.basics.precision import is_constant
+
+# Between these numbers of columns, a table is wide if it has so few rows for each.
+NARROW, ALWAYS_WIDE, ROWS_PER_COLUMN = 48, 512, 2
+MIN_EMBEDDING = 128  # columns
+SAMPLED_ROWS = 500
+# In an embedding, nine in ten columns are at most so many times as large as the middle one. The
+# second number is for values that look like a network's: in single precision, or cut off at 0.
+ALIKE_BELOW, ALIKE_BELOW_FROM_NETWORK = 2.5, 5.0
+MIN_ZEROS = 0.1
+
+
+def is_wide(rows: int, columns: int) -> bool:
+    """Say whether a full scatter matrix and trained networks would overfit, or cost too much."""
+    return columns > ALWAYS_WIDE or (columns > NARROW and rows < ROWS_PER_COLUMN * columns)
+
+
+def are_only_numbered(labels: Sequence[Hashable]) -> bool:
+    """Say whether there are many columns, and their names differ in a number alone."""
+    stems = {re.sub("[0-9]+", "#", str(label)) for label in labels}
+    return len(labels) >= MIN_EMBEDDING and len(stems) == 1 and stems.pop().count("#") <= 2
+
+
+def look_like_embeddings(values: np.ndarray) -> bool:
+    """Say whether rows have no single gaps, and columns that seem to share one unit."""
+    gaps = np.isnan(values)
+    is_whole = ~gaps.any(axis=1)
+    if not is_whole.any() or not (is_whole | gaps.all(axis=1)).all():
+        return False
+    values = values[is_whole][:: -(-is_whole.sum() // SAMPLED_ROWS)]
+    if not len((values := values[:, ~is_constant(values)]).T):
+        return False
+    if (values >= 0).all() and (values == values.round()).all():
+        return False  # Counts and answers.
+    with np.errstate(over="ignore"):
+        is_single = (values == values.astype(np.float32)).all()
+    is_cut_off = values.min() == 0 and (values == 0).mean() > MIN_ZEROS
+    most = ALIKE_BELOW_FROM_NETWORK if is_single or is_cut_off else ALIKE_BELOW
+    # Measurements may differ in their levels, or only in their spreads.
+    sizes = np.abs(values).max(axis=0), np.ptp(values / 2, axis=0)
+    return all(np.quantile(x, 0.9) < most * np.median(x) for x in sizes)
