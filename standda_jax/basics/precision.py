@@ -1,5 +1,6 @@
 """Keeping numbers in float64 without touching JAX's global setting."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -34,6 +35,21 @@ def _holds_tracers(values: Any) -> bool:
     return isinstance(values, jax.core.Tracer)
 
 
+def _is_tensor(values: Any) -> bool:
+    """Without importing PyTorch: if nobody has, nothing is a tensor."""
+    return isinstance(values, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def without_torch(values: Any) -> Any:
+    """Return a PyTorch tensor as NumPy's array, whatever its type, device and gradient."""
+    if isinstance(values, list | tuple) and values and _is_tensor(values[0]):
+        return list(map(without_torch, values))
+    if not _is_tensor(values):
+        return values
+    values = values.detach().cpu()
+    return (values.double() if values.is_floating_point() else values).numpy()
+
+
 def as_float64(values: Any, name: str) -> Any:
     """Convert to a float64 array of NumPy's, unless JAX holds it in full precision already."""
     if _holds_tracers(values):
@@ -46,6 +62,7 @@ def as_float64(values: Any, name: str) -> Any:
             raise TypeError("it is a sparse matrix. Pass its .toarray()")
         if hasattr(values, "collect"):
             raise TypeError(f"it is a lazy {type(values).__name__}. Pass its .collect()")
+        values = without_torch(values)
         # NumPy would quietly drop imaginary parts, and read text and dates as numbers.
         if (array := np.asarray(values)).dtype.kind in "cSUTmMV" and array.dtype.name != "bfloat16":
             raise TypeError(f"its entries are of type {array.dtype}")

@@ -19,7 +19,7 @@ PARAMETERS = (
     *("error", "extractor", "autoencoder", "approximate", "input_shape", "backend"),
     *("missing", "training_anomalies", "flagging", "networks"),
 )
-FORMAT_FLAGS = ("encoding", "delimiter", "decimal", "header", "sheet")
+FORMAT_FLAGS = ("encoding", "delimiter", "decimal", "header", "sheet", "array")
 DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 
@@ -85,7 +85,7 @@ def _tables(parser: Any) -> None:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="a larger, related table, if any: CSV, xlsx, SPSS, ...; - is standard input",
+        help="a larger, related table, if any: CSV, xlsx, npy, ...; - is standard input",
     )
     parser.add_argument(
         "target", type=Path, nargs="?", metavar="TARGET", help="the table of interest"
@@ -262,6 +262,7 @@ def _formats(parser: Any) -> None:
     add("--decimal", "MARK", "point or comma", DECIMALS.__getitem__)
     add("--header", "LINE", "the header's line number, or none", _header)
     add("--sheet", "NAME", "a workbook's sheet")
+    add("--array", "NAME", "one of a file's arrays, or of its columns of lists")
 
 
 def _delimiter(text: str) -> str:

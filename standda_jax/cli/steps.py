@@ -15,7 +15,7 @@ from standda_jax.tables.faults import Fault, noted_in, raise_any
 from standda_jax.tables.formats.grid import Format
 from standda_jax.tables.loading import Loaded, load
 from standda_jax.tables.roles import Roles
-from standda_jax.tables.table import Table, find_name, read_table
+from standda_jax.tables.table import Table, find_name, is_position, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,8 +53,12 @@ def load_tables(
     paths = [options.source, options.target, getattr(options, "calibration", None)]
     if options.alone:
         paths[:2] = None, options.source
+    chosen = [name.strip() for given in options.columns for name in (given, *given.split(","))]
+    if fitted_on and fitted_on.named:
+        chosen += [name for name in map(str, fitted_on.labels) if not is_position(name)]
+    shared = Format(known_name=options.values_from, ignored=options.ignore, chosen=chosen)
     formats = (
-        Format(**dict(zip(FORMAT_FLAGS, values, strict=True)), known_name=options.values_from)
+        shared._replace(**dict(zip(FORMAT_FLAGS, values, strict=True)))
         for values in zip(*(getattr(options, flag) for flag in FORMAT_FLAGS), strict=True)
     )
     faults: list[Fault] = []

@@ -34,7 +34,7 @@ def fit_factors(rows: np.ndarray, floor: Any = 0.0) -> Scatter:
         variance = (np.where(missing, 0.0, weighted) ** 2).sum(axis=0) * count / seen
         least_noise = MIN_NOISE * variance + RIDGE + (least - variance).clip(min=0)
         noise = np.maximum(noise if expected.ndim > 1 else variance, least_noise)
-        sizes, directions = _leading(weighted / np.sqrt(noise))
+        sizes, directions = leading_directions(weighted / np.sqrt(noise))
         # Noise alone gives sizes up to the edge of Marchenko and Pastur's law.
         is_real = sizes > (1 + np.sqrt(width / count)) ** 2
         is_real[max(count // 4, 1) :], is_real[0] = False, True
@@ -55,7 +55,7 @@ def fit_embedding(rows: np.ndarray, floor: Any = 0.0) -> Scatter:
     rows = np.where(missing, known.sum(axis=0) / (~missing).sum(axis=0).clip(min=1), rows)
     center, weights = _center_and_weights(rows - (median := np.median(rows, axis=0)), missing)
     weighted = (rows - median - center) * weights
-    sizes, directions = _leading(weighted)
+    sizes, directions = leading_directions(weighted)
     total = (weighted**2).sum() if count > 1 else width
     noise = ((1 + EMBEDDING_NOISE) * total - sizes.sum()) / width + RIDGE
     return Scatter(median + center, np.full(width, noise), np.sqrt(sizes)[:, None] * directions)
@@ -74,7 +74,7 @@ def _center_and_weights(rows: np.ndarray, missing: np.ndarray) -> tuple[np.ndarr
     return weights @ rows, np.sqrt(weights)[:, None]
 
 
-def _leading(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def leading_directions(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the largest eigenvalues of `rows' rows`, and their directions."""
     size = MAX_FACTORS + SPARE_DIRECTIONS
     if len(rows) > 4 * size:

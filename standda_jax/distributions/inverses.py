@@ -50,12 +50,12 @@ class FullInverse(NamedTuple):
         pairs, scatter = known[:, None] & known, self.scatter / unit / unit[:, None]
         return xp.linalg.inv(xp.where(pairs, scatter, xp.eye(len(known)))) * pairs, scatter
 
-    def fill(self, offsets: np.ndarray, precision: np.ndarray) -> None:
+    def fill(self, offsets: np.ndarray, precision: Any) -> None:
         """Replace each NaN among standardised offsets by its conditional mean."""
         for part, gaps in gaps_by_count(np.isnan(offsets), precision):
             offsets[part] = gaps.filled(offsets[part], precision)
 
-    def cells(self, offsets: np.ndarray, precision: np.ndarray) -> Cells:
+    def cells(self, offsets: np.ndarray, precision: Any) -> Cells:
         """Judge each of some standardised offsets by the others of its row."""
         return Cells.with_gaps(offsets, precision)
 
@@ -122,13 +122,13 @@ class FactorInverse(NamedTuple):
         precision = LowRank(1.0 * known, axes, -xp.linalg.inv(identity + axes @ axes.T))
         return precision, LowRank(xp.ones(len(known)), self.axes, identity)
 
-    def fill(self, offsets: np.ndarray, precision: LowRank) -> None:
+    def fill(self, offsets: np.ndarray, precision: Any) -> None:
         for row in np.flatnonzero(np.isnan(offsets).any(axis=1)).tolist():
             gaps = np.isnan(offsets[row])
             seen = self.axes @ np.where(gaps, 0.0, offsets[row])
             offsets[row, gaps] = np.linalg.solve(self._information(gaps), seen) @ self.axes[:, gaps]
 
-    def cells(self, offsets: np.ndarray, precision: LowRank) -> Cells:
+    def cells(self, offsets: np.ndarray, precision: Any) -> Cells:
         missing, filled = np.isnan(offsets), offsets.copy()
         self.fill(filled, precision)
         weights = np.tile(precision.diagonal(), (len(offsets), 1))
@@ -141,9 +141,8 @@ class FactorInverse(NamedTuple):
     def _information(self, gaps: np.ndarray) -> np.ndarray:
         """Return the precision of a row's place along the axes, given the cells that it has."""
         stop_if_cancelled()
-        seen = self.axes[:, ~gaps] if gaps.mean() > 0.5 else None
-        if seen is not None:  # A difference would leave few digits.
-            return np.eye(len(seen)) + seen @ seen.T
+        if gaps.mean() > 0.5:  # A difference would leave few digits.
+            return np.eye(len(self.axes)) + self.axes[:, ~gaps] @ self.axes[:, ~gaps].T
         return np.diag(1 + self.variances) - self.axes[:, gaps] @ self.axes[:, gaps].T
 
 

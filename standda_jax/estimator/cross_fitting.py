@@ -59,7 +59,8 @@ def run_folds(plan: Plan, calibration: Any = None) -> tuple[Report, list[Outcome
         tested = [(table, *_test_parts(own, known, rng)) for own, table in plans]
         outcomes, folds = on_own_rows([x[:2] for x in tested], target), tested[0][2]
     notes += batch_notes(outcomes, target, params.level)
-    return report_on(outcomes, notes, target, plan.differences, params, folds), outcomes
+    report = report_on(outcomes, notes, target, plan.differences, params, folds, names_nearest=True)
+    return report, outcomes
 
 
 def _test_parts(

@@ -1,9 +1,10 @@
 """What is odd about each flagged row: its expected values, its worst cell, and broken rules."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from standda_jax.distributions.conditional import norms
 from standda_jax.estimator.blame import with_rules
 from standda_jax.estimator.expected_cells import expected_cells
 from standda_jax.fitted import Fitted
@@ -11,6 +12,7 @@ from standda_jax.inference.algorithm import answer_flagged
 from standda_jax.inference.problem import Options, Problem
 from standda_jax.inference.schedule import lanes_for
 from standda_jax.inference.selection import Selection
+from standda_jax.nulls.student import StudentRecord
 from standda_jax.report.findings import USUAL_TAIL
 from standda_jax.tables.columns import Rows
 
@@ -34,6 +36,8 @@ def describe_flags(
         "differences": rows.values - usual[1],
         "column_sd": fitted.profile.column_sd,
     }
+    if fitted.scaling == "embedding":  # Its columns share their unit.
+        return found | {"order": np.argsort(-np.abs(found["differences"]), axis=1, kind="stable")}
     if problem.null is None or quantiles is None:
         return found
     cells = expected_cells(fitted, rows, problem)
@@ -45,6 +49,16 @@ def describe_flags(
     if fitted.relations is not None:
         cells |= with_rules(fitted, fitted.relations, rows, problem, cells)
     return found | _in_order(rows.values, cells)
+
+
+def times_usual(fitted: Fitted, problem: Problem) -> np.ndarray:
+    """Say how many times as far out as a usual one each row of embeddings lies."""
+    if problem.null is None:  # They are scaled to columns whose mean variance is 1.
+        return norms(problem.target) / np.sqrt(problem.target.shape[1])
+    radii = problem.inverse.lengths(problem.target - problem.null.center)
+    # A row that lacks cells is measured on fewer.
+    shares = np.clip(problem.cells[len(problem.source) :], 1, None) / (~fitted.unused).sum()
+    return radii / np.sqrt(shares) / (cast("StudentRecord", fitted.record).usual_radius or np.nan)
 
 
 def _in_order(values: np.ndarray, cells: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from standda_jax.diagnostics.differences import Difference
 from standda_jax.diagnostics.note import Note, note
 from standda_jax.distributions.ordered import quantiles_of
 from standda_jax.estimator import choosing
-from standda_jax.estimator.describing import describe_flags
+from standda_jax.estimator.describing import describe_flags, times_usual
 from standda_jax.estimator.parameters import Parameters
 from standda_jax.estimator.reading import Read, read_rows
 from standda_jax.fitted import Fitted
@@ -28,6 +28,7 @@ from standda_jax.inference.problem import Options
 from standda_jax.report.detector import about_fits, notes_of, verdict_of, worded_approximation
 from standda_jax.report.findings import Findings
 from standda_jax.report.history import History
+from standda_jax.report.neighbours import neighbours_of
 from standda_jax.report.notes import worded
 from standda_jax.report.report import Report
 from standda_jax.tables.columns import Columns, Rows
@@ -86,6 +87,9 @@ def evaluate(
         ends = all_intervals(problem, options, params.confidence)
         fields["statistic_low"], fields["statistic_high"] = ends.T
 
+    if fitted.scaling == "embedding":
+        fields["times_usual"] = times_usual(fitted, sound)
+
     cautions = look_up(options.test).warnings(sound, result, options, params.level)
     notes = [note("text", text=text) for text in cautions]
     described = describe_flags(fitted, target, sound, selection, settled)
@@ -114,8 +118,12 @@ def report_on(
     differences: Sequence[Difference],
     params: Parameters,
     folds: int = 1,
+    names_nearest: bool = False,
 ) -> Report:
-    """Gather the outcomes of all parts, and the `notes` on the tables and on their testing."""
+    """Gather the outcomes of all parts, and the `notes` on the tables and on their testing.
+
+    With `names_nearest`, a flagged embedding is shown with the unflagged ones that are closest.
+    """
     fitted, options, *_ = outcomes[0]
     every = (outcome.fitted for outcome in outcomes)
     fits, *others = (list(own) for _, own in groupby(every, lambda x: x.compared_with))
@@ -125,6 +133,10 @@ def report_on(
     quantiles = (
         quantiles_of(target.recorded) if target.visits else fitted.profile.quantiles.get("target")
     )
+    neighbours = None
+    if fitted.scaling == "embedding":
+        flagged = np.concatenate([x.findings.flagged for x in outcomes])
+        neighbours = neighbours_of(target.in_place, target.positions, flagged, names_nearest)
     return Report(
         [outcome.findings for outcome in outcomes],
         index=target.index,
@@ -140,8 +152,11 @@ def report_on(
         differences=differences,
         about=about_fits(fits),
         screened=target.screened,
-        decimals=decimals_of(target.recorded if quantiles is None else quantiles),
+        decimals=None
+        if neighbours
+        else decimals_of(target.recorded if quantiles is None else quantiles),
         history=target.visits and History(*target.visits[:3], target.recorded),
+        neighbours=neighbours,
     )
 
 
@@ -202,6 +217,7 @@ def _settings(outcomes: Sequence[Outcome], params: Parameters, folds: int) -> di
         "error": fitted.model.error,
         "seed": int(seed) if isinstance(seed, Integral) else None,
         "scaling": fitted.scaling,
+        "networks": "linear" if fitted.is_linear else None,
         "training anomalies": getattr(fitted.record, "anomalies", None),
         "by": context[0] if sites else None,
         "context": " and ".join(context[sites:]) or None,

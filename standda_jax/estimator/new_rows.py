@@ -14,6 +14,7 @@ from standda_jax.diagnostics.batches import (
 )
 from standda_jax.diagnostics.columns import gaps_notes
 from standda_jax.diagnostics.differences import Difference, differences_in, later_differences
+from standda_jax.diagnostics.embeddings import moved_notes
 from standda_jax.diagnostics.note import Note, note
 from standda_jax.diagnostics.visits import step_notes
 from standda_jax.estimator import choosing
@@ -73,7 +74,7 @@ def evaluate_new(
     notes += own.notes + others.notes
     if fitted.compared_with is None:
         outcomes = [_test(fitted, params, options, batch)]
-        differences, remarks = _beside_training(fitted, batch)
+        differences, remarks = _beside_training(fitted, batch, outcomes[0], params)
     else:
         own, outcomes, remarks = _test_visits(fitted, params, options, others, batch)
         differences = differences_between(others, own, columns)
@@ -99,7 +100,9 @@ def _test(fitted: Fitted, params: Parameters, options: Options, batch: Batch) ->
         return evaluate(fitted, params, options, batch, bar.update)
 
 
-def _beside_training(fitted: Fitted, batch: Batch) -> tuple[list[Difference], list[Note]]:
+def _beside_training(
+    fitted: Fitted, batch: Batch, outcome: Outcome, params: Parameters
+) -> tuple[list[Difference], list[Note]]:
     """Say how a batch differs as a whole, and whether its rows are new and independent."""
     columns, profile, own, known = fitted.columns, fitted.profile, batch.target, batch.calibration
     used = own.rows.without_columns(fitted.unused)
@@ -107,6 +110,11 @@ def _beside_training(fitted: Fitted, batch: Batch) -> tuple[list[Difference], li
         scaler = fitted.scalers["target"]
         differences = later_differences(used, scaler, own.categories[0], columns.labels)
         notes = change_notes(differences)
+    elif fitted.scaling == "embedding":
+        differences, notes = (
+            [],
+            moved_notes(outcome.findings.fields["flagged"], params.contamination),
+        )
     else:
         differences = differences_in(batch.source, own.rows, columns, own.categories)
         notes = shift_notes(own.rows.values, profile.quantiles.get("target"), columns, "target")
@@ -114,7 +122,7 @@ def _beside_training(fitted: Fitted, batch: Batch) -> tuple[list[Difference], li
             batch.source.values, profile.quantiles.get("source"), columns, "source"
         )
     if batch.row_cov is None:
-        notes += order_notes(own, columns)
+        notes += order_notes(own, columns, fitted.scaling)
     seen = (
         np.append(profile.learnt_from, profile.set_aside) if known is None else profile.learnt_from
     )

@@ -16,6 +16,7 @@ from standda_jax.diagnostics.columns import (
     gaps_notes,
 )
 from standda_jax.diagnostics.differences import Difference, differences_in
+from standda_jax.diagnostics.embeddings import sequence_notes
 from standda_jax.diagnostics.logs import log_notes
 from standda_jax.diagnostics.normality import violations_in, wild_violations
 from standda_jax.diagnostics.note import Note, note, note_on
@@ -97,7 +98,7 @@ class Plan(NamedTuple):
     def table_notes(self) -> list[Note]:
         """List what concerns these very rows, and no later ones."""
         source, target = self.source, self.target
-        order = order_notes(target, self.request.columns)
+        order = order_notes(target, self.request.columns, self.scaling)
         # Those notes say more of a column's second cluster than screening can.
         named = {x for own in self.notes if own.code in ("clusters", "angle") for x in own.columns}
         read = (*source.notes, *target.notes)
@@ -165,10 +166,12 @@ def make_plan(
     return plan._replace(doubts=tuple(doubts), notes=tuple(notes), differences=tuple(differences))
 
 
-def order_notes(target: Read, columns: Columns) -> list[Note]:
+def order_notes(target: Read, columns: Columns, scaling: Scaling) -> list[Note]:
     """Note if rows that are taken to be independent seem to be repeated visits, or a log."""
     if target.visits is not None:
         return []
+    if scaling == "embedding":
+        return sequence_notes(target.rows.values)
     repeats = repeat_notes(target.rows.values, target.labels, columns)
     return repeats + log_notes(target.rows, columns, target.labels)
 

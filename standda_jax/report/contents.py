@@ -15,9 +15,11 @@ from standda_jax.report.formatting import (
     format_apart,
     format_p_value,
     format_p_values,
+    format_ratio,
     format_score,
 )
 from standda_jax.report.history import Timeline
+from standda_jax.report.neighbours import Neighbours
 from standda_jax.report.notes import Message
 from standda_jax.tables.categories import category_key
 
@@ -54,6 +56,7 @@ class Contents(NamedTuple):
     cell_lines: np.ndarray | None = None  # of each cell, if the file was a long table; or 0
     descriptions: Mapping[Hashable, str] = {}  # of some columns, as a file labels them
     timeline: Timeline | None = None  # if the rows are visits
+    neighbours: Neighbours | None = None  # if they are embeddings
     answered: dict[Any, Any] | None = None  # the earlier queries; see `answered.py`
     site: str | None = None  # if these are the contents for one site's owner
 
@@ -86,6 +89,11 @@ class Contents(NamedTuple):
         """Give these rows' labels, and their sites, under titles that are not `taken`."""
         sites = self.frame["site"][positions].to_numpy() if self.has_sites else None
         return labels_at(self.index[positions], sites, taken)
+
+    def short_name(self, position: int) -> str:
+        """Give a row's identifiers, or else its number, without their titles."""
+        labels = self.index[position] if self.index.nlevels > 1 else [self.index[position]]
+        return " ".join(inert(labels[level]) for level in self.identifier_levels or [0])
 
     def name_of(self, label: Hashable) -> str:
         """Name a column, with what its file says of it."""
@@ -160,7 +168,13 @@ class Contents(NamedTuple):
         reasons = flagged["status"].map(lambda status: f"untested: {status.replace('_', ' ')}")
         table["verdict"] = verdicts.where(flagged["status"] == "ok", reasons)
         leading = self.leading[~self.leading.index.duplicated()]
-        table["differs most in"] = leading["column"].map(column_name)
+        if self.neighbours is None:
+            table["differs most in"] = leading["column"].map(column_name)
+        else:
+            table["times as far out"], leading = (
+                flagged["times_usual"].map(format_ratio),
+                leading[:0],
+            )
         if leading["value"].notna().any():
             beside = "expected" if leading["expected"].notna().any() else "usual"
             pairs = map(format_apart, leading["value"], leading[beside])

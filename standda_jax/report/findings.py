@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from standda_jax.distributions.conditional import norms
 from standda_jax.distributions.expected import UNUSUAL_ABOVE
 from standda_jax.inference.result import Result
 from standda_jax.screening.swaps import swapped_with
 
 # The share of training values on each side of a column's usual range.
 USUAL_TAIL = 0.05
+MOSTLY = 0.8  # of a squared distance
 CELL_FIELDS = [
     "position",
     "column",
@@ -150,6 +152,12 @@ class Findings(NamedTuple):
             for i in np.flatnonzero(others >= 0)
         }
 
+    def led_by_one(self) -> list[int]:
+        """List the flagged rows whose distance from the usual values lies mostly in one column."""
+        sizes = np.abs(np.nan_to_num(self.differences))
+        largest = sizes.max(axis=1, initial=0.0)
+        return self.flagged[largest > np.sqrt(MOSTLY) * norms(sizes)].tolist()
+
     def broken_rules(self) -> dict[int, list[tuple[np.ndarray, float]]]:
         """Map the position of each flagged row that breaks rules to those, and to its misses."""
         if self.rules is None or self.breaks is None:
@@ -161,7 +169,7 @@ class Findings(NamedTuple):
 
     def missing_columns(self) -> dict[int, np.ndarray]:
         """Map each incomplete flagged row's position to the columns that it lacks."""
-        if self.values is None or self.usual is None or self.expected is None:
+        if self.values is None or self.usual is None:
             return {}
         gaps = np.isnan(self.values) & ~np.isnan(self.usual[1])
         rows = np.flatnonzero(gaps.any(axis=1))

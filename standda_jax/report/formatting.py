@@ -79,3 +79,8 @@ def format_p_values(p_values: pd.Series) -> pd.Series:
 def format_score(score: float) -> str:
     """Give about three digits of a score."""
     return f"{score:.1f}" if 10 <= score < 1e6 else f"{score:#.3g}"
+
+
+def format_ratio(ratio: float) -> str:
+    """Give two digits of how many times as large something is."""
+    return f"{ratio:.1f}" if ratio < 10 else format_value(ratio, 2)

@@ -54,6 +54,9 @@ SENTENCES = {
     "log": "The target's rows depend on their neighbours, as in a log over time: see {columns}. "
     "The p-values assume independent rows, so here they may be too small, and one event may give "
     "a whole run of flags. Keep only rows that lie far apart.",
+    "sequence": "The target's rows follow their neighbours, as the frames of a film do. The "
+    "p-values assume independent rows, so here they may be too small. Keep only rows that lie far "
+    "apart.",
     "stretch": "A long stretch of the target, from about row {first} to {last}, is in another "
     "state than the rest: see {columns}. A fit takes so many rows for normal ones. If they are a "
     "fault in a log, fit on a healthy period and test the rest. If they are a kind of their own, "
@@ -130,6 +133,9 @@ SENTENCES = {
     "Most values of {worst!r} lie from {now[0]:.4g} to {now[1]:.4g}, and lay from {before[0]:.4g} "
     "to {before[1]:.4g} in training. Check for another unit or a drift: the p-values take normal "
     "rows to be like the training rows.",
+    "embeddings moved": "{count:,} of these {rows:,} rows are flagged. Unless most of them are "
+    "anomalies, check that they come from the same network and the same preparation as the "
+    "training rows.",
     "changed sites": "These sites differ as a whole from the training rows, in {columns}: "
     "{labels}. Their rows are judged by the training values, so many may be significant. Check for "
     "another unit or a drift, and fit again if the change is right.",

@@ -8,13 +8,14 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import standda_jax.report.wording as wording
 from standda_jax.basics.text import inert
 from standda_jax.report.answered import open_queries
 from standda_jax.report.contents import Contents
 from standda_jax.report.differences import SITE_IN_TITLE, described, sentences, site_name
-from standda_jax.report.figures import score_figure
+from standda_jax.report.figures import embedding_figure, score_figure
 from standda_jax.report.formatting import format_apart
 from standda_jax.report.overview import answered_summary, screening_summary
 from standda_jax.report.queries import Query, row_name
@@ -22,6 +23,8 @@ from standda_jax.report.series_picture import SeriesPicture, series_picture
 
 MAX_ROWS = 1000
 MAX_CARDS = 50
+MAX_NAMED = 10  # rows in the picture of embeddings
+MAX_COLUMNS_NAMED = 200
 MAX_DIFFERENCES = 3  # in a site's line
 MAX_WHOLE = 24  # letters of an identifier that a table never breaks
 COLUMN_WIDTH, LETTER_WIDTH = 5.6, 0.65  # in em
@@ -40,6 +43,7 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
     labels, table = contents.labels(), contents.table()
     scored = contents.frame[np.isfinite(contents.frame["score"])]
     marks = (scored[name].to_numpy() for name in ("score", "flagged", "significant"))
+    has_scores = len(scored) and contents.neighbours is None
 
     def card(position: int) -> dict[str, Any]:
         row = contents.flagged.loc[position]
@@ -98,7 +102,8 @@ def render(contents: Contents, details: Mapping[str, str], *, whole_page: bool) 
         significant=rows(significant),
         others=rows(~significant),
         counts=(significant.sum(), (~significant).sum()),
-        picture=_picture(contents.source_scores, *marks) if len(scored) else None,
+        picture=_as_png(score_figure(contents.source_scores, *marks)) if has_scores else None,
+        map_of_rows=_map_of_rows(contents),
         record={inert(name): inert(text) for name, text in _record(contents, details).items()},
     )
 
@@ -184,9 +189,12 @@ def _record(contents: Contents, details: Mapping[str, str]) -> dict[str, str]:
     rows = f"{len(contents.frame):,}"
     if len(contents.source_scores):
         rows += f" of the target, {len(contents.source_scores):,} of the source"
+    names = list(map(contents.name_of, contents.columns))
+    if contents.neighbours is not None or len(names) > MAX_COLUMNS_NAMED:
+        names = [f"{len(names):,}, from {names[0]} to {names[-1]}"]
     return {
         **details,
-        "Columns used": ", ".join(map(contents.name_of, contents.columns)),
+        "Columns used": ", ".join(names),
         "Rows": rows,
         "Settings": ", ".join(f"{name} {value}" for name, value in shown.items()),
         "Seed": "not recorded" if made["seed"] is None else str(made["seed"]),
@@ -195,7 +203,20 @@ def _record(contents: Contents, details: Mapping[str, str]) -> dict[str, str]:
     }
 
 
-def _picture(*arrays: np.ndarray) -> str:
+def _map_of_rows(contents: Contents) -> str | None:
+    if contents.neighbours is None or np.isnan(places := contents.neighbours.places).all():
+        return None
+    surest = contents.flagged.index[contents.flagged["significant"]][:MAX_NAMED]
+    names = {x: contents.short_name(x) for x in surest}
+    # The picture's font lacks most other letters.
+    names = {x: name[-MAX_WHOLE:] for x, name in names.items() if max(name, default="") < "\u0250"}
+    distances, flagged, significant = (
+        contents.frame[x].to_numpy() for x in ("times_usual", "flagged", "significant")
+    )
+    return _as_png(embedding_figure(places, distances, flagged, significant, names))
+
+
+def _as_png(figure: Figure) -> str:
     image = io.BytesIO()
-    score_figure(*arrays).savefig(image, format="png", dpi=150, metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     return base64.b64encode(image.getvalue()).decode()

@@ -11,7 +11,7 @@ from standda_jax.basics.text import inert
 from standda_jax.report.contents import Contents
 from standda_jax.report.formatting import column_name, rounded, spelt
 from standda_jax.report.screening import conversion
-from standda_jax.report.wording import MAX_REASONS, breaches, other_visits
+from standda_jax.report.wording import MAX_REASONS, breaches, how_far_out, other_visits
 
 FIELDS = ["column", "value", "expected", "reason", "p_value", "text"]
 # The surest come first. Those of the test stand between the last two.
@@ -32,7 +32,8 @@ class Query(NamedTuple):
 
     def sentence(self, row: str = "") -> str:
         """Word it, with the `row`'s name unless that stands beside it."""
-        return f"Please check {self.what}{' of ' * bool(row)}{row}: {self.why}."
+        what = " of ".join(filter(None, [self.what, row])) or "this row"
+        return f"Please check {what}: {self.why}."
 
 
 def queries_of(contents: Contents) -> list[Query]:
@@ -172,6 +173,8 @@ def _wrong_cell(contents: Contents, position: int, cell: Any, screened: Any) -> 
 
 
 def _whole_row(contents: Contents, position: int, leading: list[dict[Any, Any]]) -> Query:
+    if contents.neighbours is not None:
+        return Query(position, "unusual row", "", how_far_out(contents, position))
     unusual = [cell for cell in leading if cell["is_unusual"]] or leading
     named = " and ".join(
         with_value(contents, contents.columns.index(cell["column"]), cell["value"])

@@ -24,6 +24,7 @@ from standda_jax.report.differences import as_frame
 from standda_jax.report.findings import CELL_FIELDS, Findings
 from standda_jax.report.history import History, Timeline
 from standda_jax.report.multiplicity import Correction, adjust, check_level
+from standda_jax.report.neighbours import Neighbours
 from standda_jax.report.notes import Message, messages_of
 from standda_jax.report.terminal import describe
 from standda_jax.screening.queries import NO_QUERIES
@@ -63,7 +64,9 @@ class Report:
         screened: pd.DataFrame = NO_QUERIES,
         decimals: np.ndarray | None = None,
         history: History | None = None,
+        neighbours: Neighbours | None = None,
     ) -> None:
+        self._neighbours = neighbours
         self._screened, self._decimals, self._history = screened, decimals, history
         self._folds, self._index, self._columns, self._sites = folds, index, columns, sites
         self._settings = settings | {"date": date.today().isoformat(), "version": __version__}
@@ -96,6 +99,9 @@ class Report:
         If screening has set cells aside, `set_aside` names those: the row was tested without them.
         With a `subject`, `compared_with` says whether a row's result comes from its subject's other
         "visits", or from the other "subjects".
+
+        For embeddings, `times_usual` says how many times as far out as a usual row each one lies.
+        In `fit_test`, `nearest` lists the labels of a flagged row's closest unflagged rows.
         """
         level = self.level if level is None else level
         correction = self.correction if correction is None else correction
@@ -119,6 +125,11 @@ class Report:
         if self._history is not None:
             kinds = [pd.Series(x.compared_with, x.positions, dtype=object) for x in self._folds]
             frame["compared_with"] = pd.concat(kinds).reindex(frame.index, fill_value="")
+        if self._neighbours is not None and (nearest := self._neighbours.nearest):
+            labels = self._index
+            frame["nearest"] = [
+                labels[nearest[x]].tolist() if x in nearest else [] for x in frame.index
+            ]
         if self._sites is not None:
             frame.insert(0, "site", self._sites)
         return frame.set_axis(self._index)
@@ -271,6 +282,7 @@ class Report:
             "_differences": [x._asdict() for x in self._differences],
             "_screened": {name: x.to_numpy() for name, x in self._screened.items()},
             "_history": self._history and self._history._asdict(),
+            "_neighbours": self._neighbours and self._neighbours._asdict(),
             "_messages": list(map(tuple, messages_of(self._notes))),
         }
         others = {name: value for name, value in vars(self).items() if name != "_notes"}
@@ -282,6 +294,7 @@ class Report:
         self._differences = [Difference(**x) for x in state["_differences"]]
         self._screened = pd.DataFrame(state["_screened"]) if state["_screened"] else NO_QUERIES
         self._history = state["_history"] and History(**state["_history"])
+        self._neighbours = state["_neighbours"] and Neighbours(**state["_neighbours"])
         self._notes = [Message(*x).as_note() for x in vars(self).pop("_messages")]
 
     def _adjusted(self, correction: Correction) -> np.ndarray:
@@ -306,6 +319,11 @@ def contents_of(report: Report, answered: Any = None) -> Contents:
     is_unexpected = leading["deviation"].abs() > UNUSUAL_ABOVE
     # Beside all rows, a value of one category may be unusual and still be right.
     is_grouped = report._sites is not None or bool({"context", "subject"} & set(report._settings))
+    is_unusual = is_unexpected | ((leading["in_sd"].abs() > UNUSUAL_ABOVE) & (not is_grouped))
+    if report._neighbours is not None:  # An embedding's column is named only if it explains all.
+        led = [row for fold in report._folds for row in fold.led_by_one()]
+        leading = leading[leading.index.isin(led) & ~leading.index.duplicated()]
+        is_unexpected, is_unusual = (pd.Series(x, leading.index) for x in (False, True))
     index = report._labels
     significant, unknown = frame["significant"].to_numpy(), np.full(len(report._columns), np.nan)
     cells = report._cells_by_position(significant)
@@ -315,11 +333,7 @@ def contents_of(report: Report, answered: Any = None) -> Contents:
         frame=frame.reset_index(drop=True),
         index=index,
         flagged=rows.assign(copies=equal["score"].transform("size"))[equal.cumcount() == 0],
-        leading=leading.assign(
-            is_unexpected=is_unexpected,
-            is_unusual=is_unexpected
-            | ((leading["in_sd"].abs() > UNUSUAL_ABOVE) & (not is_grouped)),
-        ),
+        leading=leading.assign(is_unexpected=is_unexpected, is_unusual=is_unusual),
         source_scores=np.concatenate([fold.source_scores for fold in report._folds]),
         level=report.level,
         correction=report.correction,
@@ -343,6 +357,7 @@ def contents_of(report: Report, answered: Any = None) -> Contents:
         decimals=unknown if report._decimals is None else report._decimals,
         answered=None if answered is None else read_answered(answered, index),
         timeline=report._history and Timeline(report._history),
+        neighbours=report._neighbours,
         broken_rules={k: v for fold in report._folds for k, v in fold.broken_rules().items()},
         differences=report._differences,
         about=report._about,

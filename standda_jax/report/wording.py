@@ -7,8 +7,15 @@ import pandas as pd
 
 from standda_jax.basics.text import inert
 from standda_jax.report.contents import Contents
-from standda_jax.report.formatting import column_name, format_apart, format_value, spelt
+from standda_jax.report.formatting import (
+    column_name,
+    format_apart,
+    format_ratio,
+    format_value,
+    spelt,
+)
 from standda_jax.report.history import Timeline
+from standda_jax.report.neighbours import Neighbours
 from standda_jax.report.rules import stated
 
 CORRECTIONS = {
@@ -91,6 +98,8 @@ def row_title(contents: Contents, labels: pd.DataFrame, position: int) -> str:
 def row_reason(contents: Contents, position: int) -> str:
     """Say what is odd about a flagged row: a broken rule, one of its values, or all of it."""
     cells = contents.leading[contents.leading.index == position].to_dict("records")
+    if contents.neighbours is not None:
+        return f"{how_far_out(contents, position)}."
     reason = _reason(
         contents, position, [x | {"name": contents.name_of(x["column"])} for x in cells]
     )
@@ -99,6 +108,20 @@ def row_reason(contents: Contents, position: int) -> str:
     is_plain = position in contents.wrong_cells or sum(x["is_unusual"] for x in cells) <= 1
     around = other_visits(contents, position, contents.columns.index(cells[0]["column"]), is_plain)
     return f"{reason} {around}." if around else reason
+
+
+def how_far_out(contents: Contents, position: int) -> str:
+    """Describe an embedding beside the others, in sentences without the last full stop."""
+    ratio = format_ratio(contents.frame["times_usual"][position])
+    text = f"it lies {ratio} times as far out as a usual row"
+    for cell in contents.leading[contents.leading.index == position].to_dict("records"):
+        text += f", mostly because {_departure(cell | {'name': contents.name_of(cell['column'])})}"
+    nearest = cast("Neighbours", contents.neighbours).nearest.get(position, [])
+    if names := [contents.short_name(x) for x in nearest]:
+        *others, last = names
+        rows = f"rows are {', '.join(others)} and {last}" if others else f"row is {last}"
+        text += f". Its nearest normal {rows}"
+    return text
 
 
 def other_visits(contents: Contents, position: int, column: int, is_named: bool = True) -> str:

@@ -172,7 +172,7 @@ def upgraded_report(state: dict[str, Any]) -> dict[str, Any]:
     state = dict(state) if "format_version" in state else _plain_report(state)
     if (version := state.pop("format_version")) > REPORT_VERSION:
         raise ValueError("The pickle is of a report from a newer standda-jax. Upgrade it.")
-    state = {"_screened": {}, "_decimals": None, "_history": None} | state
+    state = {"_screened": {}, "_decimals": None, "_history": None, "_neighbours": None} | state
     if version == REPORT_VERSION:
         return state
     if version == 3:  # Its count of missing cells is that of all sites.

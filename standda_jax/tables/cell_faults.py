@@ -18,7 +18,10 @@ MAX_COLUMNS_LISTED = 5
 def column_faults(table: Table, name: str, takes_gaps: bool) -> Iterator[Fault]:
     """Find what keeps a column from being tested. `takes_gaps` says if a cell may be missing."""
     for_gaps = () if takes_gaps else (("--missing", "drop"),)
-    reading, cells, ignore = table.readings[name], table.cells[name], (("--ignore", name),)
+    reading, ignore = table.readings[name], (("--ignore", name),)
+    if not (reading.is_text.any() or reading.doubts or reading.units[1:] or name in table.unnamed):
+        return
+    cells = table.cells[name]
 
     def first(rows: np.ndarray) -> str:
         cell = cells.iloc[rows.argmax()]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from standda_jax.basics.advice import setting
-from standda_jax.basics.precision import LARGEST_VALUE, as_float64
+from standda_jax.basics.precision import LARGEST_VALUE, as_float64, without_torch
 from standda_jax.basics.text import listed
 from standda_jax.tables.categories import as_categories
 
@@ -196,7 +196,7 @@ def row_labels(table: Any) -> pd.Index:
 
 def as_pandas(table: Any) -> Any:
     """Polars and Arrow tables have names too, which an array of their values would lose."""
-    return table.to_pandas() if hasattr(table, "to_pandas") else table
+    return table.to_pandas() if hasattr(table, "to_pandas") else without_torch(table)
 
 
 def _with_positions(table: Any, name: str) -> pd.DataFrame:

@@ -7,10 +7,9 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from standda_jax.tables.formats.grid import Grid
+from standda_jax.tables.formats.grid import Grid, sampled_rows
 from standda_jax.tables.numbers import MISSING, TRUTHS, look_like_amounts, looks_like_number
 
-SAMPLED_ROWS = 200
 CURE = "Give the header's line as --header N, or say --header none."
 MAX_NOTES = 50
 _BASE = "[kcmnµμuhMG]?(g|l|L|m|s|S|V|A|W|Wh|J|Pa|Hz|N|mol|M|bar|cal|B|Bq|Sv|U)[23²³]?"
@@ -24,7 +23,7 @@ NOTE = re.compile(r"[*#†‡(¹²³`].*|.*[^\W\d].*[ :].*|.* .*[^\W\d].*", re.D
 
 def find_header(grid: Grid) -> int | None:
     """Find the header among the grid's rows: it has words where later rows have numbers."""
-    sample = grid.cells.head(SAMPLED_ROWS).to_numpy(dtype=object)
+    sample = grid.cells.head(sampled_rows(grid.cells.shape[1])).to_numpy(dtype=object)
     lines = grid.cells.index
     number = _amounts(sample)
     missing = np.vectorize(lambda cell: cell.lower() in MISSING)(sample)
@@ -71,7 +70,7 @@ def _share_of_units(cells: Iterable[str]) -> float:
 
 def starts_with_units(rows: pd.DataFrame) -> bool:
     """Say whether the first row has units wherever the later ones have numbers."""
-    sample = rows.head(SAMPLED_ROWS).to_numpy(dtype=object)
+    sample = rows.head(sampled_rows(rows.shape[1])).to_numpy(dtype=object)
     if len(sample) < 2:
         return False
     number = _amounts(sample)
@@ -89,7 +88,7 @@ def starts_with_units(rows: pd.DataFrame) -> bool:
 
 def count_notes(rows: pd.DataFrame) -> int:
     """Return how many of the last rows are sentences, and no data."""
-    sample = rows.tail(SAMPLED_ROWS).to_numpy(dtype=object)
+    sample = rows.tail(sampled_rows(rows.shape[1])).to_numpy(dtype=object)
     if len(sample) < 2:
         return 0
     number, filled = _amounts(sample), sample != ""

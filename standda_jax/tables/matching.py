@@ -17,14 +17,14 @@ def share_names(tables: Sequence[Table]) -> None:
     bare = [table for table in tables if not table.has_header]
     for one, other in combinations(bare, 2):
         first, second = (table.cells.head(2).to_numpy().tolist() for table in (one, other))
-        if first[0] == second[0] and first != second and other.form.header is None:
+        if first[0] == second[0] and first != second and _may_have_header(other):
             raise ValueError(
                 f"{one.path} and {other.path} start with the same line of numbers, which may be "
                 f"their header. {CURE}"
             )
     for table in bare:
         if named is None:
-            if table.form.header is None:
+            if _may_have_header(table):
                 table.warnings.append(f"{table.path} has no header. Its columns go by number.")
             continue
         if len(table.names) != len(named.names):
@@ -36,6 +36,10 @@ def share_names(tables: Sequence[Table]) -> None:
         table.warnings.append(
             f"{table.path} has no header. Its columns are taken in the order of {named.path}."
         )
+
+
+def _may_have_header(table: Table) -> bool:
+    return table.form.header is None and table.grid.names is None
 
 
 def check_named(flag: str, names: Collection[str], tables: Sequence[Table]) -> None:
@@ -97,7 +101,10 @@ def match_model(table: Table, columns: Columns, set_aside: Collection[str]) -> l
             f"The columns of {table.path} can be matched to the model's by position only, but it "
             f"has {len(own)} and the model {len(wanted)}. Leave others out with --ignore."
         )
-    table.warnings.append(f"The columns of {table.path} were matched to the model's by position.")
+    if columns.named or not all(map(is_position, own)) or _may_have_header(table):
+        table.warnings.append(
+            f"The columns of {table.path} were matched to the model's by position."
+        )
     return own
 
 

@@ -49,10 +49,12 @@ def numbers_rows(table: Table, name: str) -> bool:
     values = values[~np.isnan(values)]
     if name in table.unnamed:  # as pandas writes its index
         return name == table.names[0] and bool((values == values.round()).all())
+    if not _are_whole(values):
+        return False
     is_distinct = len(values) > 2 and len(np.unique(values)) == len(values)
     counts = COUNTER_NAME.fullmatch(name) and (values[1:] > values[:-1]).all()
     is_labelled = ID_NAME.fullmatch(name) or counts or _is_serial(values)
-    return bool(is_labelled and is_distinct and (values == values.round()).all())
+    return bool(is_labelled and is_distinct)
 
 
 def numbers_subjects(name: str, values: np.ndarray) -> bool:
@@ -68,6 +70,10 @@ def numbers_subjects(name: str, values: np.ndarray) -> bool:
     # Sorting by a measurement also gives each value one run, but those at its ends are short.
     lengths = np.unique(values, return_counts=True)[1]
     return bool(min(np.median(x) for x in np.array_split(lengths, 5)) >= np.median(lengths) / 2)
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool(((values == values.round()) | np.isnan(values)).all())
 
 
 def _is_serial(values: np.ndarray) -> bool:
@@ -114,7 +120,10 @@ def pick_identifier(table: Table, names: Sequence[str]) -> str | None:
 
 def column_warnings(table: Table, name: str, may_grow: bool) -> Iterator[str]:
     """Warn if a tested column seems to hold no measurements. Those of visits `may_grow`."""
-    cells, reading = table.cells[name].head(SAMPLED_ROWS), table.readings[name]
+    reading = table.readings[name]
+    if not _are_whole(reading.values[:SAMPLED_ROWS]):
+        return
+    cells = table.cells[name].head(SAMPLED_ROWS)
     absent, kind = is_missing(cells), None
     if len(cells) > 2 and (reading.values[1:] == reading.values[:-1] + 1).all():
         kind = "only counts the rows"

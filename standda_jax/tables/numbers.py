@@ -32,6 +32,8 @@ WITH_UNIT = (
 # quick, and lets more through.
 MAYBE_WITH_UNIT = WITH_UNIT.replace(r"\pL", r"a-zA-Z\x{80}-\x{10FFFF}")
 LIMIT_MARK = f"^(?:[<>]=?|[\u2264\u2265\uff1c\uff1e]){SPACE}"  # as in <0.05
+MANY_COLUMNS = 100
+PLAIN = r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?"
 MAX_UNITS = 3  # With more, the cells are codes such as 12A and 12B.
 
 
@@ -209,6 +211,11 @@ def read_columns(
     codes: Mapping[str, Sequence[str]],
 ) -> dict[str, Reading]:
     """Read each column's numbers. `typed` cells have no spelling, and `codes` mean "missing"."""
+    names, has_point = list(map(str, cells.columns)), False
+    readings: dict[str, Reading] = {}
+    if len(names) > MANY_COLUMNS and decimal != "," and not any(codes.values()):
+        readings, has_point = _read_plain_columns(cells, typed)
+        cells = cells[[name for name in names if name not in readings]]
     known = {} if typed is None else {x: typed[x].to_numpy() & (cells[x] != "") for x in cells}
     spellings = {
         str(name): _Spelling(column.mask(known[name], "") if known else column, codes[str(name)])
@@ -216,9 +223,9 @@ def read_columns(
     }
     numeric = [x for x in spellings.values() if x.is_number.sum() >= (~x.missing).sum() / 2]
     proven = {mark for mark in ".," for spelling in numeric if spelling.proof_of(mark).any()}
+    proven |= {"."} if has_point else set()
     usual = proven or ({"."} if point_is_usual else set())
 
-    readings = {}
     for name, spelling in spellings.items():
         reading = spelling.read(decimal, usual)
         if known and (stored := np.asarray(known[name], dtype=bool)).any():
@@ -230,4 +237,41 @@ def read_columns(
         if (huge := np.abs(reading.values) > LARGEST_VALUE).any():
             reading.doubts[TOO_LARGE] = huge
         readings[name] = reading
-    return readings
+    return {name: readings[name] for name in names}
+
+
+def _read_plain_columns(
+    cells: pd.DataFrame, typed: pd.DataFrame | None
+) -> tuple[dict[str, Reading], bool]:
+    """Read all at once the columns whose numbers leave no doubt. Say if one proves the point.
+
+    One by one, each of thousands of columns would take a millisecond.
+    """
+    columns = (
+        pa.chunked_array(pa.array(x.array)).cast(pa.large_string()) for _, x in cells.items()
+    )
+    text = pa.chunked_array([x for own in columns for x in own.chunks], pa.large_string())
+    text, shape = text.combine_chunks(), cells.shape[::-1]
+    is_number = ~is_missing(text)
+    is_plain = ~is_number if typed is None else ~is_number | typed.to_numpy(bool).T.ravel()
+    proves, is_open = np.zeros((2, len(text)), bool)
+    if not is_plain.all():
+        spelt = text.filter(unread := ~is_plain)
+        is_open[unread] = matches(spelt, EITHER_WAY)
+        proves[unread] = np.asarray(pc.match_substring(spelt, ".")) & ~is_open[unread]
+        is_plain[unread] = matches(spelt, PLAIN)
+    values = _as_floats(pc.if_else(is_plain & is_number, text, "nan")).reshape(shape)
+    has_proof: Any = proves.reshape(shape).any(axis=1)
+    is_sure: Any = is_plain.reshape(shape).all(axis=1) & (
+        has_proof | ~is_open.reshape(shape).any(axis=1)
+    )
+    is_sure &= ~(np.abs(values) > LARGEST_VALUE).any(axis=1)
+    has_size: Any = (np.nan_to_num(values) != 0).any(axis=1) & (typed is None)
+    readings = {
+        str(name): Reading(
+            own, ~np.isnan(own), np.zeros(len(own), bool), {}, [""] * int(sized), False
+        )
+        for name, own, sized, sure in zip(cells, values, has_size, is_sure, strict=True)
+        if sure
+    }
+    return readings, bool((has_proof & is_sure).any())

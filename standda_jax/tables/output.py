@@ -109,7 +109,13 @@ def rows_as_csv(
     table["expected"] = leading["expected"]
     for name in table.columns.intersection(["missing_columns", "set_aside"]):
         table[name] = table.pop(name).fillna("").map(as_text)
+    if "nearest" in table:
+        table["nearest"] = table.pop("nearest").map(_row_numbers, na_action="ignore")
     for position, name in enumerate(map(str, labels.names[1:])):
         title = as_text(f"{name} (id)" if name in table else name)
         table.insert(position, title, labels.get_level_values(name).map(as_text))
     return _encoded(table, None if lines is None else lines[table.index].to_numpy())
+
+
+def _row_numbers(labels: list[Any]) -> str:
+    return " ".join(str(x[0] if isinstance(x, tuple) else x) for x in labels)

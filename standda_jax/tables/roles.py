@@ -12,7 +12,7 @@ from standda_jax.tables.non_measurements import holds_times, numbers_rows
 from standda_jax.tables.numbers import TOO_LARGE, matches
 from standda_jax.tables.redcap import bookkeeping_columns
 from standda_jax.tables.summaries import LABEL, PLAIN_LABEL, find_summaries
-from standda_jax.tables.table import Table
+from standda_jax.tables.table import Table, is_position
 
 NO_NUMBERS = (
     "Left out columns that hold no numbers: {}. Names, dates and categories are not tested."
@@ -23,6 +23,7 @@ LABELLED = (
     "Left out columns whose values all have labels, as categories do: {}. To test one's codes, "
     "list it in --columns."
 )
+BESIDE_ARRAY = "The rows are the lists of numbers. Left out the other columns: {}."
 BOOKKEEPING = "Left out REDCap's bookkeeping columns: {}. To test one, list it in --columns."
 
 
@@ -69,7 +70,9 @@ class Roles(NamedTuple):
 def chosen_columns(roles: Roles, tables: Sequence[Table]) -> list[str]:
     """List the names given with --columns. A name may hold a comma itself."""
     lists = ([x] if any(t.find(x) for t in tables) else x.split(",") for x in roles.columns)
-    return list(dict.fromkeys(name.strip() for names in lists for name in names if name.strip()))
+    given = [name.strip() for names in lists for name in names if name.strip()]
+    arrays = {t.grid.array: list(filter(is_position, t.names)) for t in tables if t.grid.array}
+    return list(dict.fromkeys(x for name in given for x in arrays.get(name, [name])))
 
 
 def drop_summaries(table: Table, roles: Roles) -> None:
@@ -111,10 +114,14 @@ def untested_columns(
     reasons: dict[str, str] = {}
     marked = {name: LABELLED for table in tables for name in table.codes}
     marked |= {name: BOOKKEEPING for table in tables for name in bookkeeping_columns(table)}
+    for table in (x for x in tables if x.grid.array is not None):
+        beside = [name for name in table.names if not is_position(name)]
+        marked |= dict.fromkeys(beside, BESIDE_ARRAY) | {str(table.grid.array): ""}
     for table in tables:
         settled = {table.find(name) for name in (*aside, *kept)}
         for name in (x for x in table.names if x not in settled):
-            reason = "" if only else marked.get(name) or _reason_to_leave_out(tables, name)
+            reason = "" if only else marked.get(name)
+            reason = _reason_to_leave_out(tables, name) if reason is None else reason
             if reason is not None:
                 reasons[name] = reason
     notes = [

@@ -11,17 +11,17 @@ import pandas as pd
 
 from standda_jax.basics.text import listed
 from standda_jax.tables.formats import read_grid
-from standda_jax.tables.formats.grid import TEXT, Format, Grid
+from standda_jax.tables.formats.grid import SAMPLED_ROWS, TEXT, Format, Grid
 from standda_jax.tables.formats.limits import check_shape
 from standda_jax.tables.header import (
     CURE,
-    SAMPLED_ROWS,
     count_notes,
     find_header,
     starts_with_units,
 )
 from standda_jax.tables.numbers import (
     Reading,
+    is_missing,
     look_like_amounts,
     looks_like_number,
     matches,
@@ -146,10 +146,12 @@ def read_table(path: Path, form: Format) -> Table:
     names = _take_header(table) if grid.names is None else grid.names
     if table.cells.empty:
         raise ValueError(f"{grid.path} has no rows.")
-    check_shape(grid.path, *table.cells.shape)
+    check_shape(grid.path, *table.cells.shape, others=_count_text(table.cells))
 
     stated = _numbered_if_of_forms(names or [""] * table.cells.shape[1])
-    kept = [i for i, name in enumerate(stated) if name or (table.cells[i] != "").any()]
+    kept = [
+        i for i, name in enumerate(stated) if name or names == [] or (table.cells[i] != "").any()
+    ]
     labels = pd.Index(
         [" ".join(stated[i].split()) or f"column {i + 1}" for i in kept], dtype=object
     )
@@ -160,6 +162,12 @@ def read_table(path: Path, form: Format) -> Table:
     table.has_header = bool(names)
     table.unnamed = [label for i, label in zip(kept, labels, strict=True) if names and not names[i]]
     return table
+
+
+def _count_text(cells: pd.DataFrame) -> int:
+    """Count the columns that hold text in a middle row."""
+    row = cells.iloc[len(cells) // 2].to_numpy(dtype=object)
+    return int((~look_like_amounts(row) & ~is_missing(row)).sum())
 
 
 def _numbered_if_of_forms(names: Sequence[str]) -> list[str]:

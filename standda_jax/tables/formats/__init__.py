@@ -5,7 +5,14 @@ Read this file, then `grid`. `archives` unwraps, and each of the others reads on
 
 from pathlib import Path
 
-from standda_jax.tables.formats.archives import STANDARD_INPUT, ZIP, read_bytes, workbook_kind
+from standda_jax.tables.formats.archives import STANDARD_INPUT, ZIP, read_bytes, zip_kind
+from standda_jax.tables.formats.arrays import (
+    NPY,
+    is_safetensors,
+    read_npy,
+    read_npz,
+    read_safetensors,
+)
 from standda_jax.tables.formats.delimited import read_delimited
 from standda_jax.tables.formats.grid import Format, Grid
 from standda_jax.tables.formats.others import refuse_other_kinds
@@ -24,8 +31,15 @@ def read_grid(path: Path, form: Format) -> Grid:
     if kind := statistical_kind(data):
         return read_statistical(path, data, kind, form.encoding)
     if data.startswith(b"PAR1\x15"):
-        return read_parquet(path, data)
-    if data.startswith(ZIP) and workbook_kind(path, data) == "xlsx":
+        return read_parquet(path, data, form)
+    if data.startswith(NPY):
+        return read_npy(path, data)
+    if is_safetensors(data):
+        return read_safetensors(path, data, form.array)
+    archive = zip_kind(path, data) if data.startswith(ZIP) else None
+    if archive == "npz":
+        return read_npz(path, data, form.array)
+    if archive == "xlsx":
         return read_xlsx(path, data, form.sheet)
     if data.startswith((ZIP, OLD_OFFICE)):
         return read_other_workbook(path, data, form.sheet)

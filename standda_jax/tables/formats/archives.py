@@ -31,7 +31,7 @@ SYSTEM_FILES = ("__macosx", "thumbs.db", "desktop.ini")
 
 
 def read_bytes(path: Path) -> bytes:
-    """Read a file, or `STANDARD_INPUT`. A workbook stays the archive that it is."""
+    """Read a file, or `STANDARD_INPUT`. A workbook or a set of arrays stays an archive."""
     if path is STANDARD_INPUT:
         data = _limited(path, sys.stdin.buffer)
     else:
@@ -43,12 +43,19 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def workbook_kind(path: Path, data: bytes) -> str | None:
-    """Tell what a zip archive is: "xlsx", "other" for ods and xlsb, or None."""
+def zip_kind(path: Path, data: bytes) -> str | None:
+    """Tell what a zip archive is: "xlsx", "other" for ods and xlsb, "npz", or None."""
     with reading(path, "xlsx or zip"):
         members = zipfile.ZipFile(io.BytesIO(data)).infolist()
     limits.check_bytes(path, sum(member.file_size for member in members))
     names = {member.filename for member in members}
+    if any(name.endswith("/data.pkl") for name in names):
+        raise ValueError(
+            f"{path} is a PyTorch file, and reading its pickle could run any code. Save the tensor "
+            "with safetensors.torch.save_file, or with np.save."
+        )
+    if names and all(name.endswith(".npy") for name in names):
+        return "npz"
     if {"mimetype", "content.xml"} <= names or "xl/workbook.bin" in names:
         return "other"
     return "xlsx" if "[Content_Types].xml" in names else None
@@ -65,7 +72,7 @@ def _unwrapped(path: Path, data: bytes) -> bytes:
         if re.match(start, data):
             with reading(path, f"whole {kind}"):
                 return _limited(path, opener(io.BytesIO(data)))
-    if data.startswith(ZIP) and not workbook_kind(path, data):
+    if data.startswith(ZIP) and not zip_kind(path, data):
         with reading(path, "zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
             files = [member.filename for member in archive.infolist() if not member.is_dir()]
             return _limited(path, archive.open(_only_file(path, files)))

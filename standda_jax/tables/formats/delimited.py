@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from standda_jax.tables.formats.grid import Format, Grid, grid_of, not_utf_8
+from standda_jax.tables.formats.grid import Format, Grid, grid_of, not_utf_8, sampled_rows
 from standda_jax.tables.formats.limits import check_lines, check_shape
 from standda_jax.tables.formats.others import binary_file, is_binary
 from standda_jax.tables.numbers import look_like_amounts
@@ -79,7 +79,7 @@ def _check_size(path: Path, data: bytes, sample: list[str], delimiter: str) -> N
                 path, max(ends.values()) * int(np.count_nonzero(late)) // len(late), max(late)
             )
             if _is_plain(data, rows, delimiter):
-                check_shape(path, ends[ord("\n")] - data.endswith(b"\n"), max(late))
+                check_shape(path, ends[ord("\n")] - data.endswith(b"\n"), max(late), max(late))
 
 
 def _count_outside_quotes(data: bytes, byte: int) -> int:
@@ -98,7 +98,7 @@ def _is_plain(data: bytes, rows: list[list[str]], delimiter: str) -> bool:
     """Say whether all lines but the first seem to be rows: none is a title, a note or blank."""
     last = data[data.rfind(b"\n", 0, -1) + 1 :][:MAX_LINE].decode("latin-1")
     last_row = csv.reader([last], delimiter=delimiter, skipinitialspace=True)
-    numbers = _count_numbers([*rows[1:], *last_row])
+    numbers = _count_numbers([*rows[1 : sampled_rows(len(rows[0]))], *last_row])
     return numbers.min() > numbers.max() / 2 and b"\n\n" not in data and b"\n\r" not in data
 
 

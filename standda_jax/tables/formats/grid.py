@@ -13,6 +13,7 @@ from standda_jax.tables.formats.limits import check_lines
 TEXT = pd.StringDtype("pyarrow")
 ROWS_PER_CHUNK = 10_000  # as Python strings, which take ten times the memory
 BLANK_FACTOR = 3
+SAMPLED_ROWS, FEWEST_SAMPLED_ROWS, SAMPLED_CELLS = 200, 30, 40_000
 # In place of a formula that has no stored result.
 UNSAVED = "#FORMULA"
 
@@ -25,7 +26,10 @@ class Format(NamedTuple):
     decimal: str | None = None
     header: int | Literal["none"] | None = None  # its line
     sheet: str | None = None
+    array: str | None = None  # of several in the file, or a column of lists
     known_name: str | None = None  # of a column. The first line that holds it is the header.
+    ignored: Sequence[str] = ()  # the columns that are not to be tested,
+    chosen: Sequence[str] = ()  # and the only ones that are
 
 
 class Grid(NamedTuple):
@@ -46,6 +50,12 @@ class Grid(NamedTuple):
     descriptions: Mapping[str, str] = {}  # the variables' labels
     value_labels: Mapping[str, dict[str, str]] = {}  # of each column whose cells all have one
     orders: Mapping[str, list[str]] = {}  # of the cells of ordered categories
+    array: str | None = None  # a column of lists, whose numbers have become the numbered columns
+
+
+def sampled_rows(columns: int) -> int:
+    """Say how many rows show what kind of cells a table has. A wide one needs fewer."""
+    return int(np.clip(SAMPLED_CELLS // max(columns, 1), FEWEST_SAMPLED_ROWS, SAMPLED_ROWS))
 
 
 def grid_of(path: Path, lines: Iterable[tuple[int, Sequence[str]]]) -> Grid:

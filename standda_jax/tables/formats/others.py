@@ -14,7 +14,6 @@ UNREADABLE = {
     rb"SQLite format": ("an SQLite database", FROM_DATABASE),
     rb".{8}DUCK.\0\0\0": ("a DuckDB database", FROM_DATABASE),
     rb"\0\x01\0\0Standard (Jet|ACE) DB": ("an Access database", FROM_DATABASE),
-    rb"\x93NUMPY": ("a NumPy array", IN_PYTHON),
     rb"\x80[\x02\x03][c}\]]|\x80[\x04\x05]\x95": ("a Python pickle", IN_PYTHON),
     rb"\x89HDF": ("an HDF5 file", SAVE),
     rb"CDF[\x01\x02\x05]": ("a NetCDF file", SAVE),
@@ -42,10 +41,6 @@ UNREADABLE = {
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*": (
         "a picture",
         "Give the table as CSV, xlsx or Parquet.",
-    ),
-    rb"..\0{6}\{\"": (
-        "a safetensors file, such as a saved detector",
-        "Give a detector with --model.",
     ),
 }
 CONTROLS = bytes([*range(1, 9), *range(14, 26)])  # No text has them, but UTF-16 has their bytes.
