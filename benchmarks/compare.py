@@ -17,6 +17,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -152,18 +153,38 @@ def fit_test(trees: list[Path], data: Path) -> None:
     print(f"its peak memory: {theirs:.2f} GB and {ours:.2f} GB", flush=True)
 
 
+def _wide_table(rows: int, columns: int, rng: np.random.Generator) -> np.ndarray:
+    loadings = rng.normal(size=(5, columns))
+    return np.exp((rng.normal(size=(rows, 5)) @ loadings + rng.normal(size=(rows, columns))) / 4)
+
+
 def wide(trees: list[Path], _: Path) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder) / name for name in ("source.csv", "target.csv")]
-        rng = np.random.default_rng(0)
-        loadings, header = rng.normal(size=(5, 1990)), ",".join(f"c{x}" for x in range(1990))
-        for file, count in zip(files, (200, 100), strict=True):
-            table = np.exp(
-                (rng.normal(size=(count, 5)) @ loadings + rng.normal(size=(count, 1990))) / 4
-            )
-            np.savetxt(file, table, "%.4f", ",", header=header, comments="")
-        theirs, ours = (whole_process(x, "-m", "standda_jax", "run", *files)[0] for x in trees)
-    print(f"1,990 columns: {theirs:.0f} s and {ours:.0f} s; {theirs / ours:.2f}")
+    rng, header = np.random.default_rng(0), ",".join(f"c{x}" for x in range(1990))
+    table = _wide_table(300, 1990, rng)
+    for name, units in {"one unit": 1, "unlike units": 10 ** rng.integers(0, 4, 1990)}.items():
+        with tempfile.TemporaryDirectory() as folder:
+            files = [Path(folder) / name for name in ("source.csv", "target.csv")]
+            for file, own in zip(files, np.split(table * units, [200]), strict=True):
+                np.savetxt(file, own, "%.4f", ",", header=header, comments="")
+            run = "-m", "standda_jax", "run", *files
+            times = [[whole_process(tree, *run)[0] for tree in trees] for _ in range(3)]
+        theirs, ours = np.median(times, axis=0)
+        print(f"1,990 columns, {name}: {theirs:.1f} s and {ours:.1f} s; {theirs / ours:.2f}")
+
+
+def widest(trees: list[Path], _: Path) -> None:
+    """Run this code alone, since an earlier checkout refuses such files."""
+    rng = np.random.default_rng(0)
+    for scaling, missing in product(("embedding", "normal-scores"), (0.0, 0.05)):
+        for columns in (1024, 2048, 4096):
+            table = _wide_table(1000, columns, rng).astype(np.float32)
+            table[rng.random(table.shape) < missing] = np.nan
+            with tempfile.TemporaryDirectory() as folder:
+                np.save(file := Path(folder) / "table.npy", table)
+                run = "-m", "standda_jax", "run", file, "--scaling", scaling
+                seconds, memory = whole_process(TREE, *run)
+            title = f"1,000 x {columns:,}, {scaling}, {missing:.0%} missing"
+            print(f"{title}: {seconds:.1f} s and {memory:.2f} GB", flush=True)
 
 
 def convolutions(trees: list[Path], _: Path) -> None:
@@ -187,7 +208,8 @@ def paper(trees: list[Path], _: Path) -> None:
 
 # CDC comes first, since a child's peak memory counts in that of this process.
 STUDIES = {
-    study.__name__: study for study in (cdc, fit_test, wine, rows, wide, convolutions, paper)
+    study.__name__: study
+    for study in (cdc, fit_test, wine, rows, wide, widest, convolutions, paper)
 }
 
 if __name__ == "__main__":

@@ -109,7 +109,7 @@ def _split(plan: Plan, by_threshold: bool, rng: np.random.Generator) -> Split:
     if plan.learns_nothing:
         return Split(np.zeros(len(source), int), np.zeros(len(target), int), 1)
     # Ranks need large parts, since each rounds its share of flags down.
-    parts = math.ceil(plan.fitter.part_count(target) / count) if by_threshold else 1
+    parts = math.ceil(plan.fitter.part_count(target, plan.request) / count) if by_threshold else 1
     return split_tables(source, target, count, parts, rng, plan.fitter.keeps_copies_together)
 
 

@@ -74,7 +74,8 @@ class Fitter(NamedTuple):
     learn_parts: Callable[[Rows, Rows, Split, Request, Random], dict[int, Learnt]] | None = None
     # The same for a detector that was fitted for another test, if its rows allow that.
     learn_beside: Callable[[Learnt, Request, Random], Learnt | None] | None = None
-    part_count: Callable[[Rows], int] = lambda target: 1  # that a target is best cut into, at least
+    # The parts that a target is best cut into for that, at least.
+    part_count: Callable[[Rows, Request], int] = lambda target, request: 1
     scaling: Scaling = "domain"  # unless the user asks for another
     whitens: bool = False  # whether its networks see standardised columns partly whitened
     assumes_gaussian: bool = False

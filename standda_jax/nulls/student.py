@@ -20,13 +20,14 @@ from standda_jax.nulls.measuring import (
     fit_domains,
     measure,
 )
-from standda_jax.nulls.preparing import Prepared, StudentSettings, prepare
+from standda_jax.nulls.preparing import METHODS, Prepared, StudentSettings, prepare
 from standda_jax.nulls.tails import Tails, allowed_tail, fit_tails
 from standda_jax.nulls.threshold import Threshold
 from standda_jax.scaling.fitting import own_share
 from standda_jax.scaling.scaler import Domain, Scaler
 from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import Split, TrainingRows, split_tables
+from standda_jax.tables.widths import ALWAYS_WIDE
 from standda_jax.training.linear import linear_model
 
 # Each of these parts is measured by a fit to the others. A long target needs fewer.
@@ -114,9 +115,7 @@ def learn(
     settings: StudentSettings,
 ) -> Learnt:
     """Fit to all rows, with the tails that their parts show."""
-    # In a short and wide table, a fit to nearly all rows still puts new ones visibly further out.
-    is_short = request.is_wide and not len(source) and len(target) < SHORT_TARGET
-    split = split_tables(source, target, 1, MANY_PARTS if is_short else _part_count(target), rng)
+    split = split_tables(source, target, 1, _measured_parts(source, target, request), rng)
     prepared = prepare(source, target, split, request, rng, settings)
     crossed = cross_fit(prepared, split, rng, settings)
     whole = fit_domains(prepared.lender, prepared.target, prepared.kind.method, rng)[0]
@@ -180,8 +179,17 @@ def learn_beside(
     return learn(source, target, request._replace(scaling="none"), rng, settings)
 
 
-def _part_count(target: Rows) -> int:
+def _measured_parts(source: Rows, target: Rows, request: Request) -> int:
+    """A short, wide table needs more: each row that its fit lacks puts new ones further out."""
+    if request.is_wide and not len(source) and len(target) < SHORT_TARGET:
+        return MANY_PARTS
     return PARTS if len(target) <= LONG_TARGET else FEW_PARTS
+
+
+def _tested_parts(target: Rows, request: Request) -> int:
+    """Maps for very many columns take long, and gain little from a few more rows."""
+    has_many_maps = request.scaling in METHODS and target.values.shape[1] > ALWAYS_WIDE
+    return FEW_PARTS if has_many_maps or len(target) > LONG_TARGET else PARTS
 
 
 def _learnt(
@@ -229,7 +237,7 @@ def student_fitter(settings: StudentSettings) -> Fitter:
         learn=partial(learn, settings=settings),
         learn_parts=partial(learn_parts, settings=settings),
         learn_beside=partial(learn_beside, settings=settings),
-        part_count=_part_count,
+        part_count=_tested_parts,
         scaling="normal-scores",
         whitens=True,
     )

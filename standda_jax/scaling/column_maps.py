@@ -86,7 +86,9 @@ def fit_maps(
 def _margins(maps: NormalScores, settings: MapSettings) -> tuple[np.ndarray, np.ndarray]:
     """Return a knot past each end at which the values grow exponentially with their scores."""
     ends, heights = maps.values[:, [0, -1]], maps.scores[:, [0, -1]]
-    middle, near, far = (maps.inverse(Rows.of(x * heights.T)).T for x in (0, 1 / 3, 2 / 3))
+    middle, near, far = np.split(
+        maps.inverse(Rows.of(np.kron([[0], [1 / 3], [2 / 3]], heights.T))).T, 3, axis=1
+    )
     with np.errstate(all="ignore"):
         rate = 3 * np.log((far - near) / (near - middle)) / np.abs(heights)
         rate = rate.clip(max=settings.max_rate)

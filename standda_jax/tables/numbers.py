@@ -32,6 +32,7 @@ WITH_UNIT = (
 # quick, and lets more through.
 MAYBE_WITH_UNIT = WITH_UNIT.replace(r"\pL", r"a-zA-Z\x{80}-\x{10FFFF}")
 LIMIT_MARK = f"^(?:[<>]=?|[\u2264\u2265\uff1c\uff1e]){SPACE}"  # as in <0.05
+MAX_AMOUNT = 100  # bytes. Cut at a wrong delimiter, a whole line may look like one.
 MANY_COLUMNS = 100
 PLAIN = r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?"
 MAX_UNITS = 3  # With more, the cells are codes such as 12A and 12B.
@@ -57,7 +58,8 @@ def look_like_amounts(cells: np.ndarray) -> np.ndarray:
     """Say which of these strings are numbers, perhaps with a currency or a unit."""
     text = pa.array(cells.ravel(), pa.string())
     found = matches(text, _ANY_NUMBER.pattern)
-    if (unsure := ~found & matches(text, MAYBE_WITH_UNIT)).any():
+    is_short = np.asarray(pc.binary_length(text)) <= MAX_AMOUNT
+    if (unsure := ~found & is_short & matches(text, MAYBE_WITH_UNIT)).any():
         found[unsure] = matches(_without_units(text.filter(unsure))[0], _ANY_NUMBER.pattern)
     return found.reshape(cells.shape)
 

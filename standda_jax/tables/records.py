@@ -66,6 +66,8 @@ class TrainingRows:
 
 def fingerprints(rows: np.ndarray) -> np.ndarray:
     """Return a 64-bit hash of each row's values."""
+    if not len(rows):  # pandas would still go through all columns.
+        return np.empty(0, np.uint64)
     # Adding zero turns -0.0 into 0.0, and NaN has more than one bit pattern too.
     cells = np.where(np.isnan(rows), np.nan, rows + 0.0)
     return pd.util.hash_pandas_object(pd.DataFrame(cells, copy=False), index=False).to_numpy()

@@ -14,6 +14,7 @@ from standda_jax.tables.redcap import bookkeeping_columns
 from standda_jax.tables.summaries import LABEL, PLAIN_LABEL, find_summaries
 from standda_jax.tables.table import Table, is_position
 
+MAX_SUMMED = 200  # So many columns show whether a row sums up others.
 NO_NUMBERS = (
     "Left out columns that hold no numbers: {}. Names, dates and categories are not tested."
 )
@@ -92,7 +93,7 @@ def drop_summaries(table: Table, roles: Roles) -> None:
     last = table.cells.index[-1]
     with np.errstate(all="ignore"):
         values = np.array(measured).reshape(-1, len(labels)).T
-        summaries, adds_up = find_summaries(values, labels, named)
+        summaries, adds_up = find_summaries(values[:, :MAX_SUMMED], labels, named)
     if summaries:
         table.leave_out(table.cells.index[summaries].tolist(), "summaries of other rows")
         table.read_numbers(roles.missing_values)
