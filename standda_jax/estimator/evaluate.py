@@ -75,9 +75,10 @@ def evaluate(
         problem = problem._replace(calibration=fitted.scaled(batch.calibration, "target"))
     source_scores = fitted.score(source, "source") if len(source) else np.empty(0)
     if not len(target) and batch.by_threshold:
-        return Outcome(
-            fitted, options, problem.threshold, Findings.empty(len(fitted.unused)), [], []
-        )
+        nothing = Findings.empty(len(fitted.unused))
+        if fitted.scaling == "embedding":
+            nothing.fields["times_usual"] = np.empty(0)
+        return Outcome(fitted, options, problem.threshold, nothing, [], [])
 
     sound, settled = checked(problem, options)
     sound, selection = flag(sound, settled, np)

@@ -1,5 +1,6 @@
 """Finding the training rows that may be anomalies, so that they do not hide one another."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from standda_jax.tables.records import TrainingRows
 
 MIN_JUDGED = 10  # rows of a wide table
 LOOKS = 3  # Each of so many parts of those is measured by the others.
+MAX_NEIGHBOURS = 500  # So many of them stand for all.
 
 
 class SuspectSettings(NamedTuple):
@@ -77,7 +79,7 @@ def mark_far_rows(
 ) -> tuple[TrainingRows, bool]:
     """Mark the suspects of a wide table, and say whether clearly more rows lie far out.
 
-    Like faults hide one another from a scatter, so the first look ignores how columns go together.
+    Like faults hide one another from a scatter, so the first look takes plain distances.
     """
     if not anomalies or own.varied.sum() < MIN_JUDGED:
         return own, False
@@ -94,7 +96,7 @@ def mark_far_rows(
     def farthest(excess: np.ndarray) -> np.ndarray:
         return (excess > 1) & (np.argsort(np.argsort(-excess, kind="stable")) < most)
 
-    plain = excess_of(np.nansum((scores - Ordered.of(scores).median()) ** 2, axis=1))
+    plain = excess_of(_to_neighbours(scores, own.varied, settings.most * anomalies))
     usual, squares = own.varied & ~farthest(plain), np.ones(len(own))
     for turn in np.unique(turns).tolist():
         if (others := usual & (turns != turn)).any():
@@ -104,6 +106,16 @@ def mark_far_rows(
     far = (excess > 1).sum()
     is_crowded = far > most and bdtrc(far - 1, judged, anomalies) < 1e-3
     return own.with_suspects(farthest(excess)), bool(is_crowded)
+
+
+def _to_neighbours(scores: np.ndarray, judged: np.ndarray, share: float) -> np.ndarray:
+    """Return the squared distance from each row within which this `share` of the `judged` lies."""
+    offsets = scores - Ordered.of(scores).median()
+    known, offsets = ~np.isnan(offsets), np.nan_to_num(offsets)
+    others = offsets[judged][:: math.ceil(judged.sum() / MAX_NEIGHBOURS)]
+    squares = (offsets**2).sum(axis=1, keepdims=True) - 2 * offsets @ others.T + known @ others.T**2
+    rank = math.ceil(share * len(others))
+    return np.partition(squares, rank, axis=1)[:, rank]
 
 
 def _cell_scores(

@@ -13,6 +13,7 @@ from standda_jax.scaling.groups import levels_of, with_groups
 from standda_jax.scaling.scaler import Affine, Domain, Scaler
 from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import TrainingRows
+from standda_jax.tables.widths import without_wild_rows
 
 # The least variance of a column that is mostly one value, over the square of its largest step.
 RARE_VARIANCE = 0.05
@@ -53,7 +54,7 @@ def _standardiser(rows: np.ndarray, unit_if_constant: np.ndarray) -> Affine:
 
 def _one_unit(rows: np.ndarray, unit_if_constant: np.ndarray) -> Affine:
     """The sizes of an embedding's columns carry meaning, so none is enlarged beside the others."""
-    mean, spread = mean_and_spread(rows)
+    mean, spread = mean_and_spread(without_wild_rows(rows))
     unit = norms(spread[None])[0] / np.sqrt(len(spread))
     return Affine(mean, np.full(len(mean), unit or unit_if_constant.max()))
 

@@ -234,6 +234,11 @@ def _frame_values(frame: pd.DataFrame, name: str) -> np.ndarray:
                 position, column.astype(object).where(column.notna(), np.nan).to_numpy(float)
             )
     if other := [label for label, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
+        if vectors := [x for x in other if len(frame) and np.ndim(frame[x].iloc[0])]:
+            raise ValueError(
+                f"{name} holds whole vectors in {listed(vectors)}. To test those as its rows, "
+                f"pass np.stack(table[{vectors[0]!r}])."
+            )
         raise ValueError(
             f"{name} has columns that are not numbers: {listed(other)}. Leave them out, encode "
             "them as numbers, or name categories in `context`, to judge each row within its own. "

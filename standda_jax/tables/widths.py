@@ -6,6 +6,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from standda_jax.basics.precision import is_constant
+from standda_jax.distributions.conditional import norms
+from standda_jax.distributions.ordered import Ordered
 
 # Between these numbers of columns, a table is wide if it has so few rows for each.
 NARROW, ALWAYS_WIDE, ROWS_PER_COLUMN = 48, 512, 2
@@ -15,6 +17,7 @@ SAMPLED_ROWS = 500
 # second number is for values that look like a network's: in single precision, or cut off at 0.
 ALIKE_BELOW, ALIKE_BELOW_FROM_NETWORK = 2.5, 5.0
 MIN_ZEROS = 0.1
+WILD_ABOVE = 5.0  # times a usual row's distance from the columns' medians
 
 
 def is_wide(rows: int, columns: int) -> bool:
@@ -34,7 +37,7 @@ def look_like_embeddings(values: np.ndarray) -> bool:
     is_whole = ~gaps.any(axis=1)
     if not is_whole.any() or not (is_whole | gaps.all(axis=1)).all():
         return False
-    values = values[is_whole][:: -(-is_whole.sum() // SAMPLED_ROWS)]
+    values = without_wild_rows(values[is_whole][:: -(-is_whole.sum() // SAMPLED_ROWS)])
     if not len((values := values[:, ~is_constant(values)]).T):
         return False
     if (values >= 0).all() and (values == values.round()).all():
@@ -46,3 +49,10 @@ def look_like_embeddings(values: np.ndarray) -> bool:
     # Measurements may differ in their levels, or only in their spreads.
     sizes = np.abs(values).max(axis=0), np.ptp(values / 2, axis=0)
     return all(np.quantile(x, 0.9) < most * np.median(x) for x in sizes)
+
+
+def without_wild_rows(values: np.ndarray) -> np.ndarray:
+    """Leave out the rows that would decide the columns' sizes by themselves."""
+    distances = norms(np.nan_to_num(values - Ordered.of(values).median()))
+    usual = np.median(distances)
+    return values[distances / WILD_ABOVE <= usual] if usual else values
