@@ -77,7 +77,7 @@ def _widened(table: Table, roles: Roles) -> Table:
     turns = parts.assign(test=tests).groupby([*parts, "test"], sort=False).cumcount()
     rows = parts.assign(turn=turns).groupby([*parts, "turn"], sort=False).ngroup().to_numpy()
     firsts = np.unique(rows, return_index=True)[1]
-    check_shape(table.path, len(firsts), len(keys) + len(names))
+    check_shape(table.path, len(firsts), len(keys) + len(names), others=len(keys))
     if len(repeats := lines.index[turns > 0].tolist()):
         table.warnings.append(
             f"{table.path}: {len(repeats):,} line{'s repeat' if repeats[1:] else ' repeats'} the "

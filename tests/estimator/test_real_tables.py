@@ -141,8 +141,8 @@ def test_a_lone_one_is_significant(source_varies):
 def test_more_columns_than_rows_run_with_a_note():
     source, target = draw(0, 200, 30, np.eye(40))
     target[4] += 8
-    with pytest.warns(UserWarning, match="40 columns and only 30 target rows"):
-        report = new_detector(extractor_widths=(80, 40)).fit_test(source, target)
+    report = new_detector(extractor_widths=(80, 40)).fit_test(source, target)
+    assert "40 columns and only 30 target rows" in " ".join(str(report).split())
     assert report.to_frame()["significant"][4]
 
 

@@ -103,9 +103,9 @@ def test_a_test_that_one_file_lacks_is_missing_there():
         (LINES, {"values_from": "result"}, "--values-from names 'result'"),
         (LINES, {"subject": None, "time": None}, "needs --subject and --time, or --id"),
         (
-            "id,day,test,value\n" + "".join(f"a,1,t{x},1\n" for x in range(2100)),
+            "id,day,test,value\n" + "".join(f"a,1,t{x},1\n" for x in range(4097)),
             {},
-            "2,000 columns",
+            "4,096 columns",
         ),
     ],
     ids=["text", "no column", "no key", "too wide"],

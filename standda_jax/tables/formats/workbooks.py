@@ -76,7 +76,7 @@ def read_other_workbook(path: Path, data: bytes, sheet: str | None) -> Grid:
     from python_calamine import CalamineWorkbook, PasswordError, SheetVisibleEnum
 
     def rows_of(title: str) -> Rows:
-        found = book.get_sheet_by_name(title)
+        found = book.get_sheet_by_name(title, load_merged_cells=False)
         last_row, last_column = found.end or (0, 0)
         limits.check_lines(path, last_row, last_column + 1)
         return found.to_python(skip_empty_area=False)
