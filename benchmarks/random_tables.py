@@ -56,12 +56,12 @@ def draw_shape(seed: int) -> Shape:
 
 
 def draw_wide_shape(seed: int) -> Shape:
-    """Draw a table with about as many columns as rows, or with far more. Half have gaps."""
+    """Draw a table with a few rows for each column, or with far fewer. Half have gaps."""
     rng, width = np.random.default_rng([seed, 0]), WIDE_WIDTHS[seed % len(WIDE_WIDTHS)]
     sites = "few" if rng.random() < 0.15 else "none"
     has_source = sites == "none" and rng.random() < 0.5
     return Shape(
-        rows=round(log_uniform(30, min(2 * width - 1, 400), rng)),
+        rows=round(log_uniform(30, 400, rng)),
         width=width,
         kind=str(rng.choice(KINDS)) if rng.random() < 0.5 else "mixed",
         sites=sites,

@@ -7,7 +7,7 @@ A row stands out if it is significant after Holm's correction. That may happen t
 in twenty. With --faults, 2% of the rows get one value that is moved by 6 standard deviations.
 With --gross, up to a tenth of one column is a thousandfold, a thousandth, negative or a code.
 With --panels, the tables hold repeated visits, and are tested with their subjects and times.
-With --wide, they have 60 to 1,500 columns, and fewer than two rows for each.
+With --wide, they have 60 to 1,500 columns, and 30 to 400 rows.
 "healthy" is the share of all normal rows that are significant or get a query.
 """
 

@@ -10,7 +10,6 @@ from standda_jax.basics.precision import is_constant
 from standda_jax.diagnostics.note import Note, note, note_on
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.tables.columns import Columns, Rows
-from standda_jax.tables.widths import is_wide
 
 MIN_ROWS = 20  # In fewer, a column is constant by chance.
 SAMPLED_ROWS = 3000
@@ -50,7 +49,9 @@ def site_gaps_notes(rows: Rows, names: Sequence[str], unused: np.ndarray) -> lis
     ]
 
 
-def degeneracy_notes(rows: np.ndarray, unused: np.ndarray, columns: Columns) -> list[Note]:
+def degeneracy_notes(
+    rows: np.ndarray, unused: np.ndarray, columns: Columns, is_wide: bool
+) -> list[Note]:
     """Name what the Gaussian tests would refuse in these rows, and the Student test takes."""
     if len(rows) < MIN_ROWS:
         return []
@@ -58,7 +59,7 @@ def degeneracy_notes(rows: np.ndarray, unused: np.ndarray, columns: Columns) -> 
     last_but_one = np.arange(count).clip(max=ordered.counts[:, None] - 2)
     fixed = is_constant(ordered.values[:, 1:].T) | is_constant(ordered.at(last_but_one).T)
     # In a wide table, another value there is nothing special.
-    notes = note_on("constant", columns, fixed & ~unused & (not is_wide(count, width)))
+    notes = note_on("constant", columns, fixed & ~unused & (not is_wide))
     return notes + [note("wide", width=width, rows=count)] * (count <= width)
 
 

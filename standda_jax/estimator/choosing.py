@@ -112,7 +112,7 @@ def takes_calibration(test: str) -> bool:
     return FITTERS[test] is CONFORMAL
 
 
-def takes_linear(params: Parameters, test: str, is_wide: bool) -> bool:
+def takes_linear(params: Parameters, test: str, would_overfit: bool) -> bool:
     """Settle the parameter `networks`. Whoever gives the layers' widths wants them trained."""
     check_choice("networks", params.networks, NetworksChoice)
     asked = setting("networks", params.networks)
@@ -125,7 +125,7 @@ def takes_linear(params: Parameters, test: str, is_wide: bool) -> bool:
     has_widths = not isinstance(params.extractor_widths, str) or (
         tuple(params.autoencoder_widths) != AUTOENCODER_WIDTHS
     )
-    return is_wide and test == DEFAULT and params.autoencoder is None and not has_widths
+    return would_overfit and test == DEFAULT and params.autoencoder is None and not has_widths
 
 
 def takes_embedding(params: Parameters) -> bool:

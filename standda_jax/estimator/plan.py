@@ -91,9 +91,14 @@ class Plan(NamedTuple):
 
     def for_its_shape(self) -> "Plan":
         """Settle what depends on whether the target is wide."""
-        wide = self.scaling == "embedding" or is_wide(*self.target.rows.values.shape)
-        linear = takes_linear(self.params, self.test, wide)
-        return self._replace(request=self.request._replace(is_wide=wide, is_linear=linear))
+        rows, columns = self.target.rows.values.shape
+        wide = self.scaling == "embedding" or is_wide(rows, columns, len(self.source.rows))
+        # A source lends its maps and its scatter, but networks still learn a few rows by heart.
+        would_overfit = wide or rows <= columns
+        linear = takes_linear(self.params, self.test, would_overfit)
+        overfit = would_overfit and self.request.trains and not linear
+        request = self.request._replace(is_wide=wide, is_linear=linear, networks_overfit=overfit)
+        return self._replace(request=request)
 
     def table_notes(self) -> list[Note]:
         """List what concerns these very rows, and no later ones."""
@@ -159,7 +164,7 @@ def make_plan(
         doubts = _doubts(plan) if plan.fitter.assumes_gaussian else []
         return plan._replace(notes=tuple(notes), doubts=tuple(doubts))
     if takes_gaps(params):
-        notes += degeneracy_notes(own.rows.values, unused, columns)
+        notes += degeneracy_notes(own.rows.values, unused, columns, plan.request.is_wide)
         notes += [] if own.visits else cluster_notes(own.rows, columns)
     doubts = _doubts(plan) if plan.fitter.assumes_gaussian or (keeps and not own.visits) else []
     differences = differences_between(others, own, columns)

@@ -25,6 +25,7 @@ class Request(NamedTuple):
     seeks_rules: bool = True  # Departures from other visits obey none that the values do.
     is_wide: bool = False  # Its scatter is then a few factors.
     is_linear: bool = False  # Its autoencoder then follows from the scatter, without training.
+    networks_overfit: bool = False  # Only rows that they never saw may then set the threshold.
 
     @property
     def learns_scores(self) -> bool:

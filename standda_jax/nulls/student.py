@@ -33,7 +33,7 @@ from standda_jax.training.linear import linear_model
 # Each of these parts is measured by a fit to the others. A long target needs fewer.
 PARTS, FEW_PARTS, LONG_TARGET = 9, 3, 6000
 MANY_PARTS, SHORT_TARGET = 27, 100
-UNSEEN = 3  # On a wide table, the networks of `fit` leave out one in so many parts.
+UNSEEN = 3  # Where they overfit, the networks of `fit` leave out one in so many parts.
 
 
 class StudentRecord(NamedTuple):
@@ -120,7 +120,7 @@ def learn(
     crossed = cross_fit(prepared, split, rng, settings)
     whole = fit_domains(prepared.lender, prepared.target, prepared.kind.method, rng)[0]
     rows = prepared.recorded
-    if _networks_overfit(request):
+    if request.networks_overfit:
         rows = {name: _without_unseen(x) for name, x in rows.items()}
         crossed = _for_threshold(crossed, 0, UNSEEN)
     return _learnt(prepared, rows, crossed, whole, request)
@@ -142,7 +142,7 @@ def learn_parts(
         check_sizes(source, outside[fold]["target"].rows, 1)
     crossed = cross_fit(prepared, split, rng, settings)
     seen = {
-        fold: _for_threshold(crossed, fold, split.folds) if _networks_overfit(request) else crossed
+        fold: _for_threshold(crossed, fold, split.folds) if request.networks_overfit else crossed
         for fold in outside
     }
     folds = {part: part % split.folds for part in np.unique(split.target).tolist()}
@@ -150,11 +150,6 @@ def learn_parts(
         part: _learnt(prepared, outside[fold], seen[fold], crossed.fits[part], request)
         for part, fold in folds.items()
     }
-
-
-def _networks_overfit(request: Request) -> bool:
-    """Networks score the wide rows that they were trained on far lower than new ones."""
-    return request.is_wide and request.trains and not request.is_linear
 
 
 def _without_unseen(own: TrainingRows) -> TrainingRows:

@@ -10,7 +10,7 @@ from standda_jax.distributions.conditional import norms
 from standda_jax.distributions.ordered import Ordered
 
 # Between these numbers of columns, a table is wide if it has so few rows for each.
-NARROW, ALWAYS_WIDE, ROWS_PER_COLUMN = 48, 512, 2
+NARROW, ALWAYS_WIDE, ROWS_PER_COLUMN = 48, 512, 10
 MIN_EMBEDDING = 128  # columns
 SAMPLED_ROWS = 500
 # In an embedding, nine in ten columns are at most so many times as large as the middle one. The
@@ -20,9 +20,11 @@ MIN_ZEROS = 0.1
 WILD_ABOVE = 5.0  # times a usual row's distance from the columns' medians
 
 
-def is_wide(rows: int, columns: int) -> bool:
-    """Say whether a full scatter matrix and trained networks would overfit, or cost too much."""
-    return columns > ALWAYS_WIDE or (columns > NARROW and rows < ROWS_PER_COLUMN * columns)
+def is_wide(rows: int, columns: int, source_rows: int = 0) -> bool:
+    """Say whether a target's maps and a full scatter matrix would overfit, or cost too much."""
+    if columns <= NARROW:
+        return max(rows, source_rows) <= columns
+    return columns > ALWAYS_WIDE or rows < ROWS_PER_COLUMN * columns
 
 
 def are_only_numbered(labels: Sequence[Hashable]) -> bool:

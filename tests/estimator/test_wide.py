@@ -65,6 +65,22 @@ def test_new_rows_of_a_wide_panel_are_too(missing):
     assert faulty["significant"].mean() > 0.8
 
 
+@pytest.mark.filterwarnings("ignore:.* lie apart from the others")
+@pytest.mark.parametrize(("count", "width", "lent"), [(25, 40, 0), (25, 40, 300), (300, WIDTH, 0)])
+def test_so_are_those_of_a_narrow_table_with_few_rows_and_of_a_wide_one_with_more(
+    count, width, lent
+):
+    frames = []
+    for seed in range(6):
+        source, target, rows = np.split(assays(1100, seed).to_numpy()[:, :width], [lent, 700])
+        fitted = new(seed).fit(source if lent else None, target[:count])
+        frames.append(fitted.test_rows(np.vstack([rows[:1] * 5, rows[1:]])).to_frame())
+    frame = pd.concat(frames)
+    assert 0.02 < frame["flagged"].mean() < 0.1
+    assert frame["significant"].drop(0).mean() <= 0.004
+    assert frame["flagged"][0].all()
+
+
 @needs_shared("embeddings")
 @pytest.mark.filterwarnings("ignore:.* rows are flagged")
 def test_the_level_holds_on_real_embeddings_and_defects_are_confirmed():
