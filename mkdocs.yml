@@ -18,6 +18,7 @@ nav:
       - docs/gaps-and-groups.md
       - docs/sites-and-cells.md
       - docs/visits.md
+      - docs/embeddings.md
       - docs/saving.md
       - docs/networks.md
       - docs/inference.md

@@ -91,15 +91,21 @@ class StandDA(BaseEstimator, Parameters):
         flagging: "rank" flags the share `contamination` of the tested rows, source and target
             together. "threshold", for the Student test, flags each target row that scores higher
             than all but that share of normal training rows. "auto" is "threshold" for the Student
-            test in `fit_test`, and otherwise "rank".
+            test in `fit_test` or with a linear autoencoder, and otherwise "rank".
         training_anomalies: The largest share of anomalies that the training rows may hold, up to
             0.2. The Student test keeps such rows out of its idea of a normal row. 0 vouches for
             all of them, so that rows as far out as theirs are not confirmed, and it switches off
             all screening but the `limits`.
         scaling: "domain" standardises each domain by its own training rows, "shared" both by
             their pooled rows, and "none" leaves them as they are. "normal-scores" maps each
-            domain's columns so that its training values are standard normal. "auto" is "none"
-            with a pre-trained `autoencoder`, "normal-scores" for "student", and else "domain".
+            domain's columns so that its training values are standard normal. "embedding" gives all
+            columns one unit, and judges rows only as a whole. "auto" is "none" with a pre-trained
+            `autoencoder`. For "student" it is "embedding" if 128 or more numbered columns seem to
+            share a unit, and else "normal-scores". For the other tests it is "domain".
+        networks: "trained" trains an extractor and an autoencoder, as the paper does. "linear", for
+            the Student test, derives a linear autoencoder from the null's scatter, and uses neither
+            `error` nor the parameters of training. "auto" is "linear" for embeddings and for tables
+            with few rows for their columns, unless you give the layers' widths.
         error: The reconstruction error, "absolute" or "squared", for training and for the score.
         extractor: A pre-trained extractor, like `autoencoder`. Without one, that takes the rows.
         autoencoder: A pre-trained autoencoder: what `parse_network` takes, or a list of layers.

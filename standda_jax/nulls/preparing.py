@@ -37,7 +37,7 @@ class StudentSettings(NamedTuple):
     far: FarSettings = FarSettings()
     # A long radius hardly varies by chance, so in a wide table the bulk shows the tail too.
     far_if_wide: FarSettings = FarSettings(
-        TailSettings(slack=0.5, floor=1e-3), share=0.8, first_dof=8.0, rows_per_dof=8.0
+        TailSettings(slack=0.5, floor=1e-3), share=0.8, first_dof=8.0, rows_per_dof=20.0
     )
     # Real embeddings have a few rows further out than their bulk implies.
     embedding_rows_per_dof: float = 100.0

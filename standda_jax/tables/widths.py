@@ -13,9 +13,9 @@ from standda_jax.distributions.ordered import Ordered
 NARROW, ALWAYS_WIDE, ROWS_PER_COLUMN = 48, 512, 10
 MIN_EMBEDDING = 128  # columns
 SAMPLED_ROWS = 500
-# In an embedding, nine in ten columns are at most so many times as large as the middle one. The
-# second number is for values that look like a network's: in single precision, or cut off at 0.
-ALIKE_BELOW, ALIKE_BELOW_FROM_NETWORK = 2.5, 5.0
+# In an embedding, nine in ten columns are at most so many times as large as the middle one. Each
+# mark of a network doubles that: single precision, and values that are cut off at 0.
+ALIKE_BELOW = 2.5
 MIN_ZEROS = 0.1
 WILD_ABOVE = 5.0  # times a usual row's distance from the columns' medians
 
@@ -47,7 +47,7 @@ def look_like_embeddings(values: np.ndarray) -> bool:
     with np.errstate(over="ignore"):
         is_single = (values == values.astype(np.float32)).all()
     is_cut_off = values.min() == 0 and (values == 0).mean() > MIN_ZEROS
-    most = ALIKE_BELOW_FROM_NETWORK if is_single or is_cut_off else ALIKE_BELOW
+    most = ALIKE_BELOW * 2 ** sum([is_single, is_cut_off])
     # Measurements may differ in their levels, or only in their spreads.
     sizes = np.abs(values).max(axis=0), np.ptp(values / 2, axis=0)
     return all(np.quantile(x, 0.9) < most * np.median(x) for x in sizes)

@@ -175,3 +175,17 @@ def test_version_5_opens():
         assert report.cells()["column"].tolist() == expected["columns"]
         assert report.differences().query("since_training")["group"].tolist() == ["Bergen"]
         assert "2 of the site" in report.to_html(site="Oslo")
+
+
+@pytest.mark.parametrize("name", ["embedding", "wide"])
+def test_linear_detectors_of_version_5_open(name):
+    expected = json.loads((SAVED / "expected-wide-5.json").read_text())[name]
+    report = sd.StandDA.load(SAVED / f"{name}-5.safetensors").test_rows(np.array(expected["rows"]))
+    assert_same_log_p(report.to_frame()["log_p_value"].dropna(), expected["log_p"])
+
+
+def test_a_report_on_embeddings_of_version_5_opens():
+    expected = json.loads((SAVED / "expected-wide-5.json").read_text())["queries"]
+    report = pickle.loads((SAVED / "embedding-5.pickle").read_bytes())
+    assert report.queries()["text"].tolist() == expected
+    assert "A map of all rows" in report.to_html()
