@@ -23,6 +23,7 @@ from standda_jax.scaling.relations import Relations
 from standda_jax.scaling.scaler import Domain, Scaler
 from standda_jax.tables.columns import Rows
 from standda_jax.tables.records import Split, TrainingRows, is_common
+from standda_jax.tables.widths import have_one_length
 
 MAX_TRAINING_ROWS = 20_000  # of each domain, without categories. More would only cost time.
 METHODS = {"normal-scores": normal_scores, "ranks": rank_scores}
@@ -40,7 +41,10 @@ class StudentSettings(NamedTuple):
         TailSettings(slack=0.5, floor=1e-3), share=0.8, first_dof=8.0, rows_per_dof=20.0
     )
     # Real embeddings have a few rows further out than their bulk implies.
-    embedding_rows_per_dof: float = 100.0
+    far_if_embedding: FarSettings = far_if_wide._replace(rows_per_dof=100.0)
+    # Rows of one length cannot lie very far out, so under that tail none would be confirmed. With
+    # a source, this lighter one confirmed twice as many normal rows as are due.
+    far_if_one_length: FarSettings = far_if_wide._replace(share=0.3, rows_per_dof=4.0)
     independent_rows: int = 1000  # A target of so many rows borrows nothing, which saves time.
     # The source is unlike the target if its scatter costs so much log likelihood for each cell.
     max_misfit: float = 0.15
@@ -88,7 +92,7 @@ def prepare(
         "target": _training_rows(target, split.target, rng),
     }
     theirs, ours = recorded.values()
-    kind = _kind_of(request, settings)
+    kind = _kind_of(request, theirs.rows, ours.rows, settings)
     check_sizes(theirs.rows, ours.rows, kind.least_rows if len(theirs) else MIN_NULL_ROWS)
     lent = slice(None if len(ours) < settings.independent_rows else 0)
 
@@ -121,7 +125,7 @@ def prepare(
     )
 
 
-def _kind_of(request: Request, settings: StudentSettings) -> Kind:
+def _kind_of(request: Request, source: Rows, target: Rows, settings: StudentSettings) -> Kind:
     """Pick the parts of the fit, once."""
     scaling = METHODS.get(request.scaling, group_units)(settings.scaling)
     given: dict[str, Any] = {"anomalies": request.anomalies, "settings": settings.suspects}
@@ -130,9 +134,9 @@ def _kind_of(request: Request, settings: StudentSettings) -> Kind:
         # No column means anything alone. A source is always unlike it, and cannot show its size.
         method = Method(scaling._replace(least_variance=lambda scores: 0.0), fit_embedding)
         by_row = partial(mark_far_rows, method=method, **given)
-        far = far._replace(
-            tests_cells=False, gaussian_above=np.inf, rows_per_dof=settings.embedding_rows_per_dof
-        )
+        is_bounded = not len(source) and have_one_length(target.values)
+        far = settings.far_if_one_length if is_bounded else settings.far_if_embedding
+        far = far._replace(tests_cells=False, gaussian_above=np.inf)
         return Kind(method, _unmarked, by_row, far, np.inf, MIN_NULL_ROWS)
     if request.is_wide:
         method = Method(tempered(scaling) if request.scaling in METHODS else scaling, fit_factors)

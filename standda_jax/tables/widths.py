@@ -17,6 +17,7 @@ SAMPLED_ROWS = 500
 # mark of a network doubles that: single precision, and values that are cut off at 0.
 ALIKE_BELOW = 2.5
 MIN_ZEROS = 0.1
+LENGTH_TOLERANCE = 0.01  # It allows for half precision.
 WILD_ABOVE = 5.0  # times a usual row's distance from the columns' medians
 
 
@@ -51,6 +52,13 @@ def look_like_embeddings(values: np.ndarray) -> bool:
     # Measurements may differ in their levels, or only in their spreads.
     sizes = np.abs(values).max(axis=0), np.ptp(values / 2, axis=0)
     return all(np.quantile(x, 0.9) < most * np.median(x) for x in sizes)
+
+
+def have_one_length(values: np.ndarray) -> bool:
+    """Say whether nearly all rows were scaled to one length, as embeddings of text mostly are."""
+    lengths = norms(np.nan_to_num(values))
+    low, high = np.quantile(lengths, [0.1, 0.9]) if len(lengths) else (0.0, 0.0)
+    return bool(high - low < LENGTH_TOLERANCE * low)
 
 
 def without_wild_rows(values: np.ndarray) -> np.ndarray:

@@ -50,6 +50,16 @@ def test_new_embeddings_are_flagged_and_confirmed_at_the_stated_rates(count, has
     assert defects["significant"].mean() > 0.8
 
 
+def test_among_rows_of_one_length_one_that_points_elsewhere_is_confirmed():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(2200, WIDTH)) * np.linspace(0.5, 1.5, WIDTH) + 0.6
+    rows[-20:] -= 1.2
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    significant = new().fit(rows[:200]).test_rows(rows[200:]).to_frame()["significant"]
+    assert significant[:-20].mean() <= 0.004
+    assert significant[-20:].mean() > 0.8
+
+
 @pytest.mark.filterwarnings(GAPS)
 @pytest.mark.parametrize("missing", [0.0, 0.1])
 def test_new_rows_of_a_wide_panel_are_too(missing):
