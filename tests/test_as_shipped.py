@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from embedded import embeddings, with_defects
 from support import ROOT, draw
 
 SWITCHES = ("XLA_FLAGS", "STANDDA_CACHE", "JAX_COMPILATION_CACHE_DIR")
@@ -103,6 +104,13 @@ def test_the_commands_print_the_same_the_second_time(python, tmp_path):
         first, second = (python("-m", "standda_jax", *command.split()) for _ in range(2))
         assert "significant" in first.stdout
         assert first.stdout == second.stdout
+
+
+def test_so_does_a_run_on_embeddings(python, tmp_path):
+    np.save(tmp_path / "rows.npy", with_defects(embeddings(100), [7]).astype(np.float16))
+    first, second = (python("-m", "standda_jax", "run", "rows.npy") for _ in range(2))
+    assert "Row 8: it lies" in first.stdout
+    assert first.stdout == second.stdout
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux's affinity")
