@@ -186,6 +186,6 @@ def test_linear_detectors_of_version_5_open(name):
 
 def test_a_report_on_embeddings_of_version_5_opens():
     expected = json.loads((SAVED / "expected-wide-5.json").read_text())["queries"]
-    report = pickle.loads((SAVED / "embedding-5.pickle").read_bytes())
+    report = pickle.loads((SAVED / "embedding-5.pickle").read_bytes())["report"]
     assert report.queries()["text"].tolist() == expected
     assert "A map of all rows" in report.to_html()
