@@ -192,7 +192,7 @@ def _training(parser: Any) -> None:
     add(
         "--networks",
         choices=("auto", "linear", "trained"),
-        help="a linear autoencoder, or the paper's networks (default: linear for a wide table)",
+        help="a linear autoencoder, or trained networks (default: linear for a wide table)",
     )
     add("--error", choices=("absolute", "squared"), help="of reconstruction (default: absolute)")
     add("--seed", type=int, default=0, metavar="N", help="for the folds and training (default: 0)")

@@ -111,10 +111,8 @@ def _beside_training(
         differences = later_differences(used, scaler, own.categories[0], columns.labels)
         notes = change_notes(differences)
     elif fitted.scaling == "embedding":
-        differences, notes = (
-            [],
-            moved_notes(outcome.findings.fields["flagged"], params.contamination),
-        )
+        differences = []
+        notes = moved_notes(outcome.findings.fields["flagged"], params.contamination)
     else:
         differences = differences_in(batch.source, own.rows, columns, own.categories)
         notes = shift_notes(own.rows.values, profile.quantiles.get("target"), columns, "target")

@@ -21,7 +21,7 @@ MEASURED_ROWS = 3000  # of each domain; more would change little
 LENT_SHARES = 0.0, 0.2, 0.45, 0.7, 0.9  # of the scatter, to choose from
 
 
-class Method(NamedTuple):
+class FitMethod(NamedTuple):
     """How one set of rows is fitted."""
 
     scaling: ScalingMethod
@@ -59,7 +59,7 @@ class Sample(NamedTuple):
 
 
 def fit_domains(
-    source: TrainingRows, target: TrainingRows, method: Method, rng: np.random.Generator
+    source: TrainingRows, target: TrainingRows, method: FitMethod, rng: np.random.Generator
 ) -> list[Fit]:
     """Fit to the target. With a `source`, also fit to as many of its rows, as if they were one.
 

@@ -13,7 +13,7 @@ from standda_jax.distributions.scatter import fit_scatter
 from standda_jax.distributions.tail_fit import TailSettings
 from standda_jax.inference.hypotheses.student_null import MIN_NULL_ROWS
 from standda_jax.nulls.base import Request, check_sizes
-from standda_jax.nulls.measuring import Method
+from standda_jax.nulls.measuring import FitMethod
 from standda_jax.nulls.suspects import SuspectSettings, mark_far_rows, mark_outlying, mark_suspects
 from standda_jax.nulls.tails import FarSettings
 from standda_jax.scaling.finding_relations import RelationSettings, find_relations, plan_search
@@ -54,10 +54,10 @@ class StudentSettings(NamedTuple):
 Marker = Callable[[TrainingRows], tuple[TrainingRows, bool]]
 
 
-class Kind(NamedTuple):
+class FitKind(NamedTuple):
     """The parts in which the fits of a long table, a wide one and an embedding differ."""
 
-    method: Method
+    method: FitMethod
     mark_first: Marker  # in the data's units
     mark_scaled: Marker
     far: FarSettings
@@ -72,7 +72,7 @@ class Prepared(NamedTuple):
     first: Scaler  # the target's steps in front of the fit
     target: TrainingRows  # after those
     lender: TrainingRows  # the source after its own; without rows, if the target borrows nothing
-    kind: Kind
+    kind: FitKind
     for_source: Scaler | None  # all steps of a source's rows
     anomalies: float
     notes: list[Note]
@@ -125,26 +125,28 @@ def prepare(
     )
 
 
-def _kind_of(request: Request, source: Rows, target: Rows, settings: StudentSettings) -> Kind:
+def _kind_of(request: Request, source: Rows, target: Rows, settings: StudentSettings) -> FitKind:
     """Pick the parts of the fit, once."""
     scaling = METHODS.get(request.scaling, group_units)(settings.scaling)
     given: dict[str, Any] = {"anomalies": request.anomalies, "settings": settings.suspects}
     far, misfit = settings.far_if_wide, settings.max_misfit
     if request.scaling == "embedding":
         # No column means anything alone. A source is always unlike it, and cannot show its size.
-        method = Method(scaling._replace(least_variance=lambda scores: 0.0), fit_embedding)
+        method = FitMethod(scaling._replace(least_variance=lambda scores: 0.0), fit_embedding)
         by_row = partial(mark_far_rows, method=method, **given)
         is_bounded = not len(source) and have_one_length(target.values)
         far = settings.far_if_one_length if is_bounded else settings.far_if_embedding
         far = far._replace(tests_cells=False, gaussian_above=np.inf)
-        return Kind(method, _unmarked, by_row, far, np.inf, MIN_NULL_ROWS)
+        return FitKind(method, _unmarked, by_row, far, np.inf, MIN_NULL_ROWS)
     if request.is_wide:
-        method = Method(tempered(scaling) if request.scaling in METHODS else scaling, fit_factors)
+        method = FitMethod(
+            tempered(scaling) if request.scaling in METHODS else scaling, fit_factors
+        )
         by_cell = partial(mark_outlying, scaling=settings.scaling, **given)
-        return Kind(method, by_cell, partial(mark_far_rows, method=method, **given), far, misfit)
-    method = Method(scaling, partial(fit_scatter, rtol=0.05))
+        return FitKind(method, by_cell, partial(mark_far_rows, method=method, **given), far, misfit)
+    method = FitMethod(scaling, partial(fit_scatter, rtol=0.05))
     by_both = partial(mark_suspects, scaling=settings.scaling, **given)
-    return Kind(method, by_both, _unmarked, settings.far, misfit)
+    return FitKind(method, by_both, _unmarked, settings.far, misfit)
 
 
 def _unmarked(own: TrainingRows) -> tuple[TrainingRows, bool]:

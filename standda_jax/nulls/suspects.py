@@ -10,7 +10,7 @@ from scipy.special import bdtrc, ndtri
 
 from standda_jax.distributions.ordered import Ordered
 from standda_jax.distributions.tail_fit import radius_at
-from standda_jax.nulls.measuring import FARTHEST, MEASURED_ROWS, Method
+from standda_jax.nulls.measuring import FARTHEST, MEASURED_ROWS, FitMethod
 from standda_jax.scaling.fitting import ScalingSettings
 from standda_jax.scaling.groups import levels_of, with_groups
 from standda_jax.scaling.scaler import Scaler
@@ -53,15 +53,13 @@ def mark_suspects(
         settings.outlying, -ndtri(settings.by_cell / 2 / sizes.shape[1])
     )
     excess = np.maximum(_radius_excess(scores, own.varied, anomalies, settings), worst * own.varied)
-    suspects, most = np.zeros(len(own), bool), round(share * judged)
-    suspects[np.argsort(-excess, kind="stable")[: min(most, (excess > 1).sum())]] = True
+    most = round(share * judged)
 
     # Too many anomalies hide one another, so a fit that allows for more has to count them.
     is_far = _radius_excess(scores, own.varied, 2 * anomalies, settings) > 1
     far = (is_far | (own.varied & (worst > settings.far_cell))).sum()
-    is_crowded = far > most and bdtrc(far - 1, judged, anomalies) < 1e-3
-    marked = replace(own, outlying=sizes > settings.outlying).with_suspects(suspects)
-    return marked, bool(is_crowded)
+    marked = replace(own, outlying=sizes > settings.outlying).with_suspects(_farthest(excess, most))
+    return marked, _is_crowded(far, most, judged, anomalies)
 
 
 def mark_outlying(
@@ -75,7 +73,7 @@ def mark_outlying(
 
 
 def mark_far_rows(
-    own: TrainingRows, method: Method, anomalies: float, settings: SuspectSettings
+    own: TrainingRows, method: FitMethod, anomalies: float, settings: SuspectSettings
 ) -> tuple[TrainingRows, bool]:
     """Mark the suspects of a wide table, and say whether clearly more rows lie far out.
 
@@ -93,19 +91,27 @@ def mark_far_rows(
         spread = max((high - low) / (2 * ndtri(0.8)), np.sqrt(2 / scores.shape[1]))
         return own.varied * (sizes - middle) / spread / settings.far_row
 
-    def farthest(excess: np.ndarray) -> np.ndarray:
-        return (excess > 1) & (np.argsort(np.argsort(-excess, kind="stable")) < most)
-
     plain = excess_of(_to_neighbours(scores, own.varied, settings.most * anomalies))
-    usual, squares = own.varied & ~farthest(plain), np.ones(len(own))
+    usual, squares = own.varied & ~_farthest(plain, most), np.ones(len(own))
     for turn in np.unique(turns).tolist():
         if (others := usual & (turns != turn)).any():
             scatter = method.scatter_of(scores[others][:MEASURED_ROWS])
             squares[turns == turn] = scatter.measure(scatter.filled(scores[turns == turn]))[0]
     excess = np.maximum(plain, excess_of(squares))
-    far = (excess > 1).sum()
-    is_crowded = far > most and bdtrc(far - 1, judged, anomalies) < 1e-3
-    return own.with_suspects(farthest(excess)), bool(is_crowded)
+    is_crowded = _is_crowded((excess > 1).sum(), most, judged, anomalies)
+    return own.with_suspects(_farthest(excess, most)), is_crowded
+
+
+def _farthest(excess: np.ndarray, most: int) -> np.ndarray:
+    """Mark up to `most` of the rows whose `excess` is above 1, the farthest first."""
+    marked = np.zeros(len(excess), bool)
+    marked[np.argsort(-excess, kind="stable")[: min(most, (excess > 1).sum())]] = True
+    return marked
+
+
+def _is_crowded(far: int, most: int, judged: int, anomalies: float) -> bool:
+    """Say whether so many `far` rows are clearly more than that share of anomalies."""
+    return bool(far > most and bdtrc(far - 1, judged, anomalies) < 1e-3)
 
 
 def _to_neighbours(scores: np.ndarray, judged: np.ndarray, share: float) -> np.ndarray:

@@ -171,10 +171,8 @@ class Contents(NamedTuple):
         if self.neighbours is None:
             table["differs most in"] = leading["column"].map(column_name)
         else:
-            table["times as far out"], leading = (
-                flagged["times_usual"].map(format_ratio),
-                leading[:0],
-            )
+            table["times as far out"] = flagged["times_usual"].map(format_ratio)
+            leading = leading[:0]
         if leading["value"].notna().any():
             beside = "expected" if leading["expected"].notna().any() else "usual"
             pairs = map(format_apart, leading["value"], leading[beside])

@@ -97,9 +97,9 @@ def row_title(contents: Contents, labels: pd.DataFrame, position: int) -> str:
 
 def row_reason(contents: Contents, position: int) -> str:
     """Say what is odd about a flagged row: a broken rule, one of its values, or all of it."""
-    cells = contents.leading[contents.leading.index == position].to_dict("records")
     if contents.neighbours is not None:
         return f"{how_far_out(contents, position)}."
+    cells = contents.leading[contents.leading.index == position].to_dict("records")
     reason = _reason(
         contents, position, [x | {"name": contents.name_of(x["column"])} for x in cells]
     )

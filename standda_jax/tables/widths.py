@@ -21,7 +21,7 @@ LENGTH_TOLERANCE = 0.01  # It allows for half precision.
 WILD_ABOVE = 5.0  # times a usual row's distance from the columns' medians
 
 
-def is_wide(rows: int, columns: int, source_rows: int = 0) -> bool:
+def is_wide(rows: int, columns: int, source_rows: int) -> bool:
     """Say whether a target's maps and a full scatter matrix would overfit, or cost too much."""
     if columns <= NARROW:
         return max(rows, source_rows) <= columns

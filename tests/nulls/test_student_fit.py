@@ -7,7 +7,7 @@ from scipy.stats import f, kstest, multivariate_t
 from standda_jax.distributions.scatter import Scatter, fit_scatter
 from standda_jax.distributions.tail_fit import DOFS, FarRows, TailSettings, fit_tail
 from standda_jax.nulls.base import Request
-from standda_jax.nulls.measuring import Method, fit_domains, measure
+from standda_jax.nulls.measuring import FitMethod, fit_domains, measure
 from standda_jax.nulls.student import STUDENT
 from standda_jax.nulls.suspects import SuspectSettings, mark_suspects
 from standda_jax.nulls.tails import FarSettings, allowed_tail
@@ -81,7 +81,7 @@ def test_faults_among_a_shared_long_tail_lie_farthest_and_few_other_rows_are_sus
 
 
 def test_a_part_is_measured_as_far_out_as_new_rows_and_further_than_the_fits_own():
-    rng, method = np.random.default_rng(0), Method(normal_scores(ScalingSettings()), fit_scatter)
+    rng, method = np.random.default_rng(0), FitMethod(normal_scores(ScalingSettings()), fit_scatter)
     rows = rng.normal(size=(2060, 4)) @ rng.normal(size=(4, 30)) + rng.normal(size=(2060, 30))
     own, new = training(rows[:60]), training(rows[60:])
     none, parts = own.only(slice(0)), np.arange(60) % 9
